@@ -1,0 +1,1 @@
+"""Results, input checks and the numerical helpers that every layer shares."""

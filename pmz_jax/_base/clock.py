@@ -1,0 +1,158 @@
+"""Times, held relative to their start, and interpolation between them."""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .inputs import Data, as_array, concrete, host_array, is_traced
+from .linalg import epsilon
+
+T = TypeVar("T")
+
+Origin = Float[Array, " 2"]
+"""An instant as a sum of two floats, which keeps a far clock's digits in float32."""
+
+
+class Clock(eqx.Module):
+    """The times `ts`, and the same as an `origin` and the time `elapsed` since."""
+
+    ts: Float[Array, " times"]
+    origin: Origin
+    elapsed: Float[Array, " times"]
+
+    def ordered(self, forward_only: bool) -> Bool[Array, ""]:
+        steps = jnp.diff(self.elapsed)
+        backward = jnp.all(steps <= 0) & (not forward_only)
+        return jnp.all(jnp.isfinite(self.elapsed)) & (jnp.all(steps >= 0) | backward)
+
+    def with_elapsed(self, elapsed: Float[Array, " other"]) -> "Clock":
+        """Other times from the same origin; NaN if traced times are out of order."""
+        if is_traced(self):
+            elapsed = jnp.where(self.ordered(forward_only=False), elapsed, jnp.nan)
+        with jax.ensure_compile_time_eval():
+            return Clock(absolute(self.origin, elapsed), self.origin, elapsed)
+
+
+def absolute(origin: Origin, elapsed: Array) -> Array:
+    return origin[0] + (origin[1] + elapsed)
+
+
+def offset(origin: Origin, reference: Origin) -> Float[Array, ""]:
+    """How long after `reference` the `origin` is."""
+    origin = origin.astype(jnp.promote_types(origin.dtype, reference.dtype))
+    other = reference.astype(origin.dtype)
+    return ((origin[0] - other[0]) + (origin[1] - other[1])).astype(reference.dtype)
+
+
+def read_times(ts: Data, dtype: Any, *, name: str = "ts", sde: bool = False) -> Clock:
+    """Check `ts`, subtracting its start before any rounding to `dtype`."""
+    times = as_array(name, ts, dtype)
+    if times.ndim != 1 or times.size == 0:
+        raise ValueError(
+            f"`{name}` must be a vector of times that begins with the start, such as "
+            f"`[0, 5]`, but has shape {times.shape}."
+        )
+    if is_traced(ts):
+        exact = as_array(name, ts)
+        low = exact[0] - times[0].astype(exact.dtype)
+        origin = jnp.stack([times[0], low.astype(dtype)])
+        return Clock(times, origin, (exact - exact[0]).astype(dtype))
+    exact = host_array(name, ts).astype(np.float64)
+    steps = np.diff(exact)
+    if (steps < 0).any() and (steps > 0).any():
+        raise ValueError(f"`{name}` must be sorted, but goes both up and down.")
+    if sde and (steps < 0).any():
+        raise ValueError(
+            f"`{name}` is decreasing, but an SDE cannot be solved backward in time. "
+            "Pass increasing times."
+        )
+    high = float(exact[0].astype(dtype))
+    origin = as_array(name, [high, exact[0] - high], dtype)
+    return Clock(times, origin, as_array(name, exact - exact[0], dtype))
+
+
+def within(clock: Clock, origin: Origin, knots: Array) -> Bool[Array, ""]:
+    """Whether the clock stays, up to round-off, between the ends of `knots`."""
+    elapsed = offset(clock.origin, origin) + clock.elapsed.astype(knots.dtype)
+    low, high = jnp.minimum(knots[0], knots[-1]), jnp.maximum(knots[0], knots[-1])
+    rounding = max(epsilon(knots), epsilon(clock.ts)) * jnp.abs(origin[0])
+    slack = 1e-6 * (high - low) + jnp.minimum(2 * rounding, 0.01 * (high - low))
+    return jnp.all((elapsed >= low - slack) & (elapsed <= high + slack))
+
+
+def check_within(
+    name: str, clock: Clock, origin: Origin, knots: Array, owner: str
+) -> None:
+    """Raise if concrete times leave the concrete span of a flow or a surrogate."""
+    if is_traced((clock, origin, knots)):
+        return
+    with jax.ensure_compile_time_eval():
+        if not jax.jit(within)(clock, origin, knots):
+            asked = np.asarray(clock.ts)
+            ends = np.asarray(origin, float).sum() + np.asarray(knots)[[0, -1]]
+            raise ValueError(
+                f"`{name}` must lie in the span of the {owner}, [{ends.min():g}, "
+                f"{ends.max():g}], but covers [{asked.min():g}, {asked.max():g}]. "
+                "Evolve the flow over a span that holds these times."
+            )
+
+
+def stencil(
+    knots: Float[Array, " knots"], t: Float[Array, ""], points: int
+) -> tuple[Int[Array, " points"], Float[Array, " points"], Int[Array, " 2"]]:
+    """The Lagrange rows and weights at `t`, and the two rows that bracket it."""
+    size = len(knots)
+    points = min(points, size)
+    sign = jnp.where(knots[-1] < knots[0], -1, 1).astype(knots.dtype)
+    method = "compare_all" if size <= 256 else "scan_unrolled"
+    after = jnp.searchsorted(sign * knots, sign * t, side="right", method=method)
+    after = jnp.clip(after, min(1, size - 1), size - 1)
+    rows = jnp.clip(after - points // 2, 0, size - points) + jnp.arange(points)
+    near = knots[rows]
+    gaps = near[:, None] - near[None, :]
+    factors = jnp.where(gaps == 0, 1, (t - near) / jnp.where(gaps == 0, 1, gaps))
+    return (
+        rows,
+        jnp.prod(factors, axis=1),
+        jnp.stack([jnp.maximum(after - 1, 0), after]),
+    )
+
+
+def interpolate(
+    knots: Float[Array, " knots"],
+    values: T,
+    t: Float[Array, ""],
+    points: int,
+    places: Int[Array, " knots"] | None = None,
+) -> T:
+    """The polynomial through the `points` knots nearest to `t`.
+
+    Knot `k` has row `k` of `values`, or row `places[k]`.
+    """
+    rows, weights, bracket = stencil(knots, t, points)
+    if places is not None:
+        rows, bracket = places[rows], places[bracket]
+
+    def blend(table: Array) -> Array:
+        base = table[bracket[0]]  # Blending differences keeps constants exact.
+        shaped = jnp.expand_dims(weights, range(1, table.ndim)).astype(table.dtype)
+        return base + jnp.sum(shaped * (table[rows] - base), axis=0)
+
+    return jax.tree.map(blend, values)
+
+
+def durations(knots: Float[Array, " knots"]) -> Float[Array, " knots"]:
+    """The length of time that each knot stands for, by the trapezoid rule."""
+    widths = jnp.abs(jnp.diff(knots))
+    return (jnp.pad(widths, (0, 1)) + jnp.pad(widths, (1, 0))) / 2
+
+
+def describe_times(ts: Array) -> str:
+    times = concrete(ts)
+    if times is None or times.ndim != 1:
+        return f"{ts.shape[-1]} times"
+    return f"{len(times)} times in [{times[0]:g}, {times[-1]:g}]"

@@ -1,0 +1,84 @@
+"""Users' functions: storing them as PyTrees, and calling them with clear errors."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.errors
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+
+def as_pytree(tree: PyTree) -> PyTree:
+    """Make `tree` fit for plain `jax.jit`: wrap functions, turn floats into arrays."""
+
+    def convert(leaf: Any) -> Any:
+        if hasattr(leaf, "to_numpy"):
+            return leaf.to_numpy()
+        if callable(leaf):
+            return jax.tree_util.Partial(leaf)
+        if isinstance(leaf, float):
+            with jax.ensure_compile_time_eval():
+                return jnp.asarray(leaf)
+        return leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def as_function(name: str, fn: Any, *parameters: str) -> Callable[..., Any]:
+    """Check that `fn` takes `parameters`, and return it as a PyTree."""
+    wanted = f"`{name}({', '.join(parameters)})`"
+    if not callable(fn):
+        raise TypeError(f"`{name}` must be a function {wanted}, but got {fn!r}.")
+    try:
+        signature = inspect.signature(fn)
+    except (TypeError, ValueError):  # Some built-in callables do not say.
+        return as_pytree(fn)
+    try:
+        signature.bind(*parameters)
+    except TypeError:
+        raise TypeError(
+            f"`{name}` takes {signature}, but is called as {wanted}. Write it with "
+            "those arguments, even if it does not use them all."
+        ) from None
+    return as_pytree(fn)
+
+
+def call(name: str, fn: Callable[..., Any], dtype: Any, *args: Any) -> Array:
+    """`fn(*args)` as an array of `dtype`."""
+    try:
+        with jax.numpy_dtype_promotion("standard"):
+            out = fn(*args)
+            if out is None:
+                raise TypeError(f"`{name}` returned None; it must return an array.")
+            out = jnp.asarray(out)
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"`{name}` uses a Python `if`, `min` or `max` on the state or the time. "
+            "Write `jnp.where(condition, a, b)` or `jax.lax.cond` instead."
+        ) from error
+    except (TypeError, ValueError) as error:
+        conversions = (
+            jax.errors.TracerArrayConversionError,
+            jax.errors.ConcretizationTypeError,
+        )
+        if isinstance(error, conversions) or isinstance(error.__cause__, conversions):
+            raise TypeError(
+                f"`{name}` passes the state or the time to NumPy, `math` or `float`. "
+                "Write it with `jax.numpy` (`jnp.sin`, `jnp.array`, ...) instead."
+            ) from error
+        raise
+    if jnp.iscomplexobj(out):
+        raise TypeError(
+            f"`{name}` returned complex numbers. Carry the real and imaginary parts "
+            "as separate variables."
+        )
+    return out.astype(dtype)
+
+
+def ignores_argument(fn: Callable[[Array], Any], example: Any) -> bool:
+    """Whether `fn` provably makes no use of its argument."""
+    jaxpr = jax.make_jaxpr(fn)(example).jaxpr
+    used = [var for eqn in jaxpr.eqns for var in eqn.invars] + list(jaxpr.outvars)
+    return not any(var is jaxpr.invars[0] for var in used)

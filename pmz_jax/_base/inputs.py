@@ -1,0 +1,181 @@
+"""The one point at which users' arrays, indices, counts and keys are read."""
+
+import operator
+from typing import Any, TypeAlias
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+Data: TypeAlias = Any
+"""Numbers as users give them: a scalar, a list, or a NumPy, JAX or pandas array."""
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
+
+
+def concrete(x: Any) -> np.ndarray | None:
+    """The value of `x` on the host, or `None` if it is traced."""
+    return None if is_traced(x) else np.asarray(x)
+
+
+def float_dtype(*values: Any, default: Any = float) -> np.dtype:
+    """The widest floating dtype among `values`. Python numbers do not count."""
+    found = []
+    for leaf in jax.tree.leaves(values):
+        if hasattr(leaf, "to_numpy"):
+            leaf = leaf.to_numpy()
+        if not hasattr(leaf, "dtype") or getattr(leaf, "weak_type", False):
+            continue
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            found.append(np.float64 if leaf.dtype.itemsize > 4 else np.float32)
+    return jax.dtypes.canonicalize_dtype(np.result_type(*found) if found else default)
+
+
+def host_array(name: str, value: Data) -> np.ndarray:
+    """Concrete real numbers, as a NumPy array of their own precision."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"`{name}` has masked entries; fill or remove them.")
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(
+            f"`{name}` is ragged: its rows differ in length. It must be rectangular."
+        ) from None
+    if value is not None and array.dtype.kind not in "cSUMm":
+        try:
+            return array if array.dtype.kind == "f" else array.astype(np.float64)
+        except (TypeError, ValueError):
+            if array.ndim and any(np.ndim(row) for row in array.flat):
+                raise ValueError(
+                    f"`{name}` is ragged: it must be a rectangular array."
+                ) from None
+    raise TypeError(
+        f"`{name}` must hold real numbers, but got {type(value).__name__} with dtype "
+        f"{array.dtype}. Convert it to floats."
+    )
+
+
+def as_array(name: str, value: Data, dtype: Any = None) -> Array:
+    """`value` as a floating JAX array. Concrete values must be finite."""
+    dtype = float_dtype(value) if dtype is None else dtype
+    with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
+        if isinstance(value, jax.Array) or is_traced(value):
+            array = jnp.asarray(value)
+            if jnp.iscomplexobj(array):
+                raise TypeError(f"`{name}` must hold real numbers, but is complex.")
+            array = jnp.asarray(array, dtype)
+            finite = is_traced(array) or bool(jnp.all(jnp.isfinite(array)))
+        else:
+            with np.errstate(over="ignore"):
+                host = host_array(name, value).astype(dtype, copy=False)
+            array, finite = jnp.array(host), np.isfinite(host).all()
+    if not finite:
+        raise ValueError(
+            f"`{name}` must be finite in {np.dtype(dtype)}, but holds NaN or "
+            "infinity. Remove or replace those entries."
+        )
+    return array
+
+
+def as_vectors(**values: Data) -> list[Array]:
+    """Scalars and vectors as vectors of one length and dtype."""
+    dtype = float_dtype(*values.values())
+    arrays = [as_array(name, value, dtype) for name, value in values.items()]
+    size = max(a.size for a in arrays)
+    if any(a.ndim > 1 or a.size == 0 or a.size not in (1, size) for a in arrays):
+        shapes = " and ".join(
+            f"`{name}` has shape {a.shape}"
+            for name, a in zip(values, arrays, strict=True)
+        )
+        raise ValueError(f"Expected scalars or vectors of one length, but {shapes}.")
+    with jax.ensure_compile_time_eval():
+        return [jnp.broadcast_to(a, (size,)) for a in arrays]
+
+
+def require(valid: Any, value: Array, message: str) -> Array:
+    """Raise `message` if concretely not `valid`; make a wrong traced `value` NaN.
+
+    Whatever uses that NaN reports `RESULTS.invalid_input`, so that under `vmap` one
+    wrong member spoils no other. `valid` is a function that returns booleans, and
+    `message` may hold the field `{value}`.
+    """
+    with jax.ensure_compile_time_eval():
+        holds = jnp.all(valid())
+    if is_traced(holds):
+        return jnp.where(holds, value, jnp.nan)
+    if not holds:
+        shown = np.array2string(np.asarray(value), threshold=8)
+        raise ValueError(message.format(value=shown))
+    return value
+
+
+def as_count(name: str, value: Any, minimum: int = 1) -> int:
+    """A static whole number. Floats such as `1e6` are accepted."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    try:
+        count = operator.index(value)
+    except TypeError:
+        count = None
+    if count is None or isinstance(value, bool):
+        raise TypeError(f"`{name}` must be a static integer, but got {value!r}.")
+    if count < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, but got {count}.")
+    return count
+
+
+def as_indices(name: str, value: Any, size: int) -> tuple[int, ...]:
+    """Distinct static indices into `size` variables, in the order given."""
+    if is_traced(value):
+        raise TypeError(
+            f"`{name}` sets shapes, so it cannot be traced. Pass Python or NumPy "
+            "integers, and close over them under `jit`."
+        )
+    if isinstance(value, slice):
+        value = range(size)[value]
+    array = np.atleast_1d(np.asarray(value))
+    if array.size == 0 or array.ndim != 1:
+        raise ValueError(f"`{name}` must list at least one index, but got {value!r}.")
+    if array.dtype.kind not in "iu":
+        raise TypeError(
+            f"`{name}` must be an integer or a sequence of integers, but got {value!r}."
+        )
+    if ((array < -size) | (array >= size)).any():
+        raise ValueError(
+            f"`{name}` holds an index out of range: got {array.tolist()}, but the "
+            f"state has {size} variables, numbered 0 to {size - 1}."
+        )
+    indices = tuple(int(i) % size for i in array)
+    if len(set(indices)) < len(indices):
+        raise ValueError(f"`{name}` must not repeat a variable, but got {value!r}.")
+    return indices
+
+
+def as_key(key: Any, needed_by: str) -> PRNGKeyArray:
+    """One typed key, from a typed or a raw one."""
+    if key is None:
+        raise ValueError(f"{needed_by} needs a `key`: pass `key=jax.random.key(0)`.")
+    dtype = getattr(key, "dtype", float)
+    if not jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        if dtype != np.uint32 or key.ndim != 1:
+            raise TypeError(
+                f"`key` must be a JAX key such as `jax.random.key(0)`, but got {key!r}."
+            )
+        key = jr.wrap_key_data(key)
+    if key.shape != ():
+        raise ValueError(
+            f"`key` must be one key, but has shape {key.shape}. One key serves a "
+            "whole batch."
+        )
+    return key
+
+
+def check_type(name: str, value: Any, kind: Any, example: str) -> None:
+    if not isinstance(value, kind):
+        got = value if isinstance(value, type) else type(value).__name__
+        raise TypeError(f"`{name}` must be {example}, but got {got}.")

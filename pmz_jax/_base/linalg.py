@@ -1,0 +1,104 @@
+"""Factorisations that allow singular input and keep finite gradients there."""
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jaxtyping import Array, ArrayLike, Float
+
+
+def epsilon(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The root of the positive part, with a zero derivative at zero. NaN stays NaN."""
+    zero = x <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def safe_divide(a: ArrayLike, b: Array) -> Array:
+    """`a / b`, and zero where `b` is zero."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def clip(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
+    """`jnp.clip` with a unit derivative at the bounds, and fewer CPU instructions."""
+    x = jnp.where(x < low, low, x)
+    return jnp.where(x > high, high, x)
+
+
+def centre(
+    x: Float[Array, "nodes dim"], weights: Float[Array, " nodes"]
+) -> tuple[Float[Array, " dim"], Float[Array, "nodes dim"]]:
+    """The weighted mean and the deviations, which are exactly zero for a constant."""
+    reference = x[jnp.argmax(weights)]
+    shift = weights @ (x - reference)
+    return reference + shift, x - reference - shift
+
+
+def orthonormalise(
+    rows: Float[Array, "m n"], floor: ArrayLike = 0.0
+) -> tuple[Float[Array, "m m"], Float[Array, "m n"]]:
+    """Write `rows = lower @ basis`, with orthonormal rows in `basis`.
+
+    A row that adds no more than round-off, or `floor`, to the earlier ones gets a
+    zero row in `basis` and a zero column in `lower`. So `lower` is the Cholesky
+    factor of `rows @ rows.T`, found without squaring the condition number.
+    """
+    size = jnp.max(jnp.abs(jax.lax.stop_gradient(rows)), axis=1, initial=0)
+    units = safe_divide(rows, size[:, None])
+    floors = safe_divide(floor, size) + 32 * epsilon(rows) * jnp.linalg.norm(
+        jax.lax.stop_gradient(units), axis=1
+    )
+
+    def add(basis: Array, i: Array) -> tuple[Array, Array]:
+        first = basis @ units[i]
+        rest = units[i] - first @ basis
+        second = basis @ rest  # A second pass restores the orthogonality.
+        rest = rest - second @ basis
+        norm = safe_sqrt(rest @ rest)
+        norm = jnp.where(norm <= floors[i], 0, norm)
+        return basis.at[i].set(safe_divide(rest, norm)), (first + second).at[i].set(
+            norm
+        )
+
+    if len(rows) == 1:
+        norm = safe_sqrt(jnp.sum(units**2, axis=1, keepdims=True))
+        norm = jnp.where(norm <= floors, 0, norm)
+        return size * norm, safe_divide(units, norm)
+    basis, lower = jax.lax.scan(add, jnp.zeros_like(rows), jnp.arange(len(rows)))
+    return size[:, None] * lower, basis
+
+
+def invert_lower(lower: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """The inverse of a triangular factor, with a zero row at each zero pivot."""
+    if len(lower) == 1:
+        return safe_divide(1, lower)
+    dead = (jnp.diagonal(lower) == 0)[:, None]
+    eye = jnp.eye(len(lower), dtype=lower.dtype)
+    return jax.scipy.linalg.solve_triangular(
+        jnp.where(dead, eye, lower), jnp.where(dead, 0, eye), lower=True
+    )
+
+
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower Cholesky factor, with a zero column at each zero pivot.
+
+    An indefinite matrix gives the factor of a semidefinite one with the same positive
+    diagonal: entries are clipped to the variance that their row has left.
+    """
+    size = len(matrix)
+    if size == 1:
+        return safe_sqrt(matrix)
+    floor = 4 * size * epsilon(matrix) * jnp.diagonal(matrix)
+    rows = jnp.arange(size)
+
+    def eliminate(rest: Array, j: Array | int) -> tuple[Array, Array]:
+        left = jnp.diagonal(rest)
+        pivot = jnp.where(left[j] <= floor[j], 0, safe_sqrt(left[j]))
+        bound = safe_sqrt(left + floor)
+        column = clip(safe_divide(rest[:, j], pivot), -bound, bound)
+        column = jnp.where(rows < j, 0, column)
+        return rest - column[:, None] * column[None, :], column
+
+    return jax.lax.scan(eliminate, matrix, rows, unroll=size <= 3)[1].T

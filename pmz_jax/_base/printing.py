@@ -1,0 +1,46 @@
+"""Short descriptions of the public objects."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .inputs import concrete, is_traced
+from .results import RESULTS, as_result, code
+
+
+def numbers(x: Any) -> str:
+    value = concrete(x)
+    if value is None:
+        return "traced"
+    return np.array2string(
+        value,
+        threshold=6,
+        edgeitems=3,
+        separator=", ",
+        formatter={"float_kind": lambda v: f"{v:.4g}"},
+    )
+
+
+def outcome(result: RESULTS) -> str:
+    worst = np.asarray(code(result)).max(initial=0)
+    return RESULTS[as_result(worst)] or "successful"
+
+
+def summary(obj: Any, describe: Callable[[], tuple[str, dict[str, str]]]) -> str:
+    """A heading and aligned rows, or the plain structure if there are no values.
+
+    A PyTree may be traced, batched by `vmap`, or filled with placeholders.
+    """
+    if not is_traced(obj):
+        try:
+            with jax.ensure_compile_time_eval():
+                heading, rows = describe()
+        except (AttributeError, IndexError, TypeError, ValueError):
+            return eqx.tree_pformat(obj)
+        width = max(map(len, rows))
+        lines = [f"  {name:<{width}}  {text}" for name, text in rows.items()]
+        return "\n".join([heading, *lines])
+    return eqx.tree_pformat(obj)

@@ -1,0 +1,142 @@
+"""How a computation says that it failed, or that it may be inaccurate."""
+
+import os
+import sys
+import warnings
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int
+
+from .inputs import concrete, is_traced
+
+T = TypeVar("T")
+
+
+class RESULTS(eqx.Enumeration):
+    """The outcome of a computation. `RESULTS[result]` is its message.
+
+    Compare with `result == RESULTS.successful`. The members are `successful`,
+    `diverged`, `max_steps_reached`, `solver_failed`, `folded`, `regression_failed`,
+    `fit_failed`, `singular_start`, `out_of_span` and `invalid_input`.
+    """
+
+    # Saved files hold these by position: add new members at the end.
+    successful = ""
+    diverged = (
+        "The solution diverged: it blew up or became NaN. If the model itself stays "
+        "finite, use a smaller `dt` or an implicit solver such as "
+        "`diffrax.Kvaerno5()`; for a Galerkin flow, use another degree or "
+        "`method=Ensemble(size)`."
+    )
+    max_steps_reached = (
+        "The step limit was reached. Raise `max_steps`. If the system is stiff, pass "
+        "an implicit solver, such as `solver=diffrax.Kvaerno5()`."
+    )
+    solver_failed = (
+        "The solver could not take a step. Use a smaller `dt`, or leave `dt` out so "
+        "that steps adapt."
+    )
+    folded = (
+        "The expansion folded: its Jacobian changed sign, so the noise term of the "
+        "Galerkin flow does not hold. Use `method=Ensemble(size)`."
+    )
+    regression_failed = (
+        "The regression gave NaN or infinity. Check that the drift, the diffusion and "
+        "the observable are finite wherever the law has mass, or use a smaller basis."
+    )
+    fit_failed = (
+        "The fit gave NaN or infinity. Lower the learning rate of `optimizer`, and "
+        "check that `drift` is finite near the target."
+    )
+    singular_start = (
+        "A Galerkin flow of an SDE needs a `law` that is not singular, with one germ "
+        "variable for each state variable. Use `method=Ensemble(size)`, which takes "
+        "any start."
+    )
+    out_of_span = (
+        "`ts` leaves the span of time that the surrogate covers. Evolve the flow over "
+        "a longer span, or project with `stationary=True`."
+    )
+    invalid_input = (
+        "A traced argument has a wrong value: a start or a parameter of a law that is "
+        "NaN or out of range, a covariance that is not positive semidefinite, a `dt` "
+        "that is not positive, or `ts` out of order. Call outside `jit` to see which."
+    )
+
+
+class AccuracyWarning(UserWarning):
+    """The result is finite but probably inaccurate; its `error` field says how much."""
+
+
+Codes = Int[Array, "..."]
+"""Members of `RESULTS` as plain integers, in which zero is success."""
+
+
+def code(result: RESULTS) -> Codes:
+    return jax.tree.leaves(result)[0]
+
+
+def as_result(codes: Codes) -> RESULTS:
+    return jax.tree.map(lambda _: jnp.asarray(codes, jnp.int32), RESULTS.successful)
+
+
+def code_if(failed: ArrayLike, result: RESULTS) -> Codes:
+    return jnp.where(failed, code(result), np.int32(0))
+
+
+def first_failure(*codes: Codes) -> Codes:
+    """The first of `codes` that is a failure, elementwise."""
+    out = codes[-1]
+    for earlier in reversed(codes[:-1]):
+        out = jnp.where(earlier != 0, earlier, out)
+    return out
+
+
+def all_finite(tree: Any) -> Array:
+    leaves = [x for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)]
+    return jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in leaves], bool))
+
+
+def raise_if_failed(out: T, result: RESULTS, throw: bool, context: str = "") -> T:
+    """Return `out`, raising a `RuntimeError` first if `throw` and `result` failed."""
+    if not throw:
+        return out
+    codes = code(result)
+    worst = jnp.max(codes, initial=0)
+    if is_traced(worst):
+        return as_result(worst).error_if(out, worst != 0)
+    if worst != 0:
+        if codes.ndim:
+            context = f"{int(jnp.sum(codes != 0))} of {codes.size} paths failed. "
+        raise RuntimeError(
+            f"{context}{RESULTS[as_result(worst)]} Pass `throw=False` to get the "
+            "outcome in `result` instead."
+        )
+    return out
+
+
+def warn_if_above(error: Array, limit: float, result: RESULTS, message: str) -> None:
+    """Warn of a successful result whose concrete `error` exceeds `limit`.
+
+    `message` may hold the field `{error}`.
+    """
+    value = concrete(jax.lax.stop_gradient(error))
+    failed = concrete(jnp.all(code(result) != 0))
+    if value is not None and failed is not None and not failed and not value <= limit:
+        warn(message.format(error=f"{float(value):.2g}"))
+
+
+def warn(message: str) -> None:
+    """Give an `AccuracyWarning` that points at the user's line."""
+    ours = tuple(
+        os.path.dirname(path) + os.sep
+        for path in (os.path.dirname(__file__), eqx.__file__)
+    )
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(ours):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

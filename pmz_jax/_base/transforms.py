@@ -1,0 +1,126 @@
+"""The JAX transformations that wrap each computation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PyTree
+
+from .limits import WORKSPACE
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def lenient(fn: Callable[P, T]) -> Callable[P, T]:
+    """Run `fn` under NumPy's promotion rules, however strict the caller's are."""
+
+    @functools.wraps(fn)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return fn(*args, **kwargs)
+
+    return wrapped
+
+
+def compiled(fn: Callable[P, T]) -> Callable[P, T]:
+    """Compile a function or a method as a whole, at full matmul precision.
+
+    By default a GPU multiplies float32 matrices with about three digits.
+    """
+
+    @eqx.filter_jit
+    @lenient
+    @functools.wraps(fn)
+    def jitted(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return fn(*args, **kwargs)
+
+    @functools.wraps(fn)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        return jitted(*args, **kwargs)
+
+    return wrapped
+
+
+def cast(tree: T, dtype: Any) -> T:
+    """`tree` with every floating leaf in `dtype`."""
+    return jax.tree.map(
+        lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree
+    )
+
+
+checkpoint = functools.partial(
+    jax.checkpoint,  # pyright: ignore[reportPrivateImportUsage]
+    prevent_cse=False,
+)
+"""`jax.checkpoint` for the body of a loop."""
+
+
+def split_rows(size: int, cost: int) -> Int[Array, "blocks block"]:
+    """Row numbers in equal blocks that fit the workspace. The last few overshoot."""
+    blocks = max(1, -(-size // max(1, WORKSPACE // max(cost, 1))))
+    block = -(-size // blocks)
+    return jnp.arange(blocks * block).reshape(blocks, block)
+
+
+def in_blocks(fn: Callable[[Any], T], xs: PyTree, cost: int) -> T:
+    """`fn(xs)` in bounded memory, if `fn` works row by row on `cost` numbers each."""
+    size = len(jax.tree.leaves(xs)[0])
+    if size * cost <= WORKSPACE:
+        return fn(xs)
+    rows = jnp.minimum(split_rows(size, cost), size - 1)
+    out = jax.lax.map(checkpoint(lambda i: fn(jax.tree.map(lambda x: x[i], xs))), rows)
+    return jax.tree.map(lambda x: x.reshape(rows.size, *x.shape[2:])[:size], out)
+
+
+def map_blocks(fn: Callable[[Any], T], xs: PyTree, cost: int) -> T:
+    """`vmap(fn)(xs)` in bounded memory, where one call works on `cost` numbers."""
+    if 8 * cost > WORKSPACE:
+        return jax.lax.map(checkpoint(fn), xs)
+    return in_blocks(jax.vmap(fn), xs, cost)
+
+
+def where_rows(keep: Array, a: T, b: Any) -> T:
+    """Choose between PyTree `a` and array `b` along the leading axes."""
+    return jax.tree.map(
+        lambda x: jnp.where(jnp.expand_dims(keep, range(keep.ndim, x.ndim)), x, b), a
+    )
+
+
+def isolate(
+    fn: Callable[..., tuple[T, Array]], *batch: Array, enabled: bool
+) -> tuple[T, Array]:
+    """Call `fn(*batch) -> (out, codes)` so that failures leave gradients alone.
+
+    A failed member multiplies a zero cotangent by an infinite derivative, and that
+    NaN would reach every parameter that it shares. So derivatives are taken with each
+    failed member replaced by a successful one, and are zero if there is none. Values
+    cost nothing extra; derivatives cost one more forward pass.
+    """
+    if not enabled:
+        return fn(*batch)
+    return _isolated(eqx.filter_closure_convert(fn, *batch), batch)
+
+
+@eqx.filter_custom_jvp
+def _isolated(fn: Any, batch: tuple[Array, ...]) -> Any:
+    return fn(*batch)
+
+
+@_isolated.def_jvp
+@lenient
+def _isolated_jvp(primals: Any, tangents: Any) -> Any:
+    fn, batch = primals
+    out, codes = fn(*batch)
+    ok = codes == 0
+
+    def repaired(fn: Any, batch: tuple[Array, ...]) -> Any:
+        return fn(*(where_rows(ok, x, x[jnp.argmax(ok)]) for x in batch))[0]
+
+    _, tangent = eqx.filter_jvp(repaired, primals, where_rows(ok.any(), tangents, 0))
+    tangent = eqx.filter(tangent, eqx.is_inexact_array)
+    return (out, codes), (where_rows(ok, tangent, 0), None)

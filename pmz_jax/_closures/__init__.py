@@ -1,0 +1,1 @@
+"""Regressing the dynamics on the resolved variables."""

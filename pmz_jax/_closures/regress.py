@@ -1,0 +1,134 @@
+"""Conditional expectations as weighted least squares."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.limits import WORKSPACE
+from .._base.linalg import (
+    centre,
+    epsilon,
+    invert_lower,
+    orthonormalise,
+    safe_divide,
+    safe_sqrt,
+)
+from .._base.transforms import checkpoint, in_blocks, split_rows
+from .basis import AbstractBasis, Coords
+from .observe import Observations
+
+
+class Frame(NamedTuple):
+    """The coordinates of a basis: `y = centre + lower @ u`, with `u` in a box."""
+
+    centre: Coords
+    lower: Float[Array, "m m"]
+    low: Coords
+    high: Coords
+
+
+class Series(NamedTuple):
+    """`level` plus a combination of the basis, which is absent for a constant."""
+
+    level: Float[Array, " k"]
+    coeffs: Any
+
+
+class Table(NamedTuple):
+    """A closure at one time. `variance` is the lower triangle of `σσᵀ`."""
+
+    frame: Frame
+    drift: Series
+    variance: Series | None
+
+
+class Regression:
+    """Least squares on fixed nodes, for any number of targets."""
+
+    def __init__(
+        self,
+        basis: AbstractBasis,
+        y: Float[Array, "nodes m"],
+        weights: Float[Array, " nodes"],
+    ):
+        mean, gaps = centre(y, weights)
+        rounding = 4 * epsilon(y) * jnp.abs(jax.lax.stop_gradient(mean))
+        lower, _ = orthonormalise(gaps.T * safe_sqrt(weights), rounding)
+        z = gaps @ invert_lower(lower).T
+        shift, scale, low, high = basis._window(z, weights)
+        self.frame = Frame(mean + lower @ shift, lower * scale, low, high)
+        self._basis, self._weights, self._u = basis, weights, (z - shift) / scale
+        self._size = size = basis.size(y.shape[1])
+
+        def sums(features: Array, w: Array, rows: Any) -> tuple[Array, Array]:
+            return (features * w) @ features.T, features**2 @ w**2
+
+        gram, squares = self._total(sums)
+        strength = safe_divide(squares, jnp.diagonal(gram))
+        gram = gram + basis._penalty(strength, y.shape[1])
+        self._units = jax.lax.stop_gradient(
+            safe_divide(1, safe_sqrt(jnp.diagonal(gram)))
+        )
+        self._gram = self._units[:, None] * gram * self._units
+        ridge = 8 * min(size, 64) * epsilon(y) * jnp.eye(size, dtype=y.dtype)
+        self._factor = jnp.linalg.cholesky(self._gram + ridge)
+
+    def _total(self, term: Callable[[Array, Array, Any], Any]) -> Any:
+        """The sum of `term(features, weights, rows)` over blocks of the nodes."""
+        count = len(self._u)
+        if count * self._size <= WORKSPACE:
+            return term(self._basis.features(self._u), self._weights, slice(None))
+
+        def block(rows: Array) -> Any:
+            w = jnp.where(rows < count, self._weights[rows], 0)
+            return term(self._basis.features(self._u[rows]), w, rows)
+
+        def add(total: Any, rows: Array) -> tuple[Any, None]:
+            return jax.tree.map(jnp.add, total, block(rows)), None
+
+        blocks = split_rows(count, self._size)
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, blocks[0]))
+        return jax.lax.scan(checkpoint(add), zeros, blocks)[0]
+
+    def fit(self, targets: Float[Array, "nodes k"]) -> Series:
+        level, gaps = centre(targets, self._weights)
+        moments = self._total(lambda f, w, rows: f @ (w[:, None] * gaps[rows]))
+        moments = self._units[:, None] * moments
+        coeffs = jnp.zeros_like(moments)
+        # The ridge lets dependent functions through; iterating takes its bias out.
+        for _ in range(3):
+            rest = moments - self._gram @ coeffs
+            coeffs = coeffs + jax.scipy.linalg.cho_solve((self._factor, True), rest)
+        return Series(level, self._units[:, None] * coeffs)
+
+    def residuals(
+        self, targets: Float[Array, "nodes k"], fit: Series | None = None
+    ) -> Array:
+        """What the fit leaves of `targets` at each node."""
+        level, coeffs = self.fit(targets) if fit is None else fit
+        fitted = in_blocks(
+            lambda u: self._basis.features(u).T @ coeffs, self._u, self._size
+        )
+        return targets - level - fitted
+
+
+def fit_table(basis: AbstractBasis, seen: Observations, constant_noise: bool) -> Table:
+    """The closure for one set of observations."""
+    y, drift, variance = seen.rates
+    regression = Regression(basis, y, seen.weights)
+    fitted = regression.fit(drift)
+    if seen.step is not None:
+        kicks = regression.residuals(drift, fitted)
+        i, j = np.tril_indices(y.shape[1])
+        variance = kicks[:, i] * kicks[:, j] * seen.step[:, None]
+    if variance is None:
+        return Table(regression.frame, fitted, None)
+    if constant_noise:
+        level, _ = centre(variance, seen.weights)
+        return Table(regression.frame, fitted, Series(level, None))
+    return Table(regression.frame, fitted, regression.fit(variance))

@@ -1,0 +1,131 @@
+"""The reduced model."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, UInt32
+
+from .._base.clock import (
+    Clock,
+    Origin,
+    absolute,
+    check_within,
+    interpolate,
+    offset,
+    within,
+)
+from .._base.linalg import clip
+from .._base.printing import numbers, outcome, summary
+from .._base.results import RESULTS, Codes, code, code_if, first_failure
+from .._base.transforms import lenient
+from .basis import AbstractBasis
+from .closure import AbstractClosure, Row, make_row
+from .regress import Table
+
+
+class Surrogate(AbstractClosure):
+    """A memoryless ODE or SDE for the resolved variables. `project` makes one.
+
+    Started from the law of those variables, it has their marginal law at every time.
+    It is a system, so `simulate` runs it, from any time in its span. It holds tables
+    only: neither the flow nor the model.
+
+    Attributes:
+        resolved: The indices of its variables in the full state, or `None` if they
+            are an observable.
+        basis: The basis of its closure.
+        stationary: Whether it is autonomous, and so valid at any time.
+        error: The `error` of the flow that it came from.
+        snapshot_error: The estimated error from having too few snapshots or too
+            coarse a recording, in standard deviations.
+        fingerprint: The `fingerprint` of that flow.
+        result: A member of `RESULTS`.
+    """
+
+    basis: AbstractBasis
+    origin: Origin
+    knots: Float[Array, " snapshots"]
+    tables: Table
+    error: Float[Array, ""]
+    snapshot_error: Float[Array, ""]
+    fingerprint: UInt32[Array, ""]
+    result: RESULTS
+    resolved: tuple[int, ...] | None = eqx.field(static=True)
+    stationary: bool = eqx.field(static=True)
+    points: int = eqx.field(static=True)
+
+    @property
+    def dim(self) -> int:
+        return self.tables.frame.centre.shape[-1]
+
+    @property
+    def stochastic(self) -> bool:
+        return self.tables.variance is not None
+
+    @property
+    def span(self) -> Float[Array, " 2"]:
+        """The first and last times at which it holds; infinite if `stationary`."""
+        if self.stationary:
+            return jnp.array([-jnp.inf, jnp.inf], self.knots.dtype)
+        return absolute(self.origin, jnp.stack([self.knots[0], self.knots[-1]]))
+
+    @lenient
+    def tabulate(self, origin: Origin, elapsed: Float[Array, ""]) -> Row:
+        if len(self.knots) == 1:
+            return make_row(self.basis, jax.tree.map(lambda x: x[0], self.tables))
+        t = offset(origin, self.origin) + elapsed.astype(self.knots.dtype)
+        first, last = self.knots[0], self.knots[-1]
+        t = clip(t, jnp.minimum(first, last), jnp.maximum(first, last))
+        return make_row(self.basis, table_at(self.knots, self.tables, t, self.points))
+
+    def _landmarks(self, origin: Origin) -> Float[Array, " marks"] | None:
+        if len(self.knots) == 1:
+            return None
+        knots = jnp.where(self.knots[-1] < self.knots[0], self.knots[::-1], self.knots)
+        return knots - offset(origin, self.origin)
+
+    def _preferred_dtype(self) -> Any:
+        return self.knots.dtype
+
+    def _check_times(self, clock: Clock, name: str = "ts") -> None:
+        if not self.stationary:
+            check_within(name, clock, self.origin, self.knots, "surrogate")
+
+    def _status(self, clock: Clock) -> Codes:
+        outside = False if self.stationary else ~within(clock, self.origin, self.knots)
+        return first_failure(code(self.result), code_if(outside, RESULTS.out_of_span))
+
+    def __repr__(self) -> str:
+        def describe() -> tuple[str, dict[str, str]]:
+            kind = "SDE" if self.stochastic else "ODE"
+            names = (
+                "an observable"
+                if self.resolved is None
+                else f"variables {list(self.resolved)}"
+            )
+            span = f"{numbers(self.span)}, {len(self.knots)} snapshots"
+            return f"Surrogate {kind} for {names}", {
+                "basis": repr(self.basis),
+                "span": "any time (stationary)" if self.stationary else span,
+                "flow error": numbers(self.error),
+                "result": outcome(self.result),
+            }
+
+        return summary(self, describe)
+
+
+def table_at(knots: Array, tables: Table, t: Float[Array, ""], points: int) -> Table:
+    """Interpolate the frame and the coefficients alike.
+
+    A drift that is linear and constant in time is then exact at every time, because
+    its coefficients are a fixed linear function of the frame.
+    """
+    table = interpolate(knots, tables, t, points)
+    lower = table.frame.lower
+    # A high order can overshoot below zero where a spread collapses or first appears.
+    safe = interpolate(knots, jnp.diagonal(tables.frame.lower, 0, 1, 2), t, 2)
+    pivots = jnp.where(safe > 0, jnp.maximum(jnp.diagonal(lower), safe / 4), 0)
+    lower = jnp.where(jnp.eye(len(lower), dtype=bool), pivots, lower)
+    return table._replace(frame=table.frame._replace(lower=lower))

@@ -1,0 +1,1 @@
+"""The law of the full state as it evolves."""

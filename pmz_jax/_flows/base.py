@@ -1,0 +1,218 @@
+"""What every flow can do."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from .._base.clock import check_within, describe_times, offset, read_times, within
+from .._base.functions import as_function
+from .._base.inputs import Data, check_type, float_dtype, is_traced
+from .._base.limits import MAX_OUTPUT, WORKSPACE, check_size
+from .._base.linalg import safe_divide
+from .._base.printing import numbers, outcome, summary
+from .._base.results import RESULTS, warn_if_above
+from .._base.transforms import compiled, map_blocks
+from .._laws.base import AbstractLaw
+from .._laws.chaos import freeze_germs
+from .._systems import AbstractSystem
+from .timeline import Timeline
+
+
+class AbstractFlow(eqx.Module):
+    """A law at every time of a span.
+
+    A subclass defines `ts`, `system` and an `evaluate` that works on a traced time.
+    Closures are then fitted at each of `ts`.
+
+    Attributes:
+        ts: The reported times.
+        system: The full model, or `None` for data that came without one.
+    """
+
+    ts: eqx.AbstractVar[Float[Array, " times"]]
+    system: eqx.AbstractVar[AbstractSystem | None]
+
+    @abc.abstractmethod
+    def evaluate(self, t: Data) -> AbstractLaw:
+        """The law at any time in the span.
+
+        It is a `Chaos` for a Galerkin flow, a `Mixture` of them for a mixture start,
+        and otherwise an `Empirical`.
+        """
+
+    @property
+    def error(self) -> Float[Array, ""]:
+        """How wrong the flow may be, in standard deviations: see each method."""
+        return jnp.zeros((), self.ts.dtype)
+
+    @property
+    def result(self) -> RESULTS:
+        """A member of `RESULTS`."""
+        return RESULTS.successful
+
+    @property
+    def fingerprint(self) -> UInt32[Array, ""]:
+        """A hash of the flow's numbers, which its surrogates carry too."""
+        return fingerprint_of(self)
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return eqx.filter_eval_shape(lambda flow: flow._law(0), self).dim
+
+    @compiled
+    def mean(self) -> Float[Array, "times state"]:
+        """The mean at each of `ts`, `(T, N)`."""
+        return self._at_reported(lambda law: law.mean())
+
+    @compiled
+    def std(self) -> Float[Array, "times state"]:
+        """The standard deviations at each of `ts`, `(T, N)`."""
+        return self._at_reported(lambda law: law.std())
+
+    @compiled
+    def cov(self) -> Float[Array, "times state state"]:
+        """The covariance at each of `ts`, `(T, N, N)`."""
+        remedy = "Use `std()`, or `evaluate(t).marginal(indices).cov()`."
+        check_size("covariances", len(self.ts) * self.dim**2, MAX_OUTPUT, remedy)
+        return self._at_reported(lambda law: law.cov())
+
+    def expect(self, f: Callable[[Array], Any]) -> Float[Array, "times ..."]:
+        """The mean of `f(x)` at each of `ts`."""
+        return self._expect(as_function("f", f, "x"))
+
+    def __repr__(self) -> str:
+        def describe() -> tuple[str, dict[str, str]]:
+            last = self.evaluate(self.ts[-1])
+            return f"Flow of {self.dim} variables at {describe_times(self.ts)}", {
+                "held as": type(last).__name__ + last._detail(),
+                "final mean": numbers(last.mean()),
+                "final std": numbers(last.std()),
+                "error": numbers(self.error),
+                "result": outcome(self.result),
+            }
+
+        return summary(self, describe)
+
+    @compiled
+    def _expect(self, f: Callable[[Array], Any]) -> Array:
+        return self._at_reported(lambda law: law._expect(f))
+
+    def _at_reported(self, fn: Callable[[AbstractLaw], Array]) -> Array:
+        rows = self._timeline().reported
+        return map_blocks(lambda k: fn(self._law(k)), rows, WORKSPACE)
+
+    def _timeline(self) -> Timeline:
+        return Timeline.at(read_times(self.ts, float_dtype(self.ts)))
+
+    def _law(self, row: Any) -> AbstractLaw:
+        """The law at one row of the timeline's grid."""
+        return self.evaluate(jnp.asarray(self.ts)[row])
+
+    @property
+    def _points(self) -> int:
+        """How many snapshots an interpolation in time goes through."""
+        return 6
+
+
+class Record(eqx.Module):
+    """What a stored flow knows beside its laws."""
+
+    timeline: Timeline
+    error: Float[Array, ""]
+    result: RESULTS
+    fingerprint: UInt32[Array, ""]
+
+
+class AbstractStoredFlow(AbstractFlow):
+    """A flow that keeps its law on a grid, and interpolates between snapshots."""
+
+    record: eqx.AbstractVar[Record]
+
+    @abc.abstractmethod
+    def _between(self, elapsed: Float[Array, ""], points: int) -> AbstractLaw:
+        """The law from `points` snapshots around a time."""
+
+    @property
+    def ts(self) -> Float[Array, " times"]:
+        return self.record.timeline.clock.ts
+
+    @property
+    def error(self) -> Float[Array, ""]:
+        return self.record.error
+
+    @property
+    def result(self) -> RESULTS:
+        return self.record.result
+
+    @property
+    def fingerprint(self) -> UInt32[Array, ""]:
+        return self.record.fingerprint
+
+    def _timeline(self) -> Timeline:
+        return self.record.timeline
+
+    def evaluate(self, t: Data) -> AbstractLaw:
+        if np.ndim(t):
+            raise ValueError(
+                f"`t` must be one time, but has shape {np.shape(t)}. Use `jax.vmap`."
+            )
+        line = self._timeline()
+        clock = read_times([t], self.ts.dtype, name="t")
+        check_within("t", clock, line.clock.origin, line.grid, "flow")
+        law, doubt = self._evaluate(clock)
+        if not is_traced(doubt):
+            warn_if_above(
+                doubt,
+                0.02,
+                self.result,
+                "The flow has too few snapshots for this time: interpolating may be "
+                "off by {error} standard deviations. Raise `snapshots`, or put the "
+                "time in `ts`.",
+            )
+        return freeze_germs(law)
+
+    @compiled
+    def _evaluate(self, clock: Any) -> tuple[AbstractLaw, Array]:
+        """The law, NaN outside the span, and how far a lower order is from it."""
+        line = self._timeline()
+        elapsed = offset(clock.origin, line.clock.origin)
+        points = min(max(self._points, 4), len(line.snapshots))
+        law, rough = (self._between(elapsed, n) for n in (points, max(points - 1, 1)))
+        gap = jnp.abs(law.mean() - rough.mean()) + jnp.abs(law.std() - rough.std())
+        doubt = jnp.max(safe_divide(gap, law.std() + 0.01 * jnp.abs(law.mean())))
+
+        row = jnp.argmin(jnp.abs(line.grid - elapsed))
+        stored = jnp.abs(line.grid[row] - elapsed) <= 2e-7 * jnp.abs(elapsed)
+        inside = within(clock, line.clock.origin, line.grid)
+
+        def choose(exact: Array, blend: Array) -> Array:
+            return jnp.where(inside, jnp.where(stored, exact, blend), jnp.nan)
+
+        # At a stored time the value is exact, and the interpolant gives its slope.
+        frozen = self._between(jax.lax.stop_gradient(elapsed), points)
+        exact = jax.tree.map(lambda a, b, c: a + (b - c), self._law(row), law, frozen)
+        law = jax.tree.map(choose, exact, law)
+        return law, jax.lax.stop_gradient(jnp.where(stored, 0, doubt))
+
+
+def fingerprint_of(tree: Any) -> UInt32[Array, ""]:
+    """A hash of every floating leaf. Integer sums do not depend on their order."""
+    total = jnp.uint32(0)
+    for leaf in jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array)):
+        values = jax.lax.stop_gradient(leaf).astype(jnp.float32).ravel()
+        words = jax.lax.bitcast_convert_type(values, jnp.uint32)
+        places = jnp.arange(len(words), dtype=jnp.uint32)
+        mixed = (words ^ (words >> 15)) * (2 * places + 1)
+        total = total * jnp.uint32(2654435761) + mixed.sum(dtype=jnp.uint32)
+    return total
+
+
+def check_flow(flow: Any) -> None:
+    check_type("flow", flow, AbstractFlow, "a flow from `evolve` or `from_paths`")

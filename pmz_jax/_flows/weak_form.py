@@ -1,0 +1,152 @@
+"""The equations for the coefficients of an expansion, and how far they can be trusted.
+
+With `x = M(xi) = sum(c[a] H[a](xi))`, `J = dM/dxi` and `D = sigma sigma^T / 2`,
+
+    dc[a]/dt = E[b(M) H[a]] + E[D(M) J^-T grad H[a]].
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jaxtyping import Array, Float, PyTree
+
+from .._base.clock import Origin
+from .._base.linalg import safe_divide, safe_sqrt
+from .._laws.chaos import Chaos
+from .._polynomials.indices import basis_matrix, derivative_tensor
+from .._polynomials.quadrature import AbstractQuadrature, SobolPoints
+from .._systems import AbstractSystem, dense_noise
+
+Coeffs = Float[Array, "terms state"]
+
+
+class Projector(eqx.Module):
+    """The basis at the nodes of a rule, and the projection of values onto it."""
+
+    basis: Float[Array, "terms nodes"]
+    weights: Float[Array, " nodes"]
+    gram_factor: Float[Array, "terms terms"] | None
+
+    @classmethod
+    def of(
+        cls, chaos: Chaos, quadrature: AbstractQuadrature, solve: bool = True
+    ) -> "Projector":
+        xi, weights = quadrature.rule(chaos.germ, chaos.dtype)
+        basis = basis_matrix(chaos.germ, chaos._indices, xi)
+        factor = None
+        if solve and isinstance(quadrature, SobolPoints):
+            factor = jnp.linalg.cholesky((basis * weights) @ basis.T)
+        return cls(basis, weights, factor)
+
+    def states(self, coeffs: Coeffs) -> Float[Array, "nodes state"]:
+        return self.basis.T @ coeffs
+
+    def project(
+        self, values: Float[Array, "nodes k"], terms: int
+    ) -> Float[Array, "terms k"]:
+        """The first `terms` coefficients of each column."""
+        # Taking out a constant keeps a large mean from leaking into the other terms.
+        level = values[jnp.argmax(self.weights)]
+        out = self.basis[:terms] @ (self.weights[:, None] * (values - level))
+        if self.gram_factor is not None:
+            out = jax.scipy.linalg.cho_solve(
+                (self.gram_factor[:terms, :terms], True), out
+            )
+        return out.at[0].add(level)
+
+
+class WeakForm(eqx.Module):
+    system: AbstractSystem
+    origin: Origin
+    drift_rule: Projector
+    noise_rule: Projector | None
+    derivatives: Float[Array, "germ terms lower"] | None
+
+    @classmethod
+    def of(
+        cls,
+        system: AbstractSystem,
+        origin: Origin,
+        chaos: Chaos,
+        rules: tuple[AbstractQuadrature, AbstractQuadrature],
+    ) -> "WeakForm":
+        drift_rule = Projector.of(chaos, rules[0])
+        if not system.stochastic:
+            return cls(system, origin, drift_rule, None, None)
+        noise_rule = (
+            drift_rule if rules[1] is rules[0] else Projector.of(chaos, rules[1])
+        )
+        derivatives = derivative_tensor(chaos.germ, chaos._indices, chaos.dtype)
+        return cls(system, origin, drift_rule, noise_rule, derivatives)
+
+    def __call__(self, elapsed: Float[Array, ""], coeffs: Coeffs) -> Coeffs:
+        row = self.system.tabulate(self.origin, elapsed)
+        rate = self._drift_term(row, coeffs)
+        return rate + self._noise_term(row, coeffs) if self.system.stochastic else rate
+
+    def _over(
+        self, fn: Callable[..., Array], row: PyTree, rule: Projector, c: Coeffs
+    ) -> Array:
+        return jax.vmap(fn, (None, 0))(row, rule.states(c))
+
+    def _drift_term(self, row: PyTree, coeffs: Coeffs) -> Coeffs:
+        values = self._over(self.system.drift_from, row, self.drift_rule, coeffs)
+        return self.drift_rule.project(values, len(coeffs))
+
+    def _noise(self, row: PyTree, x: Array) -> Float[Array, "state noise"]:
+        return dense_noise(self.system.noise_from(row, x), len(x))
+
+    def _jacobians(self, rule: Projector, coeffs: Coeffs) -> tuple[Array, Array]:
+        """`J` at each node, with each row divided by a size that is returned too."""
+        assert self.derivatives is not None
+        size = jax.lax.stop_gradient(_std(coeffs))
+        slopes = jnp.einsum("lab,ai->bil", self.derivatives, coeffs / size)
+        return jnp.tensordot(rule.basis[: len(slopes)], slopes, (0, 0)), size
+
+    def _noise_term(self, row: PyTree, coeffs: Coeffs) -> Coeffs:
+        # The gradient of each term lies in the span of the lower ones, so the flux
+        # `D J^-T` matters only through its projection onto those.
+        rule, derivatives = self.noise_rule, self.derivatives
+        assert rule is not None and derivatives is not None
+        jacobians, size = self._jacobians(rule, coeffs)
+        noise = self._over(self._noise, row, rule, coeffs)
+        flux = jnp.linalg.solve(jacobians, (noise / size[:, None]) @ noise.mT) / 2
+        lower = rule.project(flux.reshape(len(flux), -1), derivatives.shape[2])
+        return jnp.einsum(
+            "lab,bli->ai", derivatives, lower.reshape(-1, *flux.shape[1:])
+        )
+
+    def audit(
+        self, check: Projector, elapsed: Float[Array, ""], coeffs: Coeffs
+    ) -> tuple[Array, Array, Array]:
+        """Three signs of trouble, measured on the nodes `check`, which are new.
+
+        They are the size of the part of each drift that the expansion misses, the
+        variance that noise adds per unit time, and the share of nodes past a fold.
+        """
+        row = self.system.tabulate(self.origin, elapsed)
+        values = self._over(self.system.drift_from, row, check, coeffs)
+        gaps = values - check.states(self._drift_term(row, coeffs))
+        missed = safe_sqrt(check.weights @ gaps**2)
+        if not self.system.stochastic:
+            return missed, jnp.zeros_like(missed), jnp.zeros_like(missed[0])
+        added = check.weights @ jnp.sum(
+            self._over(self._noise, row, check, coeffs) ** 2, 2
+        )
+        signs, _ = jnp.linalg.slogdet(self._jacobians(check, coeffs)[0])
+        return missed, added, (1 - jnp.abs(check.weights @ signs)) / 2
+
+
+def _std(coeffs: Coeffs) -> Float[Array, " state"]:
+    return safe_sqrt(jnp.sum(coeffs[1:] ** 2, axis=0))
+
+
+def is_singular(chaos: Chaos) -> Array:
+    """Whether the linear part of the expansion has no inverse."""
+    coeffs = jax.lax.stop_gradient(chaos.coeffs)
+    linear = safe_divide(coeffs[1 : 1 + chaos.scores], _std(coeffs))
+    smallest = jnp.linalg.svd(jnp.nan_to_num(linear), compute_uv=False)[-1]
+    return smallest <= 100 * jnp.finfo(linear.dtype).eps

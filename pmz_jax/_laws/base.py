@@ -1,0 +1,357 @@
+"""What every law can do."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._base.functions import as_function
+from .._base.inputs import (
+    Data,
+    as_array,
+    as_count,
+    as_indices,
+    as_key,
+    check_type,
+    concrete,
+    float_dtype,
+    require,
+)
+from .._base.limits import MAX_OUTPUT, check_size
+from .._base.linalg import safe_divide, safe_sqrt
+from .._base.printing import numbers, summary
+from .._base.transforms import compiled
+from .._polynomials.families import Germ
+from .._polynomials.indices import IndexSet
+from .._polynomials.sobol import sobol_scores
+from .statistics import expectation, kernel_density, weighted_quantile
+
+Vector = Float[Array, " state"]
+Points = Float[Array, "nodes state"]
+Nodes = tuple[Points, Float[Array, " nodes"]]
+"""Points, and weights that are not negative and sum to one."""
+
+_DENSE = 2**16  # Nodes behind a quantile or a density that has no closed form.
+
+
+class Conditioned(NamedTuple):
+    """A conditional law, and how likely the condition was.
+
+    `log_density` is with respect to a volume of dimension `rank`, so a lower rank
+    outweighs any density of a higher one.
+    """
+
+    law: "AbstractLaw"
+    log_density: Float[Array, ""]
+    rank: Int[Array, ""]
+
+
+class AbstractLaw(eqx.Module):
+    """A probability law on `dim` variables.
+
+    A subclass defines `dim`, `scores` and `transform`. That gives it every statistic
+    below, from quasi-random points, and makes it a start for an `Ensemble`.
+    """
+
+    @property
+    @abc.abstractmethod
+    def dim(self) -> int:
+        """The number of variables."""
+
+    @property
+    @abc.abstractmethod
+    def scores(self) -> int:
+        """How many standard normals `transform` takes for one point."""
+
+    @abc.abstractmethod
+    def transform(self, z: Float[Array, "nodes scores"]) -> Points:
+        """Turn rows of independent standard normals into points with this law."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The floating dtype of the parameters, and so of all results."""
+        return float_dtype(self)
+
+    def mean(self) -> Vector:
+        """The mean, `(dim,)`."""
+        return self.expect(_identity)
+
+    @compiled
+    def cov(self) -> Float[Array, "state state"]:
+        """The covariance, `(dim, dim)`."""
+        mean = self.mean()
+        return self._expect(lambda x: jnp.outer(x - mean, x - mean))
+
+    @compiled
+    def std(self) -> Vector:
+        """The standard deviation of each variable."""
+        return safe_sqrt(self._variance())
+
+    @compiled
+    def skewness(self) -> Vector:
+        """The skewness of each variable; zero for one that is fixed."""
+        return self._shape()[0]
+
+    @compiled
+    def kurtosis(self) -> Vector:
+        """The kurtosis of each variable: 3 for a normal, and for one that is fixed."""
+        return jnp.where(self._variance() == 0, 3, self._shape()[1])
+
+    def expect(self, f: Callable[[Vector], Any]) -> Array:
+        """The mean of `f(x)`, for a function of one state that returns an array.
+
+        A Gauss rule serves where it has converged, as for polynomials, and 16,384
+        quasi-random points where it has not, as for indicators.
+        """
+        return self._expect(as_function("f", f, "x"))
+
+    def sample(self, key: PRNGKeyArray, n: int) -> Points:
+        """`n` independent draws, `(n, dim)`."""
+        n = as_count("n", n, minimum=0)
+        remedy = "Draw fewer at a time, or draw from a `marginal`."
+        check_size("numbers", n * max(self.dim, self.scores), MAX_OUTPUT, remedy)
+        return self._sample(as_key(key, "`sample`"), n)
+
+    def marginal(self, indices: int | Sequence[int]) -> "AbstractLaw":
+        """The law of the variables `indices`, in that order."""
+        return self._marginal(as_indices("indices", indices, self.dim))
+
+    def quantile(self, q: Data) -> Float[Array, "*q state"]:
+        """The quantiles of each variable, of shape `q.shape + (dim,)`.
+
+        Without a closed form they come from 65,536 points, so levels beyond about
+        1e-4 are not resolved.
+        """
+        levels = as_array("q", q, self.dtype)
+        levels = require(
+            lambda: (levels >= 0) & (levels <= 1),
+            levels,
+            "`q` must lie in [0, 1], but is {value}.",
+        )
+        return self._quantile(levels.ravel()).reshape(*levels.shape, self.dim)
+
+    def pdf(self, x: Data) -> Float[Array, "*batch"]:
+        """The density at `x`, of shape `(..., dim)`; any shape if `dim` is one.
+
+        Without a closed form it is a kernel estimate, for up to three variables.
+        """
+        points = as_array("x", x, self.dtype)
+        if self.dim == 1 and points.shape[-1:] != (1,):
+            points = points[..., None]
+        if points.shape[-1:] != (self.dim,):
+            raise ValueError(
+                f"`x` must have shape (..., {self.dim}), but has shape {points.shape}. "
+                "Use `marginal` for the density of fewer variables."
+            )
+        density = self._pdf(points.reshape(-1, self.dim))
+        density = require(
+            lambda: ~jnp.isnan(density),
+            density,
+            "This law has no density: a variable is fixed, or is determined by the "
+            "others. Take the `marginal` of those that vary.",
+        )
+        return density.reshape(points.shape[:-1])
+
+    def condition(self, indices: int | Sequence[int], values: Data) -> "AbstractLaw":
+        """The law of the whole state, given that variables `indices` equal `values`.
+
+        This is exact for normal laws, independent variables, and their products and
+        mixtures. Other laws refuse.
+        """
+        chosen = as_indices("indices", indices, self.dim)
+        given = jnp.atleast_1d(as_array("values", values, self.dtype))
+        if given.shape != (len(chosen),):
+            raise ValueError(
+                f"`values` must have one entry for each of the {len(chosen)} "
+                f"`indices`, but has shape {given.shape}."
+            )
+        law, log_density = conditioned_or_nan(self, chosen, given)
+        check_support("values", given, log_density)
+        return law
+
+    def __repr__(self) -> str:
+        def describe() -> tuple[str, dict[str, str]]:
+            heading = f"{type(self).__name__} in {self.dim} variables{self._detail()}"
+            return heading, {"mean": numbers(self.mean()), "std": numbers(self.std())}
+
+        return summary(self, describe)
+
+    # The rest are hooks, which the built-in laws override with closed forms.
+
+    def _detail(self) -> str:
+        return ""
+
+    def _variance(self) -> Vector:
+        mean = self.mean()
+        return self._expect(lambda x: (x - mean) ** 2)
+
+    def _shape(self) -> Float[Array, "2 state"]:
+        """The third and fourth standardised moments."""
+        mean, std = self.mean(), self.std()
+
+        def powers(x: Vector) -> Array:
+            z = safe_divide(x - mean, std)
+            return jnp.stack([z**3, z**4])
+
+        return self._expect(powers)
+
+    @compiled
+    def _expect(self, f: Callable[[Vector], Any]) -> Array:
+        weights, parts = self._components()
+        values = [
+            expectation(f, part._rule, part._germ, part._at_germ) for part in parts
+        ]
+        return jnp.tensordot(weights, jnp.stack(values), 1)
+
+    @compiled
+    def _sample(self, key: PRNGKeyArray, n: int) -> Points:
+        return self.transform(jr.normal(key, (n, self.scores), self.dtype))
+
+    def _marginal(self, indices: tuple[int, ...]) -> "AbstractLaw":
+        return Selection(self, indices)
+
+    @compiled
+    def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:
+        return weighted_quantile(*self._rule(_DENSE), q)
+
+    @compiled
+    def _pdf(self, x: Points) -> Float[Array, " nodes"]:
+        """The density, or NaN if the law is singular."""
+        return kernel_density(*self._rule(_DENSE), x)
+
+    def _condition(self, indices: tuple[int, ...], values: Array) -> Conditioned:
+        raise ValueError(
+            f"This `{type(self).__name__}` cannot be conditioned: that needs a normal "
+            "law, independent variables, or products and mixtures of those. Describe "
+            "it by a `Mixture` of `Normal` laws, or use `binned_mean`, which only "
+            "samples it."
+        )
+
+    def _tilt(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
+        """Ones that carry the derivative of any discrete choice in `transform`."""
+        return jnp.ones(len(z), z.dtype)
+
+    def _nodes(self, size: int, key: PRNGKeyArray | None = None) -> Nodes:
+        """Exactly `size` quasi-random nodes."""
+        z = sobol_scores(size, self.scores, self.dtype, key)
+        weights = self._tilt(z)
+        return self.transform(z), weights / weights.sum()
+
+    def _rule(self, size: int) -> Nodes:
+        """Nodes that stand for the law at least as well as `size` of them would."""
+        return self._nodes(size)
+
+    def _components(self) -> tuple[Float[Array, " parts"], tuple["AbstractLaw", ...]]:
+        """The law as a mixture of laws that are not mixtures."""
+        return jnp.ones(1, self.dtype), (self,)
+
+    @property
+    def _germ(self) -> Germ | None:
+        """The germ of which the law is a smooth function, if there is one."""
+        return None
+
+    def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points:
+        raise NotImplementedError
+
+    def _coefficients(self, indices: IndexSet) -> Float[Array, "terms state"]:
+        raise NotImplementedError
+
+
+def _identity(x: Vector) -> Vector:
+    return x
+
+
+def check_law(name: str, law: Any) -> None:
+    check_type(name, law, AbstractLaw, "a law, such as `Normal(mean, cov)`")
+
+
+@compiled
+def conditioned_or_nan(
+    law: AbstractLaw, indices: tuple[int, ...], values: Array
+) -> tuple[AbstractLaw, Float[Array, ""]]:
+    """The conditional law, with NaN parameters if `values` are impossible."""
+    given, log_density, _ = law._condition(indices, values)
+    possible = log_density > -jnp.inf
+    floats, rest = eqx.partition(given, eqx.is_inexact_array)
+    floats = jax.tree.map(lambda x: jnp.where(possible, x, jnp.nan), floats)
+    return eqx.combine(floats, rest), log_density
+
+
+def check_support(name: str, values: Array, log_density: Array) -> None:
+    known = concrete(log_density)
+    if known is not None and not (known > -np.inf).all():
+        raise ValueError(
+            f"`{name}` lies outside the support of the law: it never takes the value "
+            f"{numbers(np.asarray(values)[~(known > -np.inf)][0])} there."
+        )
+
+
+class Selection(AbstractLaw):
+    """Some variables of another law, in any order."""
+
+    law: AbstractLaw
+    indices: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def dim(self) -> int:
+        return len(self.indices)
+
+    @property
+    def scores(self) -> int:
+        return self.law.scores
+
+    def _pick(self, x: Array) -> Array:
+        return x[..., np.array(self.indices)]
+
+    def transform(self, z: Float[Array, "nodes scores"]) -> Points:
+        return self._pick(self.law.transform(z))
+
+    def mean(self) -> Vector:
+        return self._pick(self.law.mean())
+
+    def cov(self) -> Float[Array, "state state"]:
+        return self._pick(self._pick(self.law.cov()).T)
+
+    def _variance(self) -> Vector:
+        return self._pick(self.law._variance())
+
+    def _shape(self) -> Float[Array, "2 state"]:
+        return self._pick(self.law._shape())
+
+    def _marginal(self, indices: tuple[int, ...]) -> AbstractLaw:
+        return self.law._marginal(tuple(self.indices[i] for i in indices))
+
+    def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:
+        return self._pick(self.law._quantile(q))
+
+    def _pdf(self, x: Points) -> Float[Array, " nodes"]:
+        if self.dim < self.law.dim:
+            return super()._pdf(x)
+        return self.law._pdf(x[:, np.argsort(self.indices)])
+
+    def _condition(self, indices: tuple[int, ...], values: Array) -> Conditioned:
+        given = self.law._condition(tuple(self.indices[i] for i in indices), values)
+        return given._replace(law=Selection(given.law, self.indices))
+
+    def _tilt(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
+        return self.law._tilt(z)
+
+    def _components(self) -> tuple[Float[Array, " parts"], tuple[AbstractLaw, ...]]:
+        weights, parts = self.law._components()
+        return weights, tuple(Selection(part, self.indices) for part in parts)
+
+    @property
+    def _germ(self) -> Germ | None:
+        return self.law._germ
+
+    def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points:
+        return self._pick(self.law._at_germ(xi))
+
+    def _coefficients(self, indices: IndexSet) -> Float[Array, "terms state"]:
+        return self._pick(self.law._coefficients(indices))

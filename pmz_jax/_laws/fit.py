@@ -1,0 +1,240 @@
+"""Fitting an expansion to a law or to samples, by a Sinkhorn divergence."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import jax.scipy.special as special
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._base.functions import as_function, call
+from .._base.inputs import Data, as_array, as_count, as_key, require
+from .._base.limits import check_size
+from .._base.linalg import centre, cholesky, safe_divide, safe_sqrt
+from .._base.printing import numbers, outcome, summary
+from .._base.results import (
+    RESULTS,
+    all_finite,
+    as_result,
+    code_if,
+    first_failure,
+    raise_if_failed,
+    warn_if_above,
+)
+from .._base.transforms import compiled
+from .._paths.plan import as_meter
+from .._polynomials.indices import IndexSet, index_set
+from .._polynomials.sobol import sobol_scores
+from .base import AbstractLaw, Points
+from .chaos import Chaos
+from .discrete import Empirical
+from .statistics import wasserstein
+
+_BATCH = 256  # Points on each side of the divergence.
+_POOL = 2**15  # Points that stand for a law.
+_STEPS = 200
+_POOR = 0.07
+
+
+class Fit(eqx.Module):
+    """What `fit_chaos` returns.
+
+    Attributes:
+        law: The fitted expansion.
+        losses: The loss at each step.
+        error: The Wasserstein-1 distance from each marginal to the target's, in the
+            target's standard deviations. It does not measure their dependence.
+        result: A member of `RESULTS`.
+    """
+
+    law: Chaos
+    losses: Float[Array, " steps"]
+    error: Float[Array, " state"]
+    result: RESULTS
+
+    def __repr__(self) -> str:
+        def describe() -> tuple[str, dict[str, str]]:
+            quality = "poor" if self.error.max() > _POOR else "good"
+            return f"Fit of degree {self.law.degree} after {len(self.losses)} steps", {
+                "error": f"{numbers(self.error)} standard deviations: {quality}",
+                "result": outcome(self.result),
+            }
+
+        return summary(self, describe)
+
+
+def fit_chaos(
+    target: AbstractLaw | Data,
+    degree: int,
+    *,
+    key: PRNGKeyArray,
+    drift: Callable[[Array], Any] | None = None,
+    drift_weight: Data = 1.0,
+    optimizer: Any = None,
+    steps: int | None = None,
+    throw: bool = True,
+    progress_meter: diffrax.AbstractProgressMeter | None = None,
+) -> Fit:
+    """Fit one Hermite expansion to a law or to samples.
+
+    The coefficients start at the Gaussian fit of the standardised target, and descend
+    the Sinkhorn divergence between fresh quasi-random points of both laws. A fit
+    whose `error` exceeds 0.07 warns; separated modes need a `Mixture` of fits.
+
+    Args:
+        target: A law, or samples of shape `(n, dim)`.
+        degree: The total degree. The germ has the dimension of the target.
+        key: Randomises the points.
+        drift: A function `drift(x)` of the target's variables. If given, the loss
+            also matches the law of its values.
+        drift_weight: The weight of that term.
+        optimizer: An optax optimiser. By default Adam, with a cosine schedule.
+        steps: The number of steps, 200 by default.
+        throw: Whether a fit that gives NaN raises.
+        progress_meter: For example `diffrax.TqdmProgressMeter()`.
+
+    Example:
+        ```python
+        fit = pmz.fit_chaos(pmz.Gamma(4, 1), 3, key=jr.key(0), steps=50)
+        assert fit.error.max() < 0.05
+        ```
+    """
+    law = target if isinstance(target, AbstractLaw) else Empirical(target)
+    degree = as_count("degree", degree)
+    indices = index_set(
+        law.dim, degree, remedy="Lower `degree`, or fit independent blocks apart."
+    )
+    if isinstance(law, Empirical) and len(law.weights) < 2 * len(indices):
+        raise ValueError(
+            f"`target` has too few samples, {len(law.weights)}, for the {len(indices)} "
+            f"terms of degree {degree}. Give at least {2 * len(indices)}, or lower `degree`."
+        )
+    weight = as_array("drift_weight", drift_weight, law.dtype)
+    message = "`drift_weight` must not be negative, but is {value}."
+    weight = require(lambda: weight >= 0, weight, message)
+    steps = _STEPS if steps is None else as_count("steps", steps)
+    check_size("`steps`", steps, 10**7, "Take fewer.")
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise TypeError(
+            f"`optimizer` must be like `optax.adam(0.01)`, but got {optimizer!r}."
+        )
+    fit = _fit(
+        law,
+        indices,
+        as_key(key, "`fit_chaos`"),
+        None if drift is None else as_function("drift", drift, "x"),
+        weight,
+        optimizer,
+        steps,
+        as_meter(progress_meter),
+    )
+    warn_if_above(
+        fit.error.max(),
+        _POOR,
+        fit.result,
+        "The fit is poor: a marginal is off by {error} standard deviations. Raise "
+        "`degree` or `steps`; for separated modes, use a `Mixture` or an `Ensemble`.",
+    )
+    return raise_if_failed(fit, fit.result, throw)
+
+
+def _z_order(x: Points) -> Array:
+    """An order of standardised points in which neighbours tend to be close."""
+    x = x[:, :30]
+    bits = min(16, 30 // x.shape[1])
+    cells = (special.ndtr(x) * (2**bits - 1)).astype(jnp.int32)
+    digits = (cells[:, None, :] >> jnp.arange(bits, dtype=jnp.int32)[:, None]) & 1
+    digits = digits.reshape(len(x), -1)
+    return jnp.argsort(jnp.sum(digits << jnp.arange(digits.shape[1]), axis=1))
+
+
+def _divergence(x: Points, y: Points) -> Float[Array, ""]:
+    from ott.geometry.pointcloud import PointCloud  # Slow to import.
+    from ott.tools.sinkhorn_divergence import sinkhorn_divergence
+
+    # A fixed budget per step is enough: the gradient needs the plan only roughly, and
+    # the result is judged by `error`, not by the solver's convergence flag.
+    solve = {"threshold": 3e-2, "max_iterations": 40, "inner_iterations": 5}
+    epsilon = 0.1 * x.shape[1]
+    return sinkhorn_divergence(PointCloud, x, y, epsilon=epsilon, solve_kwargs=solve)[0]
+
+
+@compiled
+def _fit(
+    target: AbstractLaw,
+    indices: IndexSet,
+    key: PRNGKeyArray,
+    drift: Callable[[Array], Any] | None,
+    drift_weight: Float[Array, ""],
+    optimizer: Any,
+    steps: int,
+    meter: diffrax.AbstractProgressMeter,
+) -> Fit:
+    import optax  # Slow to import.
+
+    dim, dtype = target.dim, target.dtype
+    mean, std = target.mean(), target.std()
+    pool, weights = target._rule(_POOL)
+    standard = safe_divide(pool - mean, std)
+    order = _z_order(standard)
+    edges = jnp.cumsum(weights[order])
+
+    def rates(x: Points) -> Array:
+        assert drift is not None
+        return jax.vmap(lambda x: call("drift", drift, dtype, mean + std * x).ravel())(
+            x
+        )
+
+    if drift is not None:
+        rate_mean, gaps = centre(rates(standard), weights)
+        rate_std = safe_sqrt(weights @ gaps**2)
+
+    def loss(coeffs: Array, key: PRNGKeyArray) -> Array:
+        germ_key, target_key = jr.split(key)
+        x = Chaos(coeffs, indices).transform(sobol_scores(_BATCH, dim, dtype, germ_key))
+        # One point from each stratum along the curve covers the target evenly.
+        levels = (
+            jnp.arange(_BATCH) + jr.uniform(target_key, (_BATCH,), dtype)
+        ) / _BATCH
+        y = standard[order[jnp.searchsorted(edges, levels * edges[-1])]]
+        value = _divergence(x, y)
+        if drift is not None:
+            # Heavy tails in the drift would swamp the first term.
+            pair = (safe_divide(rates(p) - rate_mean, rate_std) for p in (x, y))  # pyright: ignore[reportPossiblyUnboundVariable]
+            value = value + drift_weight * _divergence(*map(jnp.arcsinh, pair))
+        return value
+
+    if optimizer is None:
+        rate = 0.1 / math.sqrt(len(indices))
+        optimizer = optax.adam(optax.cosine_decay_schedule(rate, steps, 0.02))
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def descend(carry: Any, inputs: Any) -> tuple[Any, Array]:
+        (coeffs, state, shown), (key, progress) = carry, inputs
+        value, grad = jax.value_and_grad(loss)(coeffs, key)
+        updates, state = optimizer.update(
+            grad, state, coeffs, value=value, grad=grad, value_fn=lambda c: loss(c, key)
+        )
+        coeffs = coeffs + jnp.asarray(updates, dtype)
+        return (coeffs, state, meter.step(shown, progress)), value
+
+    start = jnp.zeros((len(indices), dim), dtype)
+    start = start.at[1 : 1 + dim].set(cholesky((standard.T * weights) @ standard).T)
+    inputs = (jr.split(key, steps), jnp.arange(1, steps + 1) / steps)
+    carry = (start, optimizer.init(start), meter.init())
+    (coeffs, _, shown), losses = jax.lax.scan(descend, carry, inputs)
+    meter.close(shown)
+
+    coeffs = coeffs.at[0].set(0)  # The mean is known exactly.
+    error = wasserstein(*Chaos(coeffs, indices)._rule(_POOL), standard, weights)
+    codes = first_failure(
+        code_if(~all_finite((pool, drift_weight)), RESULTS.invalid_input),
+        code_if(~all_finite((coeffs, losses, error)), RESULTS.fit_failed),
+    )
+    law = Chaos((coeffs * std).at[0].set(mean), indices)
+    return Fit(law, losses, jnp.where(std == 0, 0, error), as_result(codes))

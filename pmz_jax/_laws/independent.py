@@ -1,0 +1,252 @@
+"""Laws of independent variables: uniform, gamma, beta and lognormal."""
+
+import abc
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.inputs import Data, as_vectors, require
+from .._base.transforms import compiled
+from .._polynomials.families import HERMITE, LEGENDRE, Family, Germ, from_scores
+from .._polynomials.indices import IndexSet
+from .base import AbstractLaw, Conditioned, Points, Vector
+from .normal import Dirac
+from .product import join
+
+
+class AbstractIndependent(AbstractLaw):
+    """Each variable is an increasing function of its own variable of the germ."""
+
+    @property
+    @abc.abstractmethod
+    def _germ(self) -> Germ: ...
+
+    @abc.abstractmethod
+    def _to_germ(self, x: Points) -> tuple[Array, Array]:
+        """The inverse of `_at_germ`, and the logarithm of its slope."""
+
+    @property
+    def dim(self) -> int:
+        return jax.tree.leaves(self)[0].shape[-1]
+
+    @property
+    def scores(self) -> int:
+        return self.dim
+
+    @compiled
+    def transform(self, z: Float[Array, "nodes scores"]) -> Points:
+        return self._at_germ(from_scores(self._germ, z))
+
+    @compiled
+    def cov(self) -> Float[Array, "state state"]:
+        return jnp.diag(self._variance())
+
+    def _marginal(self, indices: tuple[int, ...]) -> AbstractLaw:
+        return jax.tree.map(lambda x: x[np.array(indices)], self)
+
+    @compiled
+    def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:
+        return self._at_germ(jnp.stack([f.quantile(q) for f in self._germ], axis=1))
+
+    def _log_density(self, x: Points) -> Float[Array, " nodes"]:
+        xi, log_slope = self._to_germ(x)
+        logs = jnp.stack([f.log_density(xi[:, i]) for i, f in enumerate(self._germ)], 1)
+        return jnp.sum(logs + log_slope, axis=1)
+
+    @compiled
+    def _pdf(self, x: Points) -> Float[Array, " nodes"]:
+        return jnp.exp(self._log_density(x))
+
+    def _condition(self, indices: tuple[int, ...], values: Array) -> Conditioned:
+        fixed = self._marginal(indices)
+        assert isinstance(fixed, AbstractIndependent)
+        rest = tuple(i for i in range(self.dim) if i not in indices)
+        blocks = [Dirac(values), *([self._marginal(rest)] if rest else [])]
+        log_density = fixed._log_density(values[None])[0]
+        return Conditioned(
+            join(blocks, indices + rest), log_density, jnp.int32(len(indices))
+        )
+
+    def _series(self, degree: int) -> Float[Array, "degrees state"]:
+        """The coefficients of each variable in its own family. By default, affine."""
+        rows = jnp.stack([self.mean(), self.std()])
+        return jnp.pad(rows, ((0, max(degree - 1, 0)), (0, 0)))
+
+    def _coefficients(self, indices: IndexSet) -> Float[Array, "terms state"]:
+        degrees = indices.array
+        alone = degrees == degrees.sum(1, keepdims=True)
+        return jnp.where(
+            alone, self._series(indices.degree)[degrees, np.arange(self.dim)], 0
+        )
+
+
+def _positive(name: str, value: Array) -> Array:
+    return require(
+        lambda: value > 0, value, f"`{name}` must be positive, but is {{value}}."
+    )
+
+
+class Uniform(AbstractIndependent):
+    """Independent uniform variables, expanded in Legendre polynomials.
+
+    Args:
+        low: The lower bounds, a scalar or a vector.
+        high: The upper bounds.
+    """
+
+    low: Vector
+    high: Vector
+
+    def __init__(self, low: Data, high: Data):
+        lows, highs = as_vectors(low=low, high=high)
+        self.low = lows
+        self.high = require(
+            lambda: highs > lows,
+            highs,
+            "`high` must be above `low`, but the bounds are reversed or equal: `high` "
+            "is {value}. For a fixed value, use `Dirac`.",
+        )
+
+    def mean(self) -> Vector:
+        return (self.low + self.high) / 2
+
+    def _variance(self) -> Vector:
+        return (self.high - self.low) ** 2 / 12
+
+    def _shape(self) -> Float[Array, "2 state"]:
+        return jnp.array([[0], [1.8]], self.dtype) + 0 * self.high
+
+    @property
+    def _germ(self) -> Germ:
+        return (LEGENDRE,) * self.dim
+
+    def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points:
+        x = self.mean() + (self.high - self.low) / 2 * xi
+        return x + jax.lax.stop_gradient(jnp.clip(x, self.low, self.high) - x)
+
+    def _to_germ(self, x: Points) -> tuple[Array, Array]:
+        slope = 2 / (self.high - self.low)
+        return (x - self.low) * slope - 1, jnp.log(slope)
+
+
+class Gamma(AbstractIndependent):
+    """Independent gamma variables, expanded in Laguerre polynomials.
+
+    Args:
+        concentration: The shape parameter, a scalar or a vector.
+        scale: The scale, so that the mean is `concentration * scale`.
+    """
+
+    concentration: Vector
+    scale: Vector
+
+    def __init__(self, concentration: Data, scale: Data):
+        k, theta = as_vectors(concentration=concentration, scale=scale)
+        self.concentration = _positive("concentration", k)
+        self.scale = _positive("scale", theta)
+
+    def mean(self) -> Vector:
+        return self.concentration * self.scale
+
+    def _variance(self) -> Vector:
+        return self.concentration * self.scale**2
+
+    def _shape(self) -> Float[Array, "2 state"]:
+        return jnp.stack([2 / jnp.sqrt(self.concentration), 3 + 6 / self.concentration])
+
+    @property
+    def _germ(self) -> Germ:
+        return tuple(Family("laguerre", traced=k[None]) for k in self.concentration)
+
+    def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points:
+        return self.scale * xi
+
+    def _to_germ(self, x: Points) -> tuple[Array, Array]:
+        return x / self.scale, -jnp.log(self.scale)
+
+
+class Beta(AbstractIndependent):
+    """Independent beta variables on (0, 1), expanded in Jacobi polynomials.
+
+    Args:
+        a: The first shape parameter, a scalar or a vector.
+        b: The second, so that the mean is `a / (a + b)`.
+    """
+
+    a: Vector
+    b: Vector
+
+    def __init__(self, a: Data, b: Data):
+        first, second = as_vectors(a=a, b=b)
+        self.a, self.b = _positive("a", first), _positive("b", second)
+
+    def mean(self) -> Vector:
+        return self.a / (self.a + self.b)
+
+    def _variance(self) -> Vector:
+        total = self.a + self.b
+        return self.a * self.b / (total**2 * (total + 1))
+
+    def _shape(self) -> Float[Array, "2 state"]:
+        total = self.a + self.b
+        skewness = 2 * (self.b - self.a) / (total * (total + 2) * self.std())
+        excess = (1.5 * (total + 2) * skewness**2 - 6) / (total + 3)
+        return jnp.stack([skewness, 3 + excess])
+
+    @property
+    def _germ(self) -> Germ:
+        return tuple(Family("jacobi", traced=p) for p in jnp.stack([self.a, self.b], 1))
+
+    def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points:
+        return xi
+
+    def _to_germ(self, x: Points) -> tuple[Array, Array]:
+        return x, jnp.zeros_like(x)
+
+
+class LogNormal(AbstractIndependent):
+    """Independent variables `exp(mu + sigma * z)`, expanded in Hermite polynomials.
+
+    The series is infinite. A Galerkin flow counts what it cuts off in its `error`.
+
+    Args:
+        mu: The mean of the logarithm, a scalar or a vector.
+        sigma: The standard deviation of the logarithm.
+    """
+
+    mu: Vector
+    sigma: Vector
+
+    def __init__(self, mu: Data, sigma: Data):
+        self.mu, spread = as_vectors(mu=mu, sigma=sigma)
+        self.sigma = _positive("sigma", spread)
+
+    def mean(self) -> Vector:
+        return jnp.exp(self.mu + self.sigma**2 / 2)
+
+    def _variance(self) -> Vector:
+        return self.mean() ** 2 * jnp.expm1(self.sigma**2)
+
+    def _shape(self) -> Float[Array, "2 state"]:
+        w = jnp.exp(self.sigma**2)
+        skewness = (w + 2) * jnp.sqrt(jnp.expm1(self.sigma**2))
+        return jnp.stack([skewness, w**4 + 2 * w**3 + 3 * w**2 - 3])
+
+    @property
+    def _germ(self) -> Germ:
+        return (HERMITE,) * self.dim
+
+    def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points:
+        return jnp.exp(self.mu + self.sigma * xi)
+
+    def _to_germ(self, x: Points) -> tuple[Array, Array]:
+        log = jnp.log(jnp.where(x > 0, x, 1))
+        log_slope = jnp.where(x > 0, -log - jnp.log(self.sigma), -jnp.inf)
+        return (log - self.mu) / self.sigma, log_slope
+
+    def _series(self, degree: int) -> Float[Array, "degrees state"]:
+        terms = [self.sigma**n * math.factorial(n) ** -0.5 for n in range(degree + 1)]
+        return self.mean() * jnp.stack(terms)

@@ -1,0 +1,156 @@
+"""Independent blocks, stacked into one state."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.inputs import float_dtype
+from .._base.transforms import cast, compiled
+from .._polynomials.families import Germ
+from .._polynomials.indices import IndexSet
+from .base import AbstractLaw, Conditioned, Points, Selection, Vector, check_law
+
+MAX_COMPONENTS = 64
+"""A product of mixtures is split into at most this many components."""
+
+
+class Product(AbstractLaw):
+    """Independent blocks. Their variables, and their germs, are joined in order.
+
+    Args:
+        *laws: Any laws.
+
+    Example:
+        ```python
+        start = pmz.Product(pmz.Dirac(1), pmz.Uniform(0, 1))
+        assert jnp.allclose(start.mean(), jnp.array([1, 0.5]))
+        ```
+    """
+
+    laws: tuple[AbstractLaw, ...]
+
+    def __init__(self, *laws: AbstractLaw):
+        if not laws:
+            raise ValueError("`Product` needs at least one law.")
+        for law in laws:
+            check_law("Product(*laws)", law)
+        self.laws = cast(laws, float_dtype(laws))
+
+    @property
+    def dim(self) -> int:
+        return sum(law.dim for law in self.laws)
+
+    @property
+    def scores(self) -> int:
+        return sum(law.scores for law in self.laws)
+
+    def _split(self, x: Array, by: str) -> Iterator[tuple[AbstractLaw, Array]]:
+        """Each block, with its own columns of `x`: `by` its `dim` or its `scores`."""
+        start = 0
+        for law in self.laws:
+            yield law, x[:, start : (start := start + getattr(law, by))]
+
+    def _locate(
+        self, indices: tuple[int, ...]
+    ) -> Iterator[tuple[AbstractLaw, tuple[int, ...], list[int]]]:
+        """Each block, the `indices` in its own numbering, and their positions."""
+        start = 0
+        for law in self.laws:
+            places = [k for k, i in enumerate(indices) if start <= i < start + law.dim]
+            yield law, tuple(indices[k] - start for k in places), places
+            start += law.dim
+
+    def transform(self, z: Float[Array, "nodes scores"]) -> Points:
+        return jnp.hstack(
+            [law.transform(part) for law, part in self._split(z, "scores")]
+        )
+
+    def mean(self) -> Vector:
+        return jnp.concatenate([law.mean() for law in self.laws])
+
+    def cov(self) -> Float[Array, "state state"]:
+        return jax.scipy.linalg.block_diag(*(law.cov() for law in self.laws))
+
+    def _variance(self) -> Vector:
+        return jnp.concatenate([law._variance() for law in self.laws])
+
+    def _shape(self) -> Float[Array, "2 state"]:
+        return jnp.hstack([law._shape() for law in self.laws])
+
+    def _detail(self) -> str:
+        return ": " + " x ".join(type(law).__name__ for law in self.laws)
+
+    def _marginal(self, indices: tuple[int, ...]) -> AbstractLaw:
+        found = [block for block in self._locate(indices) if block[1]]
+        blocks = [law._marginal(own) for law, own, _ in found]
+        return join(blocks, [k for _, _, places in found for k in places])
+
+    def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:
+        return jnp.hstack([law._quantile(q) for law in self.laws])
+
+    @compiled
+    def _pdf(self, x: Points) -> Float[Array, " nodes"]:
+        return jnp.stack([law._pdf(part) for law, part in self._split(x, "dim")]).prod(
+            0
+        )
+
+    def _condition(self, indices: tuple[int, ...], values: Array) -> Conditioned:
+        untouched = jnp.zeros((), values.dtype), jnp.int32(0)
+        parts = [
+            law._condition(own, values[np.array(places)]) if own else (law, *untouched)
+            for law, own, places in self._locate(indices)
+        ]
+        laws, logs, ranks = zip(*parts, strict=True)
+        return Conditioned(
+            Product(*laws), jnp.stack(logs).sum(), jnp.stack(ranks).sum()
+        )
+
+    def _tilt(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
+        tilts = (law._tilt(part) for law, part in self._split(z, "scores"))
+        return functools.reduce(jnp.multiply, tilts)
+
+    def _components(self) -> tuple[Float[Array, " parts"], tuple[AbstractLaw, ...]]:
+        weights, parts = zip(*(law._components() for law in self.laws), strict=True)
+        if math.prod(map(len, parts)) > MAX_COMPONENTS:
+            return super()._components()
+        choices = itertools.product(*parts)
+        return functools.reduce(jnp.kron, weights), tuple(Product(*c) for c in choices)
+
+    @property
+    def _germ(self) -> Germ | None:
+        germ: Germ = ()
+        for law in self.laws:
+            if (own := law._germ) is None:
+                return None
+            germ += own
+        return germ
+
+    def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points:
+        return jnp.hstack(
+            [law._at_germ(part) for law, part in self._split(xi, "scores")]
+        )
+
+    def _coefficients(self, indices: IndexSet) -> Float[Array, "terms state"]:
+        columns, start = [], 0
+        for law in self.laws:
+            own = indices.array[:, start : (start := start + law.scores)]
+            rows = np.flatnonzero(own.sum(1) == indices.array.sum(1))
+            block = law._coefficients(IndexSet.from_array(own[rows]))
+            columns.append(
+                jnp.zeros((len(indices), law.dim), block.dtype).at[rows].set(block)
+            )
+        return jnp.hstack(columns)
+
+
+def join(blocks: Sequence[AbstractLaw], places: Sequence[int]) -> AbstractLaw:
+    """The product of `blocks`, with their `k`th variable moved to `places[k]`."""
+    law = blocks[0] if len(blocks) == 1 else Product(*blocks)
+    if list(places) == sorted(places):
+        return law
+    return Selection(law, tuple(np.argsort(places).tolist()))

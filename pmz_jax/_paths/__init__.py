@@ -1,0 +1,1 @@
+"""Solving a system from a batch of starts."""

@@ -1,0 +1,77 @@
+"""Running each device's share of a sharded batch on that device."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+from .._base.inputs import is_traced
+
+T = TypeVar("T")
+
+
+class Placement(NamedTuple):
+    """The axes of a mesh that a batch is split over."""
+
+    mesh: Any
+    axes: tuple[str, ...]
+
+    @property
+    def devices(self) -> int:
+        return math.prod(self.mesh.shape[axis] for axis in self.axes)
+
+
+def placement_of(sharding: Any) -> Placement | None:
+    if not isinstance(sharding, NamedSharding) or not any(sharding.spec[:1]):
+        return None
+    axes = sharding.spec[0]
+    return Placement(sharding.mesh, axes if isinstance(axes, tuple) else (axes,))
+
+
+def batch_placement(batch: Array) -> Placement | None:
+    """How the first axis of `batch` is split, as far as can be known."""
+    if not is_traced(batch):
+        return placement_of(batch.sharding)
+    sharding = jax.typeof(batch).sharding
+    mesh = sharding.mesh
+    if mesh.size > 1 and mesh.are_all_axes_auto and len(batch) % mesh.size == 0:
+        return Placement(mesh, mesh.axis_names)  # A tracer shows only its mesh.
+    return placement_of(sharding)
+
+
+def over_devices(
+    fn: Callable[[Array, Array], T], batch: Array, placement: Placement | None
+) -> T:
+    """Call `fn(rows, their numbers)` on each device, and join what they return."""
+    if placement is None:
+        return fn(batch, jnp.arange(len(batch), dtype=jnp.uint32))
+
+    def local(rows: Array) -> T:
+        first = jax.lax.axis_index(placement.axes).astype(jnp.uint32) * len(rows)
+        return fn(rows, first + jnp.arange(len(rows), dtype=jnp.uint32))
+
+    spec = PartitionSpec(placement.axes)
+    return jax.shard_map(
+        local, mesh=placement.mesh, in_specs=spec, out_specs=spec, check_vma=False
+    )(batch)
+
+
+def auto_mesh(mesh: Any) -> Mesh:
+    """The same devices, with the layout of intermediate arrays left to the compiler."""
+    return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+
+
+def with_auto_axes(x: Array) -> Array:
+    """`x`, where it is, but usable by code that does not spell out its shardings."""
+    if is_traced(x) or not isinstance(x.sharding, NamedSharding):
+        return x
+    if x.sharding.mesh.are_all_axes_auto:
+        return x
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(
+            x, NamedSharding(auto_mesh(x.sharding.mesh), x.sharding.spec)
+        )

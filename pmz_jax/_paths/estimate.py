@@ -1,0 +1,187 @@
+"""Means over a batch of paths, without storing the paths."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, Unpack
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._base.clock import describe_times
+from .._base.functions import as_function, call
+from .._base.inputs import Data
+from .._base.linalg import safe_divide, safe_sqrt
+from .._base.printing import numbers, outcome, summary
+from .._base.results import (
+    RESULTS,
+    Codes,
+    as_result,
+    code_if,
+    first_failure,
+    raise_if_failed,
+)
+from .._base.transforms import lenient, where_rows
+from .._systems import AbstractSystem
+from .batch import Problem
+from .devices import Placement, batch_placement, over_devices
+from .options import SolverOptions, check_starts, read_paths, read_problem
+from .pilot import pilot_error, warn_of_long_steps
+
+
+class Estimate(eqx.Module):
+    """A mean over paths at each time.
+
+    Attributes:
+        ts: The reported times.
+        value: The mean, over the paths that succeeded.
+        stderr: Its standard error, which leaves out the error of the steps. It is
+            infinite where there are fewer than two paths.
+        result: A member of `RESULTS`, a failure if any path failed; one for each
+            start of a conditional mean.
+        count: How many paths the mean is over, shaped like `result`.
+        error: As for `Paths`.
+    """
+
+    ts: Float[Array, " times"]
+    value: Float[Array, "..."]
+    stderr: Float[Array, "..."]
+    result: RESULTS
+    count: Int[Array, "*batch"]
+    error: Float[Array, ""]
+
+    def __repr__(self) -> str:
+        def describe() -> tuple[str, dict[str, str]]:
+            axis = self.count.ndim
+            return f"Estimate {self.value.shape} at {describe_times(self.ts)}", {
+                "final value": numbers(jnp.take(self.value, -1, axis).ravel()),
+                "final stderr": numbers(jnp.take(self.stderr, -1, axis).ravel()),
+                "paths": numbers(self.count),
+                "result": outcome(self.result),
+            }
+
+        return summary(self, describe)
+
+
+class Tally(NamedTuple):
+    """A count, a mean and the sum of squared deviations from it."""
+
+    count: Int[Array, ""]
+    mean: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, values: Float[Array, "batch ..."], used: Array) -> "Tally":
+        count = used.sum(dtype=jnp.int32)
+        mean = where_rows(used, values, 0).sum(0) / jnp.maximum(count, 1)
+        return cls(count, mean, (where_rows(used, values - mean, 0) ** 2).sum(0))
+
+    def merge(self, other: "Tally") -> "Tally":
+        count = self.count + other.count
+        share = safe_divide(other.count, count.astype(self.mean.dtype))
+        gap = other.mean - self.mean
+        squares = self.squares + other.squares + gap**2 * (share * self.count)
+        return Tally(count, self.mean + share * gap, squares)
+
+    def value(self) -> Array:
+        return jnp.where(self.count > 0, self.mean, jnp.nan)
+
+    def stderr(self) -> Array:
+        count = self.count.astype(self.mean.dtype)
+        variance = safe_divide(self.squares, count * (count - 1))
+        return jnp.where(count > 1, safe_sqrt(variance), jnp.inf)
+
+
+def estimate(
+    system: AbstractSystem,
+    f: Callable[[Array], Any],
+    y0: Data,
+    ts: Data,
+    *,
+    dt: Data = None,
+    key: PRNGKeyArray | None = None,
+    brownian: diffrax.AbstractPath | None = None,
+    increments: Literal["gaussian", "two-point"] = "gaussian",
+    throw: bool = True,
+    **options: Unpack[SolverOptions],
+) -> Estimate:
+    """The mean of `f(y)` over a batch of paths at each time, with its standard error.
+
+    The paths are those of `simulate`, whose arguments this shares, but only one chunk
+    of them exists at a time. With `throw=False`, failed paths are left out of the
+    mean, and `result` and `count` say so.
+
+    Args:
+        system: An `ODE`, an `SDE` or a `Surrogate`.
+        f: A function of one state, which returns an array. `value` has shape
+            `(T, *f(y).shape)`.
+        y0: The starts, `(batch, m)`.
+        ts: Where to report.
+        dt: As for `simulate`.
+        key: As for `simulate`.
+        brownian: As for `simulate`.
+        increments: As for `simulate`.
+        throw: Whether a failed path raises.
+        **options: See `SolverOptions`.
+
+    Example:
+        ```python
+        walk = pmz.SDE(lambda t, x, args: 0 * x, 1.0)
+        starts = jnp.zeros((10_000, 1))
+        square = pmz.estimate(walk, jnp.square, starts, [0, 1], key=jr.key(0))
+        assert abs(square.value[-1, 0] - 1) < 4 * square.stderr[-1, 0]
+        ```
+    """
+    starts, single, clock = read_paths(system, y0, ts)
+    if not len(starts):
+        raise ValueError("`y0` is empty, but a mean needs at least one start.")
+    problem = read_problem(system, clock, dt, throw, options, key, brownian, increments)
+    f = as_function("f", f, "y")
+    out = _estimate(problem, f, starts, single, batch_placement(starts))
+    warn_of_long_steps(out.error, out.result)
+    return raise_if_failed(out, out.result, throw)
+
+
+@eqx.filter_jit
+@lenient
+def _estimate(
+    problem: Problem,
+    f: Callable[[Array], Any],
+    y0: Array,
+    single: bool,
+    placement: Placement | None,
+) -> Estimate:
+    check_starts(problem, y0, single)
+
+    def keep(elapsed: Array, y: Array) -> Array:
+        return call("f", f, y.dtype, y)
+
+    def add(total: Any, start: Array, fresh: Array, values: Array, codes: Codes) -> Any:
+        finite = jnp.isfinite(values).reshape(len(values), -1).all(1)
+        codes = first_failure(codes, code_if(~finite, RESULTS.diverged))
+        tally = total[0].merge(Tally.of(values, fresh & (codes == 0)))
+        return tally, jnp.maximum(total[1], codes.max())
+
+    def local(y0: Array, ids: Array) -> Any:
+        zeros = jnp.zeros(problem.kept_shape(y0, keep).shape, y0.dtype)
+        empty = (Tally(jnp.int32(0), zeros, zeros), jnp.int32(0))
+        tally, worst = problem.fold(y0, ids, keep, add, empty)
+        if placement is not None:
+            tallies = jax.lax.all_gather(tally, placement.axes)
+            tally = jax.lax.scan(lambda a, b: (a.merge(b), None), empty[0], tallies)[0]
+        out = (tally, worst, pilot_error(problem, y0))
+        return jax.tree.map(lambda x: x[None], out)
+
+    tallies, worst, error = over_devices(local, y0, placement)
+    # Every device holds the same tally.
+    tally = jax.tree.map(lambda x: x.max(0), tallies)
+    result = as_result(worst.max())
+    return Estimate(
+        problem.clock.ts,
+        tally.value(),
+        tally.stderr(),
+        result,
+        tally.count,
+        error.max(),
+    )

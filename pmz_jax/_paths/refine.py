@@ -1,0 +1,156 @@
+"""Adaptive steps for a system that is costly to tabulate, such as a surrogate.
+
+If each path chose its own times, each would interpolate the tables for itself, which
+costs far more than the step. Instead all paths share a ladder of grids, each twice as
+fine as the last, and a path takes the first grid on which its error test holds at
+every step. Its result thus depends on no other path.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._base.clock import Clock
+from .._base.linalg import epsilon
+from .._base.results import RESULTS, Codes, code_if, first_failure
+from .._base.transforms import lenient, where_rows
+from .._systems import AbstractSystem
+from .march import march
+from .plan import Plan, Schedule
+from .steps import Edges, Packed, pack, runge_kutta, stage, tabulate_stages, unpack
+
+_STRIDE = 4  # Landmarks that a step of the coarsest grid crosses.
+_GROUP = 1024  # Paths that are taken aside together, once few are left.
+
+Trajectories = Float[Array, "batch times state"]
+
+
+def _ladder(system: AbstractSystem, clock: Clock) -> tuple[Int[Array, " gaps"], Edges]:
+    """The step counts of the coarsest grid, which is even in landmarks."""
+    marks = system._landmarks(clock.origin)
+    assert marks is not None
+    marks, elapsed = jax.lax.stop_gradient((marks, clock.elapsed))
+    marks = marks.astype(elapsed.dtype)
+    numbers = jnp.arange(len(marks), dtype=elapsed.dtype)
+    places = jnp.interp(elapsed, marks, numbers)
+    counts = jnp.maximum(jnp.ceil(jnp.abs(jnp.diff(places)) / _STRIDE - 1e-3), 1)
+
+    def edges(k: Array, fraction: Array) -> Array:
+        place = places[k] + fraction * (places[k + 1] - places[k])
+        inner = jnp.interp(place, numbers, marks)
+        inner = jnp.where(fraction <= 0, clock.elapsed[k], inner)
+        return jnp.where(fraction >= 1, clock.elapsed[k + 1], inner)
+
+    return counts.astype(jnp.int32), edges
+
+
+def _sweep(
+    system: AbstractSystem, y0: Array, clock: Clock, plan: Plan, level: Array
+) -> tuple[Trajectories, Bool[Array, " batch"]]:
+    """Solve on one grid, and say which paths passed the error test throughout."""
+    counts, edges = _ladder(system, clock)
+    rtol = 1e-6 if y0.dtype == jnp.float64 else 1e-5
+    floor = 1e-3 * rtol + 4 * epsilon(y0)
+
+    def step_one(y: Packed, passed: Array, rows: Any, width: Array) -> Any:
+        new, error = runge_kutta(system, plan.solver, rows, width, y, estimate=True)
+        spread = jnp.broadcast_to(system._spread(stage(rows, -1)), unpack(y).shape)
+        for a, b, e, s in zip(
+            y, new, error, pack(spread.astype(y0.dtype)), strict=True
+        ):
+            bound = rtol * (s + jnp.abs(b - a)) + floor * jnp.abs(b)
+            passed = passed & jnp.all(jnp.abs(e) <= bound)
+        return new, passed
+
+    def interval(carry: Any, k: Array) -> tuple[Any, Array]:
+        count = counts[k] << level
+
+        def step(j: Array, carry: Any) -> Any:
+            start, end = edges(k, jnp.stack([j, j + 1]).astype(y0.dtype) / count)
+            rows = tabulate_stages(
+                system, plan.solver, clock.origin, start, end - start, estimate=True
+            )
+            return jax.vmap(step_one, (0, 0, None, None))(*carry, rows, end - start)
+
+        carry = jax.lax.fori_loop(jnp.int32(0), count, step, carry)
+        return carry, unpack(carry[0])
+
+    carry = (pack(y0), jnp.ones(len(y0), bool))
+    (_, passed), later = jax.lax.scan(interval, carry, jnp.arange(len(counts)))
+    ys = jnp.concatenate([y0[:, None], jnp.moveaxis(later, 0, 1)], axis=1)
+    return ys, passed & jnp.isfinite(ys[:, -1]).all(1)
+
+
+@eqx.filter_custom_jvp
+def _settle(
+    system: AbstractSystem, y0: Array, clock: Clock, *, plan: Plan
+) -> tuple[Trajectories, Int[Array, " batch"]]:
+    """Each path on the first grid that it passes, and that level, or -1 if none."""
+    steps = _ladder(system, clock)[0].sum().astype(y0.dtype)
+    # Steps that only land on reported times do not use up the budget.
+    top = jnp.log2(plan.max_steps / jnp.minimum(steps, 32))
+
+    def climb(y0: Array, state: Any, allowed: int) -> Any:
+        """Refine until no more than `allowed` paths are pending."""
+
+        def refine(state: Any) -> Any:
+            ys, levels, pending, level = state
+            new, passed = _sweep(system, y0, clock, plan, level)
+            levels = jnp.where(pending & passed, level, levels)
+            return where_rows(pending, new, ys), levels, pending & ~passed, level + 1
+
+        return jax.lax.while_loop(
+            lambda state: (state[2].sum() > allowed) & (state[3] <= top), refine, state
+        )
+
+    size = len(y0)
+    ys = jnp.full((size, len(clock.elapsed), y0.shape[1]), jnp.nan, y0.dtype)
+    state = (ys, jnp.full(size, -1, jnp.int32), jnp.isfinite(y0).all(1), jnp.int32(0))
+    if size <= 8 * _GROUP:
+        return climb(y0, state, 0)[:2]
+    ys, levels, pending, level = climb(y0, state, size // 8)
+
+    def finish_group(state: Any) -> Any:
+        ys, levels, pending = state
+        (rows,) = jnp.nonzero(pending, size=_GROUP, fill_value=size)
+        group = climb(y0[rows], (ys[rows], levels[rows], rows < size, level), 0)
+        return (
+            ys.at[rows].set(group[0], mode="drop"),
+            levels.at[rows].set(group[1], mode="drop"),
+            pending.at[rows].set(False, mode="drop"),
+        )
+
+    state = (ys, levels, pending)
+    return jax.lax.while_loop(lambda state: state[2].any(), finish_group, state)[:2]
+
+
+@_settle.def_jvp
+@lenient
+def _settle_jvp(primals: Any, tangents: Any, *, plan: Plan) -> Any:
+    """Differentiate the solve on the finest grid that any path needed."""
+    ys, levels = _settle(*primals, plan=plan)
+
+    def solve(system: AbstractSystem, y0: Array, clock: Clock) -> Trajectories:
+        counts, edges = _ladder(system, clock)
+        schedule = Schedule(counts << jnp.maximum(levels.max(), 0), 1, None, True)
+        fixed = dataclasses.replace(plan, schedule=schedule)
+        ids = jnp.zeros(len(y0), jnp.uint32)
+        return march(system, y0, ids, clock, fixed, None, lambda t, x: x, edges)[0]
+
+    return (ys, levels), (eqx.filter_jvp(solve, primals, tangents)[1], None)
+
+
+def refine(
+    system: AbstractSystem, y0: Float[Array, "batch state"], clock: Clock, plan: Plan
+) -> tuple[Trajectories, Codes]:
+    meter = plan.meter.init()
+    ys, levels = _settle(system, y0, clock, plan=plan.silent())
+    plan.meter.close(plan.meter.step(meter, (levels[0] >= -1).astype(y0.dtype)))
+    return ys, first_failure(
+        code_if(~jnp.isfinite(ys[:, -1]).all(1), RESULTS.diverged),
+        code_if(levels < 0, RESULTS.max_steps_reached),
+    )

@@ -1,0 +1,125 @@
+"""Paths of a system."""
+
+from typing import Literal, Unpack
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._base.clock import describe_times
+from .._base.inputs import Data
+from .._base.limits import MAX_OUTPUT, check_size
+from .._base.printing import numbers, outcome, summary
+from .._base.results import RESULTS, as_result, code, raise_if_failed
+from .._base.transforms import lenient
+from .._systems import AbstractSystem
+from .batch import Problem
+from .devices import Placement, batch_placement, over_devices
+from .options import SolverOptions, check_starts, read_paths, read_problem
+from .pilot import step_error, warn_of_long_steps
+
+
+class Paths(eqx.Module):
+    """What `simulate` returns.
+
+    Attributes:
+        ts: The reported times.
+        ys: The states: `(T, m)` for one start, `(batch, T, m)` for many. A path that
+            blew up is NaN or infinite from there on.
+        result: A member of `RESULTS` for each path.
+        error: For an SDE without `dt`, the relative error of the default steps on
+            the drift. Otherwise zero.
+    """
+
+    ts: Float[Array, " times"]
+    ys: Float[Array, "*batch times state"]
+    result: RESULTS
+    error: Float[Array, ""]
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Whether each path succeeded."""
+        return code(self.result) == 0
+
+    def __repr__(self) -> str:
+        def describe() -> tuple[str, dict[str, str]]:
+            ok = self.ok.reshape(-1)
+            last = self.ys[..., -1, :].reshape(-1, self.ys.shape[-1])
+            return f"Paths: {int(ok.sum()):,} of {ok.size:,} ok", {
+                "ys": f"{self.ys.dtype} {self.ys.shape}, at {describe_times(self.ts)}",
+                "final mean": numbers(jnp.mean(last, 0, where=ok[:, None])),
+                "result": outcome(self.result),
+            }
+
+        return summary(self, describe)
+
+
+def simulate(
+    system: AbstractSystem,
+    y0: Data,
+    ts: Data,
+    *,
+    dt: Data = None,
+    key: PRNGKeyArray | None = None,
+    brownian: diffrax.AbstractPath | None = None,
+    increments: Literal["gaussian", "two-point"] = "gaussian",
+    throw: bool = True,
+    **options: Unpack[SolverOptions],
+) -> Paths:
+    """Solve a surrogate or a full system from one start or a batch.
+
+    Large batches run in chunks, and a sharded `y0` runs on the devices that hold it.
+    Neither changes the result.
+
+    Args:
+        system: An `ODE`, an `SDE` or a `Surrogate`.
+        y0: The state at `ts[0]`: `(m,)` for one start, `(batch, m)` for many.
+        ts: Where to report. Decreasing times solve an ODE backward.
+        dt: The longest fixed step; steps land on every `ts`. With a controller, the
+            first step. Without it, an ODE is adaptive and an SDE takes steps of a
+            thousandth of the span, with a warning if those are too long.
+        key: Gives each path of an SDE its own noise.
+        brownian: In place of `key`, one diffrax path of shape `(q,)` for all paths.
+        increments: `"two-point"` draws ±√dt. That is several times faster and right
+            in law only, to first order in `dt`.
+        throw: Whether a failed path raises. If not, it is marked in `result` and
+            `ok`, and touches neither the other paths nor their gradients.
+        **options: See `SolverOptions`.
+
+    Example:
+        ```python
+        paths = pmz.simulate(pmz.ODE(lambda t, x, args: -x), [[1], [2]], [0, 1])
+        assert jnp.allclose(paths.ys[:, -1, 0], jnp.array([1, 2]) / jnp.e, rtol=1e-4)
+        ```
+    """
+    starts, single, clock = read_paths(system, y0, ts)
+    placement = batch_placement(starts)
+    check_size(
+        "numbers in `ys`",
+        starts.size * len(clock.ts) // (placement.devices if placement else 1),
+        MAX_OUTPUT,
+        "Report at fewer `ts`, split `y0`, or use `estimate`, which stores no paths.",
+    )
+    problem = read_problem(system, clock, dt, throw, options, key, brownian, increments)
+    paths = _simulate(problem, starts, single, placement)
+    warn_of_long_steps(paths.error, paths.result)
+    return raise_if_failed(paths, paths.result, throw)
+
+
+@eqx.filter_jit
+@lenient
+def _simulate(
+    problem: Problem, y0: Array, single: bool, placement: Placement | None
+) -> Paths:
+    check_starts(problem, y0, single)
+    ys, codes = problem.paths(y0, placement=placement)
+    error = over_devices(
+        lambda ys, _: step_error(problem, ys[:, 0], ys[:, -1])[None],
+        jax.lax.stop_gradient(ys),
+        placement,
+    ).max()
+    if single:
+        ys, codes = ys[0], codes[0]
+    return Paths(problem.clock.ts, ys, as_result(codes), error)

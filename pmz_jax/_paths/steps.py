@@ -1,0 +1,120 @@
+"""Single explicit steps of a whole batch, written so that XLA fuses them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._systems import AbstractSystem
+
+Packed: TypeAlias = tuple[Array, ...]
+"""A state, or a batch of them, in the layout that steps work on."""
+
+_MAX_COLUMNS = 4
+
+
+def pack(x: Float[Array, "... state"]) -> Packed:
+    """Split a small state into columns, so that SIMD lanes run along the batch."""
+    if x.shape[-1] > _MAX_COLUMNS:
+        return (x,)
+    return tuple(x[..., i : i + 1] for i in range(x.shape[-1]))
+
+
+def unpack(y: Packed) -> Float[Array, "... state"]:
+    return jnp.concatenate(y, axis=-1)
+
+
+def is_explicit(solver: diffrax.AbstractSolver, stochastic: bool) -> bool:
+    """Whether the steps of this module reproduce `solver`."""
+    if type(solver) is diffrax.Euler:
+        return True
+    return not stochastic and isinstance(solver, diffrax.AbstractERK)
+
+
+def _tableau(solver: Any, estimate: bool) -> tuple[Any, Any, Any, Any]:
+    """The stage times and weights, less a last stage that only estimates the error."""
+    if type(solver) is diffrax.Euler:
+        return np.zeros(1), (), np.ones(1), None
+    table = solver.tableau
+    stages = len(table.b_sol) - (not estimate and table.b_sol[-1] == 0)
+    times = np.concatenate([[table.c1], table.c])[:stages]
+    return times, table.a_lower[: stages - 1], table.b_sol[:stages], table.b_error
+
+
+def tabulate_stages(
+    system: AbstractSystem,
+    solver: diffrax.AbstractSolver,
+    origin: Array,
+    start: Float[Array, ""],
+    width: Float[Array, ""],
+    estimate: bool = False,
+) -> PyTree:
+    """The system's rows at every stage of one step."""
+    times = start + width * _tableau(solver, estimate)[0].astype(start.dtype)
+    return jax.vmap(lambda t: system.tabulate(origin, t))(times)
+
+
+def stage(rows: PyTree, index: int) -> PyTree:
+    return jax.tree.map(lambda x: x[index], rows)
+
+
+def runge_kutta(
+    system: AbstractSystem,
+    solver: diffrax.AbstractSolver,
+    rows: PyTree,
+    width: Float[Array, ""],
+    y: Packed,
+    estimate: bool = False,
+) -> tuple[Packed, Packed]:
+    """One step of one path, and its embedded error if `estimate`."""
+    _, lower, weights, errors = _tableau(solver, estimate)
+    slopes: list[Packed] = []
+
+    def change(coefficients: Sequence[float]) -> Packed:
+        used = [(float(c), k) for c, k in zip(coefficients, slopes, strict=True) if c]
+        return tuple(
+            _total([(c * width) * k[i] for c, k in used]) for i in range(len(y))
+        )
+
+    def advance(coefficients: Sequence[float]) -> Packed:
+        return tuple(map(jnp.add, y, change(coefficients))) if any(coefficients) else y
+
+    for index, coefficients in enumerate([(), *lower]):
+        x = unpack(advance(coefficients))
+        slopes.append(pack(system.drift_from(stage(rows, index), x)))
+    return advance(weights), change(errors) if estimate else ()
+
+
+def diffuse(
+    system: AbstractSystem, row: PyTree, y: Packed, dw: Float[Array, " noise"]
+) -> Packed:
+    """The noise term of one Euler-Maruyama step of one path."""
+    noise = system.noise_from(row, unpack(y))
+    if noise.ndim < 2:
+        return pack(noise * dw)
+    if max(noise.shape) > _MAX_COLUMNS:
+        return pack(noise @ dw)
+    return tuple(
+        _total([noise[i, j] * dw[j : j + 1] for j in range(len(dw))])
+        for i in range(len(y))
+    )
+
+
+def _total(terms: list[Array]) -> Array:
+    return sum(terms[1:], terms[0])
+
+
+Edges: TypeAlias = Callable[[Array, Array], Array]
+"""The time at a fraction of the way through a numbered interval."""
+
+
+def even_edges(elapsed: Float[Array, " times"]) -> Edges:
+    def edges(k: Array, fraction: Array) -> Array:
+        start, end = elapsed[k], elapsed[k + 1]
+        return jnp.where(fraction >= 1, end, start + fraction * (end - start))
+
+    return edges

@@ -1,0 +1,1 @@
+"""Orthonormal families, index sets and quadrature rules."""

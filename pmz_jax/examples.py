@@ -1,0 +1,182 @@
+"""Reference problems, each a system and the law of its start.
+
+The first three are those of Stauffer, Gorji and Lunati (arXiv:2601.00015). Arrays are
+float64 if `jax_enable_x64` is on, and float32 otherwise.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import jax.scipy.special as special
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._laws.base import AbstractLaw
+from ._laws.discrete import Empirical, Mixture
+from ._laws.independent import Uniform
+from ._laws.normal import Dirac, Normal
+from ._laws.product import Product
+from ._polynomials.sobol import sobol_scores
+from ._systems import ODE, SDE, AbstractSystem, State
+
+__all__ = [
+    "Example",
+    "benes",
+    "coupling_matrix",
+    "cubic_network",
+    "double_well",
+    "gaussian_start",
+    "hald",
+    "heston",
+    "ishigami",
+    "linear",
+    "mixture_start",
+    "random_decay",
+    "ring",
+    "skewed_mixture",
+    "two_modes",
+]
+
+
+class Example(NamedTuple):
+    """A `system` and the `law` of its start."""
+
+    system: AbstractSystem
+    law: AbstractLaw
+
+
+def gaussian_start() -> Normal:
+    """The paper's normal law of ten variables: unit means, a Toeplitz covariance."""
+    row = np.array([0.3025, 0.15, 0.12, 0.055, 0.02, 0, 0.02, 0.055, 0.12, 0.205])
+    return Normal(1.0, row[np.abs(np.arange(10)[:, None] - np.arange(10))])
+
+
+def skewed_mixture() -> Mixture:
+    """The paper's mixture in two variables. It is skewed, with a single mode."""
+    wide = Normal([-0.3, -0.3], [[2.5, 0.4], [0.4, 2]])
+    return Mixture([0.2, 0.8], [wide, Normal([0.5, 0.5], [[0.6, 0.1], [0.1, 0.4]])])
+
+
+def two_modes() -> Mixture:
+    """A mixture in two variables whose modes are well apart."""
+    left = Normal([-1.5, -1], [[0.3, 0.05], [0.05, 0.25]])
+    return Mixture(
+        [0.4, 0.6], [left, Normal([1.2, 0.8], [[0.25, -0.05], [-0.05, 0.3]])]
+    )
+
+
+def mixture_start(pair: AbstractLaw | None = None) -> Product:
+    """`pair`, by default `skewed_mixture()`, then the last eight of `gaussian_start`."""
+    rest = gaussian_start().marginal(range(2, 10))
+    return Product(skewed_mixture() if pair is None else pair, rest)
+
+
+def coupling_matrix(diagonal: float, coupling: float) -> Float[Array, "10 10"]:
+    """A matrix with `diagonal` on its diagonal and `coupling` elsewhere."""
+    return jnp.where(np.eye(10, dtype=bool), diagonal, coupling).astype(float)
+
+
+def _with_noise(drift: Any, noise: Any, args: Any) -> AbstractSystem:
+    return ODE(drift, args) if noise is None else SDE(drift, noise, args)
+
+
+def _linear(t: Array, x: State, matrix: Array) -> State:
+    return matrix @ x
+
+
+def linear(coupling: float = 0.1, noise: Any = None) -> Example:
+    """`dx = B x dt + noise dW` with `B = args = coupling_matrix(-1, coupling)`."""
+    system = _with_noise(_linear, noise, coupling_matrix(-1, coupling))
+    return Example(system, gaussian_start())
+
+
+def _cubic(t: Array, x: State, matrix: Array) -> State:
+    return -0.1 * x + matrix @ x**3
+
+
+def cubic_network(noise: Any = None) -> Example:
+    """`dx = (K x³ - x / 10) dt + noise dW`; `K = args = coupling_matrix(-0.1, 0.01)`."""
+    system = _with_noise(_cubic, noise, coupling_matrix(-0.1, 0.01))
+    return Example(system, gaussian_start())
+
+
+def _double_well(t: Array, x: State, args: None) -> State:
+    return x - x**3
+
+
+def double_well() -> Example:
+    """`dx = (x - x³) dt + dW / 2` from N(0, 1/4), which no one expansion follows."""
+    return Example(SDE(_double_well, 0.5), Normal(0, 0.25))
+
+
+def _random_decay(t: Array, x: State, args: None) -> Any:
+    return [-x[1] * x[0], 0.0]
+
+
+def random_decay() -> Example:
+    """`dy/dt = -k y` from 1, with a uniform rate `k` as the second variable."""
+    return Example(ODE(_random_decay), Product(Dirac(1), Uniform(0, 1)))
+
+
+def _ishigami(t: Array, x: State, args: None) -> Any:
+    value = jnp.sin(x[0]) * (1 + 0.1 * x[2] ** 4) + 7 * jnp.sin(x[1]) ** 2
+    return [0.0, 0.0, 0.0, value]
+
+
+def ishigami() -> Example:
+    """Three uniform inputs, and a fourth variable that is Ishigami's function at 1."""
+    return Example(ODE(_ishigami), Product(Uniform([-np.pi] * 3, np.pi), Dirac(0)))
+
+
+def _heston_drift(t: Array, x: State, p: dict[str, Array]) -> Any:
+    v = jnp.maximum(x[1], 0)
+    return [p["rate"] - p["dividend"] - v / 2, p["kappa"] * (p["theta"] - v)]
+
+
+def _heston_noise(t: Array, x: State, p: dict[str, Array]) -> Array:
+    root = jnp.sqrt(jnp.maximum(x[1], 1e-12))
+    rho, xi = p["rho"], p["xi"]
+    return root * jnp.array([[1.0, 0.0], [xi * rho, xi * jnp.sqrt(1 - rho**2)]])
+
+
+def heston() -> Example:
+    """Heston's model for `(ln S, v)`, with the parameters of Alan Lewis's prices."""
+    args = dict(rate=0.01, dividend=0.02, kappa=4.0, theta=0.25, xi=1.0, rho=-0.5)
+    return Example(SDE(_heston_drift, _heston_noise, args), Dirac([np.log(100), 0.04]))
+
+
+def _benes(t: Array, x: State, args: None) -> Any:
+    return [x[1], 0.0]
+
+
+def benes() -> Example:
+    """`dx = s dt + dW` from 0.5, with a hidden sign `s`. Its closure is `tanh(x)`."""
+    up = (1 + np.tanh(0.5)) / 2
+    law = Mixture([up, 1 - up], [Dirac([0.5, 1]), Dirac([0.5, -1])])
+    return Example(SDE(_benes, [[1], [0]]), law)
+
+
+def _hald(t: Array, x: State, args: None) -> Any:
+    q1, p1, q2, p2 = x
+    return [p1, -q1 * (1 + q2**2), p2, -q2 * (1 + q1**2)]
+
+
+def hald(size: int = 4096) -> Example:
+    """Hald's oscillators `(q1, p1, q2, p2)`, from `size` weighted samples of exp(-H).
+
+    The Hamiltonian is `H = (q1² + p1² + q2² + p2² + q1² q2²) / 2`.
+    """
+    x = sobol_scores(size, 4, jnp.result_type(float))
+    weights = special.softmax(-((x[:, 0] * x[:, 2]) ** 2) / 2)
+    return Example(ODE(_hald), Empirical(x, weights))
+
+
+def _ring(t: Array, x: State, args: None) -> State:
+    return jnp.roll(x, 1) + jnp.roll(x, -1) - x - x**3
+
+
+def ring(size: int = 1000) -> Example:
+    """A ring of `size` coupled cubic cells, whose start has a germ of four."""
+    angle = 2 * np.pi * np.arange(size) / size
+    waves = [wave(k * angle) for k in (1, 2) for wave in (np.cos, np.sin)]
+    return Example(ODE(_ring), Normal(0.5, factor=0.2 * np.stack(waves, axis=1)))
