@@ -1,6 +1,15 @@
 """Memoryless surrogates for large ODEs and SDEs with uncertain starts."""
 
 from . import examples as examples
+from . import linear as linear
+from . import plot as plot
+from ._analysis.conditional import binned_mean as binned_mean
+from ._analysis.conditional import conditional_mean as conditional_mean
+from ._analysis.diagnose import Report as Report
+from ._analysis.diagnose import diagnose as diagnose
+from ._analysis.prediction import optimal_prediction as optimal_prediction
+from ._analysis.residuals import Residuals as Residuals
+from ._analysis.residuals import residuals as residuals
 from ._base.results import RESULTS as RESULTS
 from ._base.results import AccuracyWarning as AccuracyWarning
 from ._closures.basis import AbstractBasis as AbstractBasis
@@ -9,6 +18,8 @@ from ._closures.project import project as project
 from ._closures.project import reduce as reduce
 from ._closures.splines import Splines as Splines
 from ._closures.surrogate import Surrogate as Surrogate
+from ._files.files import load as load
+from ._files.files import save as save
 from ._flows.base import AbstractFlow as AbstractFlow
 from ._flows.ensemble import Ensemble as Ensemble
 from ._flows.evolve import evolve as evolve

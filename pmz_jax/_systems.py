@@ -131,7 +131,7 @@ class SDE(AbstractSystem):
             self._diffusion = as_function("diffusion", diffusion, "t", "x", "args")
         else:
             self._diffusion = constant = as_array("diffusion", diffusion)
-            _check_noise(constant, len(constant) if constant.ndim else 1)
+            check_noise(constant, len(constant) if constant.ndim else 1)
         self.args = as_pytree(args)
 
     @property
@@ -151,7 +151,7 @@ class SDE(AbstractSystem):
             noise = call("diffusion", self._diffusion, x.dtype, t, x, self.args)
         else:
             noise = self._diffusion.astype(x.dtype)
-        _check_noise(noise, len(x))
+        check_noise(noise, len(x))
         return noise
 
 
@@ -175,10 +175,10 @@ def _evaluate_drift(drift: Callable[..., Any], t: Data, x: State, args: Any) -> 
     return value.reshape(x.shape)
 
 
-def _check_noise(noise: Array, size: int) -> None:
+def check_noise(noise: Array, size: int, name: str = "diffusion") -> None:
     if noise.ndim > 2 or noise.shape[:1] not in ((), (size,)) or noise.size == 0:
         raise ValueError(
-            f"`diffusion` must be a scalar or have shape ({size},) or ({size}, q) for "
+            f"`{name}` must be a scalar or have shape ({size},) or ({size}, q) for "
             f"a state of {size} variables, but has shape {noise.shape}."
         )
 

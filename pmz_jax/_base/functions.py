@@ -80,5 +80,8 @@ def call(name: str, fn: Callable[..., Any], dtype: Any, *args: Any) -> Array:
 def ignores_argument(fn: Callable[[Array], Any], example: Any) -> bool:
     """Whether `fn` provably makes no use of its argument."""
     jaxpr = jax.make_jaxpr(fn)(example).jaxpr
-    used = [var for eqn in jaxpr.eqns for var in eqn.invars] + list(jaxpr.outvars)
-    return not any(var is jaxpr.invars[0] for var in used)
+    needed = set(map(id, jaxpr.outvars))
+    for eqn in reversed(jaxpr.eqns):
+        if needed.intersection(map(id, eqn.outvars)):
+            needed.update(map(id, eqn.invars))
+    return id(jaxpr.invars[0]) not in needed

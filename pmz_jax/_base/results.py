@@ -21,7 +21,7 @@ class RESULTS(eqx.Enumeration):
 
     Compare with `result == RESULTS.successful`. The members are `successful`,
     `diverged`, `max_steps_reached`, `solver_failed`, `folded`, `regression_failed`,
-    `fit_failed`, `singular_start`, `out_of_span` and `invalid_input`.
+    `fit_failed`, `singular_start`, `out_of_span`, `invalid_input` and `empty_bin`.
     """
 
     # Saved files hold these by position: add new members at the end.
@@ -65,6 +65,10 @@ class RESULTS(eqx.Enumeration):
         "A traced argument has a wrong value: a start or a parameter of a law that is "
         "NaN or out of range, a covariance that is not positive semidefinite, a `dt` "
         "that is not positive, or `ts` out of order. Call outside `jit` to see which."
+    )
+    empty_bin = (
+        "No sample fell in the bin of this start. Raise `size` or `width`, or use "
+        "`conditional_mean`, whose cost does not grow with the rarity of the start."
     )
 
 

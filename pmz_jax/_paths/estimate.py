@@ -67,7 +67,7 @@ class Estimate(eqx.Module):
 class Tally(NamedTuple):
     """A count, a mean and the sum of squared deviations from it."""
 
-    count: Int[Array, ""]
+    number: Int[Array, ""]
     mean: Array
     squares: Array
 
@@ -78,17 +78,17 @@ class Tally(NamedTuple):
         return cls(count, mean, (where_rows(used, values - mean, 0) ** 2).sum(0))
 
     def merge(self, other: "Tally") -> "Tally":
-        count = self.count + other.count
-        share = safe_divide(other.count, count.astype(self.mean.dtype))
+        count = self.number + other.number
+        share = safe_divide(other.number, count.astype(self.mean.dtype))
         gap = other.mean - self.mean
-        squares = self.squares + other.squares + gap**2 * (share * self.count)
+        squares = self.squares + other.squares + gap**2 * (share * self.number)
         return Tally(count, self.mean + share * gap, squares)
 
     def value(self) -> Array:
-        return jnp.where(self.count > 0, self.mean, jnp.nan)
+        return jnp.where(self.number > 0, self.mean, jnp.nan)
 
     def stderr(self) -> Array:
-        count = self.count.astype(self.mean.dtype)
+        count = self.number.astype(self.mean.dtype)
         variance = safe_divide(self.squares, count * (count - 1))
         return jnp.where(count > 1, safe_sqrt(variance), jnp.inf)
 
@@ -182,6 +182,6 @@ def _estimate(
         tally.value(),
         tally.stderr(),
         result,
-        tally.count,
+        tally.number,
         error.max(),
     )

@@ -1,0 +1,265 @@
+"""The mean of the resolved variables given their start, from the full model."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Unpack
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._base.clock import Clock, read_times
+from .._base.inputs import Data, as_array, as_count, as_indices, as_key, require
+from .._base.limits import MAX_NODES, MAX_OUTPUT, check_size
+from .._base.linalg import safe_divide
+from .._base.results import (
+    RESULTS,
+    Codes,
+    as_result,
+    code_if,
+    first_failure,
+    raise_if_failed,
+)
+from .._base.transforms import compiled, where_rows
+from .._closures.observe import Observable
+from .._laws.base import AbstractLaw, check_law, check_support, conditioned_or_nan
+from .._paths.batch import Problem
+from .._paths.estimate import Estimate, Tally
+from .._paths.options import SolverOptions, describe_starts, read_problem, read_starts
+from .._paths.pilot import pilot_error, warn_of_long_steps
+from .._polynomials.sobol import sobol_scores
+from .._systems import AbstractSystem, check_fits, check_system
+
+_REPLICATES = 8
+_SIZE = 4096
+
+
+class Question(NamedTuple):
+    """Which variables are given, and their values at the start."""
+
+    law: AbstractLaw
+    observable: Observable
+    y0: Float[Array, "starts m"]
+    single: bool
+
+    def keep(self, elapsed: Array, x: Array) -> Array:
+        return self.observable(x)
+
+    def answer(self, problem: Problem, error: Array, *fields: Array) -> Estimate:
+        value, stderr, codes, count = (x[0] if self.single else x for x in fields)
+        return Estimate(problem.clock.ts, value, stderr, as_result(codes), count, error)
+
+
+def read_question(
+    system: AbstractSystem, law: AbstractLaw, resolved: Any, y0: Data, ts: Data
+) -> tuple[Question, Clock]:
+    check_system(system)
+    check_law("law", law)
+    indices = as_indices("resolved", resolved, law.dim)
+    starts, single = read_starts(y0, law.dtype)
+    if starts.shape[1] != len(indices):
+        raise ValueError(
+            f"`resolved` lists {len(indices)} variables, but "
+            f"{describe_starts(starts.shape[1], single)}"
+        )
+    clock = read_times(ts, law.dtype, sde=system.stochastic)
+    check_size("numbers", starts.size * len(clock.ts), MAX_OUTPUT, "Split `y0`.")
+    check_fits(system, clock, law.dim, f"`law` has {law.dim} variables.")
+    return Question(law, Observable(indices, None, len(indices)), starts, single), clock
+
+
+def conditional_mean(
+    system: AbstractSystem,
+    law: AbstractLaw,
+    resolved: int | Sequence[int],
+    y0: Data,
+    ts: Data,
+    *,
+    size: int | None = None,
+    dt: Data = None,
+    key: PRNGKeyArray | None = None,
+    brownian: diffrax.AbstractPath | None = None,
+    throw: bool = True,
+    **options: Unpack[SolverOptions],
+) -> Estimate:
+    """`E[resolved at t | resolved = y0 at the start]`, free of a surrogate's bias.
+
+    The full model runs from quasi-random nodes of `law.condition(resolved, y0)`, so
+    a rare start costs no more than a common one. The nodes come in mirrored pairs and
+    in eight independent scramblings, whose spread gives `stderr`.
+
+    Args:
+        system: The full `ODE` or `SDE`.
+        law: The law of the full start. It must allow `condition`.
+        resolved: An index or indices.
+        y0: Their values at the start: `(m,)`, or `(batch, m)`.
+        ts: Where to report. `value` is shaped like the `ys` of `simulate`.
+        size: Paths for each start, 4,096 by default; rounded up to a multiple of 16.
+        dt: As for `simulate`.
+        key: Scrambles the nodes, and drives the noise that `brownian` leaves free.
+        brownian: A diffrax path that fixes the first components of the noise.
+        throw: Whether a failed path raises.
+        **options: See `SolverOptions`.
+
+    Example:
+        ```python
+        system, law = pmz.examples.linear()
+        mean = pmz.conditional_mean(system, law, 0, [2], [0, 1], size=16)
+        assert abs(mean.value[-1, 0] - 1.43577) < 1e-4
+        ```
+    """
+    question, clock = read_question(system, law, resolved, y0, ts)
+    size = _SIZE if size is None else as_count("size", size)
+    check_size("nodes", size, MAX_NODES, "Use a smaller `size`.")
+    check_support("y0", question.y0, _log_densities(question))
+    node_key, noise_key = jr.key(0), None  # Without a key, the nodes are a fixed set.
+    if key is not None:
+        node_key, noise_key = jr.split(as_key(key, "`conditional_mean`"))
+    problem = read_problem(
+        system, clock, dt, throw, options, noise_key, brownian, allow_both=True
+    )
+    out = _conditional_mean(problem, question, -(-size // (2 * _REPLICATES)), node_key)
+    warn_of_long_steps(out.error, out.result)
+    return raise_if_failed(out, out.result, throw)
+
+
+def _given(question: Question, y0: Array) -> tuple[AbstractLaw, Array]:
+    assert question.observable.indices is not None
+    return conditioned_or_nan(question.law, question.observable.indices, y0)
+
+
+@compiled
+def _log_densities(question: Question) -> Float[Array, " starts"]:
+    return jax.vmap(lambda y0: _given(question, y0)[1])(question.y0)
+
+
+@compiled
+def _conditional_mean(
+    problem: Problem, question: Question, pairs: int, key: PRNGKeyArray
+) -> Estimate:
+    dtype, meter = question.y0.dtype, problem.plan.meter
+    quiet = eqx.tree_at(lambda p: p.plan, problem, problem.plan.silent())
+    start = jax.ShapeDtypeStruct(question.y0.shape[1:], dtype)
+    scores = eqx.filter_eval_shape(_given, question, start)[0].scores
+    z = jax.vmap(lambda key: sobol_scores(pairs, scores, dtype, key))(
+        jr.split(key, _REPLICATES)
+    )
+    z = jnp.concatenate([z, -z], axis=1).reshape(2 * pairs * _REPLICATES, scores)
+
+    def one(shown: Any, inputs: Any) -> tuple[Any, Any]:
+        y0, progress = inputs
+        given, _ = _given(question, y0)
+        x0, tilt = given.transform(z), given._tilt(z)
+
+        def add(total: Any, start: Array, fresh: Array, ys: Array, codes: Codes) -> Any:
+            rows = start + jnp.arange(len(ys))
+            used = fresh & (codes == 0)
+            member = rows // (2 * pairs) == jnp.arange(_REPLICATES)[:, None]
+            weights = jnp.where(member & used, tilt[rows], 0)
+            sums = jnp.tensordot(weights, where_rows(used, ys - y0, 0), 1)
+            new = (sums, weights.sum(1), used.sum(dtype=jnp.int32))
+            return jax.tree.map(jnp.add, total[0], new), jnp.maximum(
+                total[1], codes.max()
+            )
+
+        shape = (_REPLICATES, len(problem.clock.ts), len(y0))
+        empty = (jnp.zeros(shape, dtype), jnp.zeros(_REPLICATES, dtype), jnp.int32(0))
+        ids = jnp.arange(len(x0), dtype=jnp.uint32)
+        (sums, mass, count), worst = quiet.fold(
+            x0, ids, question.keep, add, (empty, jnp.int32(0))
+        )
+        tally = Tally.of(safe_divide(sums, mass[:, None, None]), mass > 0)
+        out = (y0 + tally.value(), tally.stderr(), worst, count, pilot_error(quiet, x0))
+        return meter.step(shown, progress), out
+
+    progress = jnp.arange(1, len(question.y0) + 1) / max(len(question.y0), 1)
+    shown, (*fields, errors) = jax.lax.scan(one, meter.init(), (question.y0, progress))
+    meter.close(shown)
+    return question.answer(problem, errors.max(initial=0), *fields)
+
+
+def binned_mean(
+    system: AbstractSystem,
+    law: AbstractLaw,
+    resolved: int | Sequence[int],
+    y0: Data,
+    ts: Data,
+    *,
+    key: PRNGKeyArray,
+    size: int = 100_000,
+    width: Data = 0.1,
+    dt: Data = None,
+    throw: bool = True,
+    **options: Unpack[SolverOptions],
+) -> Estimate:
+    """The paper's baseline for `conditional_mean`: Monte Carlo, binned on the start.
+
+    It serves any law that can be sampled, but rare starts leave their bins empty.
+    `count` is the number of paths in each bin, and `stderr` leaves out the bias of
+    the bin's width.
+
+    Args:
+        system: The full `ODE` or `SDE`.
+        law: The law of the full start.
+        resolved: An index or indices.
+        y0: The centres of the bins: `(m,)`, or `(batch, m)`.
+        ts: Where to report.
+        key: Draws the starts and the noise.
+        size: The number of paths, which all bins share.
+        width: The full width of a bin, in standard deviations of each variable.
+        dt: As for `simulate`.
+        throw: Whether an empty bin or a failed path raises. If not, an empty bin has
+            a NaN `value`, and its `result` says so.
+        **options: See `SolverOptions`.
+    """
+    question, clock = read_question(system, law, resolved, y0, ts)
+    widths = as_array("width", width, law.dtype)
+    if widths.shape not in ((), question.y0.shape[1:]):
+        raise ValueError(
+            f"`width` must be a scalar or `(m,)`, but has shape {widths.shape}."
+        )
+    widths = require(
+        lambda: widths > 0, widths, "`width` must be positive, but is {value}."
+    )
+    start_key, noise_key = jr.split(as_key(key, "`binned_mean`"))
+    problem = read_problem(system, clock, dt, throw, options, noise_key)
+    x0 = law.sample(start_key, as_count("size", size))
+    out = _binned_mean(problem, question, x0, widths)
+    warn_of_long_steps(out.error, out.result)
+    return raise_if_failed(out, out.result, throw)
+
+
+@compiled
+def _binned_mean(
+    problem: Problem, question: Question, x0: Array, width: Array
+) -> Estimate:
+    reach = width / 2 * question.observable(question.law.std())
+    starts = jax.vmap(question.observable)(x0)
+
+    def add(total: Any, start: Array, fresh: Array, ys: Array, codes: Codes) -> Any:
+        own = jax.lax.dynamic_slice_in_dim(starts, start, len(ys))
+
+        def one(inputs: Any) -> Any:
+            y0, (tally, worst) = inputs
+            inside = fresh & jnp.all(jnp.abs(own - y0) <= reach, axis=1)
+            worst = jnp.maximum(worst, jnp.where(inside, codes, 0).max())
+            return tally.merge(Tally.of(ys, inside & (codes == 0))), worst
+
+        return jax.lax.map(one, (question.y0, total))
+
+    bins, m = question.y0.shape
+    zeros, none = (
+        jnp.zeros((bins, len(problem.clock.ts), m), x0.dtype),
+        jnp.zeros(bins, jnp.int32),
+    )
+    ids = jnp.arange(len(x0), dtype=jnp.uint32)
+    tally, worst = problem.fold(
+        x0, ids, question.keep, add, (Tally(none, zeros, zeros), none)
+    )
+    codes = first_failure(worst, code_if(tally.number == 0, RESULTS.empty_bin))
+    value, stderr = jax.vmap(lambda t: (t.value(), t.stderr()))(tally)
+    return question.answer(
+        problem, pilot_error(problem, x0), value, stderr, codes, tally.number
+    )

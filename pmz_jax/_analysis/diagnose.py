@@ -1,0 +1,258 @@
+"""A report on how far a surrogate can be trusted, and what to change."""
+
+import textwrap
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._base.clock import describe_times, durations
+from .._base.inputs import as_key, concrete
+from .._base.linalg import centre, epsilon, safe_divide, safe_sqrt
+from .._base.printing import summary
+from .._base.results import raise_if_failed
+from .._base.transforms import compiled
+from .._closures.audit import TRUSTED as TRUSTED_SNAPSHOTS
+from .._closures.audit import cannot_spread
+from .._closures.observe import Observable, observe_flow, source_of
+from .._closures.regress import Regression
+from .._closures.surrogate import Surrogate
+from .._flows.base import AbstractFlow, check_flow
+from .._flows.galerkin import TRUSTED as TRUSTED_GALERKIN
+from .._flows.nodal import NodalFlow
+from .._laws.statistics import wasserstein
+from .._paths.batch import Problem
+from .._paths.options import read_problem
+from .residuals import observable_of
+
+_NODES = 2**14
+_GOOD_MARGINAL = 0.05
+_SMALL_RESIDUAL = 0.02
+
+
+class Report(eqx.Module):
+    """What `diagnose` finds. Print it.
+
+    Attributes:
+        ts: The times of the flow.
+        unexplained: The variance of the residual force ζ as a share of the variance
+            of the resolved drift, `(T,)`. The larger it is, the further single paths
+            are from conditional means.
+        marginal_error: The Wasserstein-1 distance from the surrogate's law to the
+            flow's, in standard deviations, for the worst variable, `(T,)`. Sampling
+            alone gives about 0.003 for an ODE and 0.015 for an SDE.
+        candidates: The unresolved indices of the full state, most useful first.
+        gains: The share of the residual that each candidate would explain alone.
+        flow_error: The flow's own `error`.
+    """
+
+    ts: Float[Array, " times"]
+    unexplained: Float[Array, " times"]
+    marginal_error: Float[Array, " times"]
+    candidates: Int[Array, " unresolved"]
+    gains: Float[Array, " unresolved"]
+    flow_error: Float[Array, ""]
+    _snapshot_error: Float[Array, ""]
+    _stuck: Array
+    _nodal: bool = eqx.field(static=True)
+
+    @property
+    def advice(self) -> list[str]:
+        """What to change, in words."""
+        out = []
+        if self._nodal and self.flow_error > _GOOD_MARGINAL:
+            out.append("Change the flow: use more nodes or paths, or a smaller `dt`.")
+        elif not self._nodal and self.flow_error > TRUSTED_GALERKIN:
+            out.append("Change the flow: raise the degree, or use an `Ensemble`.")
+        if self._snapshot_error > TRUSTED_SNAPSHOTS:
+            out.append("Change the flow: keep more `snapshots`, or record more often.")
+        if self._stuck:
+            out.append(
+                "Change the start: the resolved variables begin fixed, and a surrogate "
+                "without noise cannot spread them. Start it a little later."
+            )
+        elif self.marginal_error.max() > _GOOD_MARGINAL:
+            out.append(
+                "Change the basis: the surrogate strays from the flow's law. Raise the "
+                "degree, or use `Splines`. If that does not help, it is the flow that "
+                "strays from the model."
+            )
+        if self.unexplained.max() > _SMALL_RESIDUAL:
+            remedy = "no single variable explains the rest, so try a richer basis"
+            if len(self.candidates) and self.gains[0] > 0.05:
+                remedy = f"add variable {int(self.candidates[0])} to the resolved set"
+            out.append(
+                "Single paths are biased as conditional means, most for rare starts. "
+                f"To lessen that, {remedy}; `conditional_mean` has no such bias."
+            )
+        return out or ["Nothing needs changing."]
+
+    def __repr__(self) -> str:
+        def peak(values: Array, form: str) -> str:
+            k = int(jnp.argmax(values))
+            return f"at most {values[k]:{form}} (t = {self.ts[k]:g}), last {values[-1]:{form}}"
+
+        def describe() -> tuple[str, dict[str, str]]:
+            best = zip(
+                self.candidates[:4].tolist(), self.gains[:4].tolist(), strict=True
+            )
+            advice = (line for text in self.advice for line in textwrap.wrap(text, 68))
+            return f"Report on a surrogate at {describe_times(self.ts)}", {
+                "flow error": f"{self.flow_error:.2g}",
+                "marginal error": peak(self.marginal_error, ".3f"),
+                "unexplained": peak(self.unexplained, ".1%"),
+                "candidates": ", ".join(f"{i} ({gain:.0%})" for i, gain in best)
+                or "none",
+                "advice": ("\n" + 18 * " ").join(advice),
+            }
+
+        return summary(self, describe)
+
+
+def diagnose(
+    flow: AbstractFlow,
+    surrogate: Surrogate,
+    *,
+    key: PRNGKeyArray,
+    observable: Callable[[Array], Any] | None = None,
+) -> Report:
+    """Measure a surrogate against the flow that it came from.
+
+    For noisy paths without a system, ζ cannot be told from the noise; `unexplained`
+    is then only the part that the best single candidate reveals.
+
+    Args:
+        flow: The flow that was projected.
+        surrogate: The result.
+        key: Draws the paths behind `marginal_error`.
+        observable: The function that the surrogate resolves, if it is of one.
+
+    Example:
+        ```python
+        system = pmz.ODE(lambda t, x, args: jnp.array([x[2] - x[0], -x[1], -x[2]]))
+        flow = pmz.evolve(system, pmz.Normal([0, 0, 0], 1), [0, 1])
+        assert pmz.diagnose(flow, pmz.project(flow, 0), key=jr.key(0)).candidates[0] == 2
+        ```
+    """
+    check_flow(flow)
+    source_of(flow)
+    foreign = (
+        "`surrogate` did not come from this `flow`: their fingerprints differ. "
+        "Diagnose the flow that was given to `project`."
+    )
+    if isinstance(surrogate, Surrogate):
+        differ = flow.fingerprint != surrogate.fingerprint
+        if concrete(differ) is None:
+            surrogate = eqx.error_if(surrogate, differ, foreign)
+        elif differ:
+            raise ValueError(foreign)
+    found = observable_of(surrogate, observable, flow.dim, flow.ts.dtype)
+    if isinstance(flow, NodalFlow) and len(flow.weights) < 2 * surrogate.basis.size(
+        found.size
+    ):
+        raise ValueError(
+            f"`flow` has too few paths, {len(flow.weights)}, to show its law at each "
+            "time. Cut a long path into pieces, and pass those to `from_paths`."
+        )
+    surrogate = raise_if_failed(
+        surrogate, surrogate.result, True, "The surrogate is not sound. "
+    )
+    node_key, noise_key = jr.split(as_key(key, "`diagnose`"))
+    problem = read_problem(surrogate, flow._timeline().clock, None, True, {}, noise_key)
+    return _diagnose(flow, surrogate, found, problem, node_key)
+
+
+@compiled
+def _diagnose(
+    flow: AbstractFlow,
+    surrogate: Surrogate,
+    observable: Observable,
+    problem: Problem,
+    key: PRNGKeyArray,
+) -> Report:
+    line = flow._timeline()
+    hidden = np.setdiff1d(np.arange(flow.dim), observable.indices or ()).astype(
+        np.int32
+    )
+    x0, weights = flow._law(line.reported[0])._nodes(_NODES, key)
+    ys, codes = problem.paths(jax.vmap(observable)(x0))
+
+    def at(inputs: Any) -> Any:
+        row, y = inputs
+        x, true_weights = flow._law(row)._rule(_NODES)
+        true = jax.vmap(observable)(x)
+        mean, gaps = centre(true, true_weights)
+        std = safe_sqrt(true_weights @ gaps**2)
+        scale = jnp.where(std > 0, std, jnp.abs(mean))
+        distance = safe_divide(wasserstein(y, weights, true, true_weights), scale).max()
+        distance = jnp.where(codes.any(), jnp.inf, distance)
+        return distance, *_explain(flow, surrogate, observable, row, hidden)
+
+    distances, residual, total, explained = jax.lax.map(
+        at, (line.reported, jnp.moveaxis(ys, 1, 0))
+    )
+    widths = durations(line.clock.elapsed)
+    widths = jnp.where(widths.sum() > 0, widths, 1)
+    gains = safe_divide(widths @ explained, widths @ residual)
+    order = jnp.argsort(-gains)
+    return Report(
+        ts=flow.ts,
+        unexplained=safe_divide(residual, total),
+        marginal_error=distances,
+        candidates=jnp.asarray(hidden)[order],
+        gains=gains[order],
+        flow_error=flow.error,
+        _snapshot_error=surrogate.snapshot_error * (source_of(flow) != "increments"),
+        _stuck=cannot_spread(surrogate),
+        _nodal=isinstance(flow, NodalFlow),
+    )
+
+
+def _explain(
+    flow: AbstractFlow,
+    surrogate: Surrogate,
+    observable: Observable,
+    row: Array,
+    hidden: np.ndarray,
+) -> tuple[Array, Array, Float[Array, " unresolved"]]:
+    """The variances of ζ and of the drift, and what each hidden variable explains."""
+    line = flow._timeline()
+    x, (rates, weights, step) = observe_flow(flow, row, observable, surrogate.basis)
+    closure = surrogate.tabulate(line.clock.origin, line.grid[row])
+    fitted = jax.vmap(surrogate.drift_from, (None, 0))(closure, rates.y)
+
+    def variance(values: Array) -> Array:
+        return jnp.sum(weights @ centre(values, weights)[1] ** 2)
+
+    _, force = centre(rates.drift - fitted, weights)
+    regression = Regression(surrogate.basis, rates.y, weights)
+    _, gaps = centre(x[:, hidden], weights)
+    z = safe_divide(gaps, safe_sqrt(weights @ gaps**2))
+    _, y = centre(rates.y, weights)
+    y = safe_divide(y, safe_sqrt(weights @ y**2))
+
+    def explained(z: Array) -> Array:
+        # A candidate acts through its low powers, alone or times a resolved variable,
+        # and only through the part of those that the closure lacks.
+        terms = jnp.column_stack([z, z**2, z**3, z[:, None] * y, z[:, None] ** 2 * y])
+        new = regression.residuals(terms)
+        gram, moments = (new.T * weights) @ new, (new.T * weights) @ force
+        ridge = (
+            epsilon(z) ** 0.5
+            * jnp.eye(len(gram), dtype=z.dtype)
+            * (1 + weights @ terms**2)
+        )
+        return jnp.sum(moments * jnp.linalg.solve(gram + ridge, moments))
+
+    gains = jax.lax.map(explained, z.T, batch_size=16) if len(hidden) else z[0]
+    if step is None:
+        return variance(force), variance(rates.drift), gains
+    # Pure noise is explained in proportion to the number of terms tried.
+    chance = (3 + 2 * observable.size) * variance(force) * jnp.sum(weights**2)
+    best = jnp.maximum(gains.max(initial=0) - chance, 0)
+    return best, best + variance(fitted), gains - chance

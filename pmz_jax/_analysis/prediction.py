@@ -1,0 +1,107 @@
+"""First-order optimal prediction: the closure, frozen at the initial law."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._base.clock import Clock, Origin, read_times
+from .._base.functions import ignores_argument
+from .._base.inputs import Data
+from .._base.transforms import lenient
+from .._closures.basis import AbstractBasis
+from .._closures.closure import AbstractClosure, Row, make_row
+from .._closures.observe import Observable, Observer, read_observable
+from .._closures.project import DEFAULT_BASIS, Resolved, check_basis, project
+from .._closures.regress import fit_table
+from .._flows.base import AbstractFlow
+from .._laws.base import AbstractLaw, check_law
+from .._laws.discrete import Empirical
+from .._systems import AbstractSystem, check_fits, check_system
+
+
+class _Still(AbstractFlow):
+    """A law that does not move."""
+
+    ts: Float[Array, " 1"]
+    system: AbstractSystem
+    law: AbstractLaw
+
+    def evaluate(self, t: Data) -> AbstractLaw:
+        return self.law
+
+
+class _Refitted(AbstractClosure):
+    """For a model that depends on time, the regression is redone at each step."""
+
+    basis: AbstractBasis
+    system: AbstractSystem
+    law: AbstractLaw
+    observable: Observable
+
+    @property
+    def dim(self) -> int:
+        return self.observable.size
+
+    @property
+    def stochastic(self) -> bool:
+        return self.system.stochastic
+
+    @lenient
+    def tabulate(self, origin: Origin, elapsed: Float[Array, ""]) -> Row:
+        origin, elapsed = origin.astype(self.law.dtype), elapsed.astype(self.law.dtype)
+        observer = Observer(
+            self.observable, self.system, Clock(origin[:1], origin, elapsed[None])
+        )
+        with jax.default_matmul_precision("highest"):
+            _, seen = observer.at_law(elapsed, self.law, self.basis)
+            table = fit_table(self.basis, seen, observer.constant_noise(self.law.dim))
+        return make_row(self.basis, table)
+
+    def _preferred_dtype(self) -> Any:
+        return self.law.dtype
+
+    def _check_times(self, clock: Clock, name: str = "ts") -> None:
+        self.system._check_times(clock, name)
+
+
+def optimal_prediction(
+    system: AbstractSystem,
+    law: AbstractLaw,
+    resolved: Resolved,
+    *,
+    basis: AbstractBasis = DEFAULT_BASIS,
+) -> AbstractSystem:
+    """The first-order baseline: the closure under the initial law, at every time.
+
+    It needs no flow, but keeps the marginal law only if `law` is stationary. For a
+    model that does not depend on time, the result is a stationary `Surrogate`.
+
+    Args:
+        system: The full `ODE` or `SDE`.
+        law: The law of the full start.
+        resolved: As for `project`.
+        basis: As for `project`.
+
+    Example:
+        ```python
+        baseline = pmz.optimal_prediction(*pmz.examples.linear(), 0)
+        assert abs(pmz.simulate(baseline, [2], [0, 1]).ys[-1, 0] - 1.40038) < 1e-4
+        ```
+    """
+    check_system(system)
+    check_law("law", law)
+    clock = read_times([0], law.dtype)
+    check_fits(system, clock, law.dim, f"`law` has {law.dim} variables.")
+    observable = read_observable(resolved, law.dim, law.dtype)
+    nodes = len(law.weights) if isinstance(law, Empirical) else None
+    check_basis(basis, observable.size, nodes, 1, stationary=False)
+    observer = lenient(Observer(observable, system, clock).__call__)
+    if ignores_argument(
+        lambda t: observer(t, jnp.zeros(law.dim, law.dtype)), clock.ts[0]
+    ):
+        return project(
+            _Still(clock.ts, system, law), resolved, basis=basis, stationary=True
+        )
+    return _Refitted(basis, system, law, observable)

@@ -1,0 +1,112 @@
+"""`save` and `load`."""
+
+import dataclasses
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._base.inputs import check_type, is_traced
+from .._base.results import warn
+from .._closures.surrogate import Surrogate
+from .._flows.base import AbstractFlow
+from .._flows.nodal import NodalFlow
+from .._laws.base import AbstractLaw
+from .._systems import AbstractSystem, check_fits, check_system
+from . import container, schema
+
+Saved = AbstractLaw | AbstractFlow | Surrogate
+
+
+def _read_path(path: Any) -> str:
+    check_type("path", path, str | bytes | os.PathLike, "a `str` or a `Path`")
+    return os.fsdecode(path)
+
+
+def save(path: str | os.PathLike[str], obj: Saved) -> None:
+    """Write a law, a flow or a surrogate to exactly `path`.
+
+    An interrupted save leaves the old file whole. A flow is saved without its
+    system, which is code.
+
+    Example:
+        ```python
+        pmz.save("start.npz", pmz.Normal(1, 4))
+        assert pmz.load("start.npz").std() == 2
+        ```
+    """
+    name = _read_path(path)
+    check_type("obj", obj, Saved, "a law, a flow or a surrogate")
+    if is_traced(obj):
+        raise TypeError(
+            "`obj` is traced. Call `save` outside `jit`, `vmap` and `grad`."
+        )
+    tree, arrays = schema.encode(obj)
+    if isinstance(obj, AbstractFlow) and obj.system is not None:
+        tree["stochastic"] = obj.system.stochastic
+    container.write(name, tree, arrays)
+
+
+def load(path: str | os.PathLike[str], system: AbstractSystem | None = None) -> Any:
+    """Read what `save` wrote. No code in the file is run.
+
+    A cut, damaged, foreign or newer file raises a `ValueError`. With x64 off, float64
+    data are narrowed to float32 with a warning.
+
+    Args:
+        path: The file.
+        system: For a flow, the model that it came from. A flow needs it to be
+            projected, but not for its statistics.
+    """
+    name = _read_path(path)
+    tree, arrays = container.read(name)
+
+    def convert(array: np.ndarray) -> Array:
+        with np.errstate(over="raise"):
+            return jnp.asarray(array.astype(jax.dtypes.canonicalize_dtype(array.dtype)))
+
+    try:
+        obj = schema.decode(tree, arrays, convert)
+        check_type("its object", obj, Saved, "a law, a flow or a surrogate")
+    except FloatingPointError:
+        cause = "its float64 numbers overflow float32; turn on `jax_enable_x64`"
+        raise container.unreadable(name, cause) from None
+    except (LookupError, TypeError, ValueError) as error:
+        raise container.unreadable(
+            name, f"its manifest is invalid ({error!r})"
+        ) from error
+    if any(jax.dtypes.canonicalize_dtype(a.dtype) != a.dtype for a in arrays):
+        warn(
+            f"'{name}' holds float64 data, which were narrowed to float32 because x64 "
+            'is off. To keep them, first call `jax.config.update("jax_enable_x64", True)`.'
+        )
+    return (
+        obj
+        if system is None
+        else _with_system(obj, system, tree.get("stochastic"), name)
+    )
+
+
+def _with_system(
+    flow: Any, system: AbstractSystem, stochastic: bool | None, name: str
+) -> Any:
+    check_system(system)
+    if not isinstance(flow, AbstractFlow):
+        raise ValueError(
+            f"`system` is only for flows, but '{name}' holds a {type(flow).__name__}."
+        )
+    if stochastic not in (None, system.stochastic):
+        kind = "an SDE" if stochastic else "an ODE"
+        raise ValueError(
+            f"`system` must be {kind}, as it was for the flow in '{name}'."
+        )
+    source = f"`system` must fit the flow in '{name}', which has {flow.dim} variables."
+    check_fits(system, flow._timeline().clock, flow.dim, source)
+    if isinstance(flow, NodalFlow):
+        return dataclasses.replace(
+            flow, system=system, source="system", rough=system.stochastic
+        )
+    return dataclasses.replace(flow, system=system)
