@@ -32,7 +32,9 @@ def _draw(full: Paths, reduced: Paths, path: Path) -> None:
     for paths, label in ((full, "full model"), (reduced, "surrogate")):
         plot.paths(paths, ax=left, label=label, show=0)
         last = np.asarray(paths.ys[:, -1, 0])
-        right.hist(last, 80, range=(-0.5, 1.5), density=True, histtype="step", label=label)
+        right.hist(
+            last, 80, range=(-0.5, 1.5), density=True, histtype="step", label=label
+        )
     right.set(xlabel="variable 0 at t = 5", ylabel="density")
     right.legend(fontsize="small")
     figure.suptitle("A ten-variable cubic network and its one-variable surrogate")

@@ -1,11 +1,15 @@
 """What a basis for conditional expectations must do."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._base.linalg import clip
 
 Coords = Float[Array, " m"]
 
@@ -34,13 +38,30 @@ class AbstractBasis(eqx.Module):
     def features(self, u: Float[Array, "nodes m"]) -> Float[Array, "size nodes"]:
         """Every function at every node. Their span should hold the constants."""
 
-    def prepare(self, coeffs: Float[Array, "size k"], m: int) -> PyTree:
-        """Put one time's coefficients in the form that `evaluate` wants."""
-        return coeffs
+    def _prepare(
+        self, level: Float[Array, " k"], coeffs: Float[Array, "size k"], m: int
+    ) -> PyTree:
+        """Put one time's `level + coeffs @ features` in the form `_evaluate` wants."""
+        return level, coeffs
 
-    def evaluate(self, prepared: PyTree, u: Coords) -> Float[Array, " k"]:
-        """The `k` combinations at one point. Elementwise code runs fastest."""
-        return self.features(u[None])[:, 0] @ prepared
+    def _evaluate(
+        self, prepared: PyTree, u: list[Array], low: Coords, high: Coords
+    ) -> Float[Array, " k"]:
+        """The `k` combinations at one point, continued by their tangent past the box.
+
+        Overrides are elementwise, so that XLA fuses a whole step into one loop.
+        """
+        level, coeffs = prepared
+
+        def combine(u: Coords) -> Array:
+            return jnp.matmul(self.features(u[None])[:, 0], coeffs, precision="highest")
+
+        return level + continued(combine, jnp.stack(u), low, high)
+
+    @property
+    def _local(self) -> bool:
+        """Whether the functions are bumps that sum to one."""
+        return False
 
     def _window(
         self, z: Float[Array, "nodes m"], weights: Float[Array, " nodes"]
@@ -58,3 +79,11 @@ class AbstractBasis(eqx.Module):
     def _node_request(self, m: int) -> tuple[int, int | None]:
         """The Sobol nodes to draw from a law, and the Gauss points that would do."""
         return max(16384, 1 << (16 * self.size(m) - 1).bit_length()), None
+
+
+def continued(
+    fn: Callable[[Array], Array], u: Array, low: ArrayLike, high: ArrayLike
+) -> Array:
+    """`fn` within the bounds and its tangent beyond, so that no path can blow up."""
+    inside = clip(u, low, high)
+    return jnp.add(*jax.jvp(fn, (inside,), (u - inside,)))

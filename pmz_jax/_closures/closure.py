@@ -1,35 +1,36 @@
 """Evaluating a closure at one time, elementwise so that XLA fuses it into a step."""
 
 import abc
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._base.clock import Clock, read_times
 from .._base.inputs import Data, float_dtype
-from .._base.linalg import cholesky, clip, invert_lower, safe_sqrt
+from .._base.linalg import cholesky, invert_lower, safe_sqrt
 from .._base.transforms import cast, compiled
 from .._systems import AbstractSystem, Noise, State, as_state
 from .basis import AbstractBasis, Coords
-from .regress import Series, Table
+from .regress import Table
 
 _MAX_UNROLLED = 4
 
 
 class Row(NamedTuple):
-    """A table made ready for many paths. `noise` is the factor, if it is constant."""
+    """A table made ready for many paths. Constant noise is a `factor` alone."""
 
     centre: Coords
     whiten: Float[Array, "m m"]
     low: Coords
     high: Coords
     spread: Coords
-    drift: Series
-    noise: Series | Float[Array, "m m"] | None
+    drift: PyTree
+    variance: PyTree | None
+    factor: Float[Array, "m m"] | None
 
 
 def _factor(triangle: Float[Array, " pairs"], m: int) -> Float[Array, "m m"]:
@@ -45,16 +46,13 @@ def make_row(basis: AbstractBasis, table: Table) -> Row:
     centre, lower, low, high = table.frame
     m = len(centre)
 
-    def prepared(series: Series) -> Series:
-        return series._replace(coeffs=basis.prepare(series.coeffs, m))
-
-    noise: Any = table.variance
-    if noise is not None:
-        noise = _factor(noise.level, m) if noise.coeffs is None else prepared(noise)
-    spread = jnp.abs(lower).sum(1)
-    return Row(
-        centre, invert_lower(lower), low, high, spread, prepared(table.drift), noise
-    )
+    variance = factor = None
+    if table.variance is not None and table.variance.coeffs is None:
+        factor = _factor(table.variance.level, m)
+    elif table.variance is not None:
+        variance = basis._prepare(*table.variance, m)
+    drift, spread = basis._prepare(*table.drift, m), jnp.abs(lower).sum(1)
+    return Row(centre, invert_lower(lower), low, high, spread, drift, variance, factor)
 
 
 class AbstractClosure(AbstractSystem):
@@ -78,11 +76,11 @@ class AbstractClosure(AbstractSystem):
         return self._evaluate(row, row.drift, x)
 
     def noise_from(self, row: Row, x: State) -> Noise:
-        if row.noise is None:
-            return jnp.zeros((len(x), len(x)), x.dtype)
-        if isinstance(row.noise, Series):
-            return _factor(self._evaluate(row, row.noise, x), len(x))
-        return row.noise.astype(x.dtype)
+        if row.variance is not None:
+            return _factor(self._evaluate(row, row.variance, x), len(x))
+        if row.factor is not None:
+            return row.factor.astype(x.dtype)
+        return jnp.zeros((len(x), len(x)), x.dtype)
 
     def _spread(self, row: Row) -> Array:
         return row.spread
@@ -98,35 +96,19 @@ class AbstractClosure(AbstractSystem):
         row = self.tabulate(clock.origin, clock.elapsed[0])
         return self.drift_from(row, x), self.noise_from(row, x)
 
-    def _evaluate(self, row: Row, series: Series, x: State) -> Array:
+    def _evaluate(self, row: Row, prepared: PyTree, x: State) -> Array:
         m = self.dim
         if x.shape != (m,):
             raise ValueError(
                 f"The surrogate has {m} variables, but got shape {x.shape}."
             )
-        row, series = cast((row, series), x.dtype)
+        row, prepared = cast((row, prepared), x.dtype)
         if m > _MAX_UNROLLED:
-            u = jnp.matmul(row.whiten, x - row.centre, precision="highest")
-            inside = clip(u, row.low, row.high)
-            beyond = u - inside
+            u = list(jnp.matmul(row.whiten, x - row.centre, precision="highest"))
         else:
             gaps = [x[j] - row.centre[j] for j in range(m)]
-            us = [
-                sum(
-                    (row.whiten[i, j] * gaps[j] for j in range(i)),
-                    row.whiten[i, i] * gaps[i],
-                )
-                for i in range(m)
-            ]
-            clipped = [clip(u, row.low[i], row.high[i]) for i, u in enumerate(us)]
-            inside = jnp.stack(clipped)
-            beyond = jnp.stack([u - c for u, c in zip(us, clipped, strict=True)])
-        # Beyond the nodes the closure follows its tangent, so no path can blow up.
-        value, extra = jax.jvp(
-            lambda u: self.basis.evaluate(series.coeffs, u), (inside,), (beyond,)
-        )
-        if len(value) > _MAX_UNROLLED:
-            return value + extra + series.level
-        return jnp.stack(
-            [value[k] + extra[k] + series.level[k] for k in range(len(value))]
-        )
+            terms = (
+                [row.whiten[i, j] * gaps[j] for j in range(i + 1)] for i in range(m)
+            )
+            u = [functools.reduce(jnp.add, parts) for parts in terms]
+        return self.basis._evaluate(prepared, u, row.low, row.high)

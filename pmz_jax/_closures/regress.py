@@ -65,6 +65,9 @@ class Regression:
         self._basis, self._weights, self._u = basis, weights, (z - shift) / scale
         self._size = size = basis.size(y.shape[1])
 
+        if basis._local:
+            self._weights = jax.lax.stop_gradient(self._levelling()) * weights
+
         def sums(features: Array, w: Array, rows: Any) -> tuple[Array, Array]:
             return (features * w) @ features.T, features**2 @ w**2
 
@@ -77,6 +80,20 @@ class Regression:
         self._gram = self._units[:, None] * gram * self._units
         ridge = 8 * min(size, 64) * epsilon(y) * jnp.eye(size, dtype=y.dtype)
         self._factor = jnp.linalg.cholesky(self._gram + ridge)
+
+    def _levelling(self) -> Float[Array, " nodes"]:
+        """A function of the resolved variables that evens out the weights.
+
+        Any such factor leaves the conditional expectation as it is. Without it, the
+        steep weights of far nodes make each local function an extrapolation from the
+        inner edge of its support.
+        """
+        sums = self._total(lambda f, w, rows: jnp.abs(f) @ jnp.stack([w, w > 0], 1))
+        logs = jnp.log(jnp.where(sums[:, 0] > 0, safe_divide(*sums.T), 1))
+        inside = jnp.clip(self._u, self.frame.low, self.frame.high)
+        local = in_blocks(lambda u: logs @ self._basis.features(u), inside, self._size)
+        factor = jnp.where(self._weights > 0, jnp.exp(-local), 0)
+        return factor / (factor @ self._weights)
 
     def _total(self, term: Callable[[Array, Array, Any], Any]) -> Any:
         """The sum of `term(features, weights, rows)` over blocks of the nodes."""

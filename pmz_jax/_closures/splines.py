@@ -7,15 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._base.inputs import as_count
-from .._base.linalg import clip
-from .basis import AbstractBasis, Coords, Window
+from .basis import AbstractBasis, Coords, Window, continued
 
 # Row j holds, by rising power, the jth of the four B-splines that meet on a unit cell.
 _PIECES = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
-_STIFFNESS = 0.3  # A second difference costs as much as missing this many nodes by it.
+_STIFFNESS = 1.0  # A second difference costs as much as missing one node by it.
 
 
 class Splines(AbstractBasis):
@@ -51,54 +50,54 @@ class Splines(AbstractBasis):
                 jax.nn.relu(2 - distance) ** 3 - 4 * jax.nn.relu(1 - distance) ** 3
             ) / 6
 
-        def continued(u: Array) -> Array:
-            inside = clip(u, -1.0, 1.0)
-            return jnp.add(*jax.jvp(bumps, (inside,), (u - inside,)))
-
+        factors = [continued(bumps, x, -1.0, 1.0) for x in u.T]
         return functools.reduce(
-            lambda a, b: (a[:, None] * b).reshape(-1, len(u)), map(continued, u.T)
+            lambda a, b: (a[:, None] * b).reshape(-1, len(u)), factors
         )
 
-    def prepare(self, coeffs: Float[Array, "size k"], m: int) -> Array:
+    def _prepare(
+        self, level: Float[Array, " k"], coeffs: Float[Array, "size k"], m: int
+    ) -> PyTree:
+        coeffs = coeffs + level
         if m > 1:
             return coeffs.T
-        cells = coeffs[np.arange(self.intervals)[:, None] + np.arange(4)]
-        pieces = _PIECES.astype(coeffs.dtype)
-        return jnp.sum(cells[:, :, None] * pieces[:, :, None], axis=1).T
+        # One cubic for each interval, and the tangent in one more on either side.
+        near = coeffs[np.arange(self.intervals)[:, None] + np.arange(4)]
+        cubics = jnp.sum(near[:, :, None] * _PIECES.astype(coeffs.dtype)[:, :, None], 1)
+        first, last = cubics[0], cubics[-1]
+        zero, slope = 0 * first[0], last[1] + 2 * last[2] + 3 * last[3]
+        left = jnp.stack([first[0] - first[1], first[1], zero, zero])
+        right = jnp.stack([last.sum(0), slope, zero, zero])
+        return jnp.concatenate([left[None], cubics, right[None]]).T
 
-    def evaluate(self, prepared: Array, u: Coords) -> Float[Array, " k"]:
-        places = [(x + 1) * (self.intervals / 2) for x in u]
-        cells = [clip(x.astype(jnp.int32), 0, self.intervals - 1) for x in places]
-        offsets = [
-            x - cell.astype(x.dtype) for x, cell in zip(places, cells, strict=True)
-        ]
-
-        def look_up(table: Array, index: Array) -> Array:
-            return table.at[index].get(
-                mode="promise_in_bounds", wrap_negative_indices=False
-            )
-
-        def cubic(c: list[Array] | list[float], x: Array) -> Array:
-            return ((c[3] * x + c[2]) * x + c[1]) * x + c[0]
-
+    def _evaluate(
+        self, prepared: PyTree, u: list[Array], low: Coords, high: Coords
+    ) -> Float[Array, " k"]:
+        half = self.intervals / 2
         if len(u) == 1:
+            cell, x = _locate(u[0] * half + (half + 1), self.intervals + 2)
             return jnp.stack(
-                [
-                    cubic([look_up(c, cells[0]) for c in table], offsets[0])
-                    for table in prepared
-                ]
+                [_cubic([_look_up(c, cell) for c in table], x) for table in prepared]
             )
         strides = (self.intervals + 3) ** np.arange(len(u))[::-1]
         corners = np.array(list(itertools.product(range(4), repeat=len(u)))) @ strides
-        first = sum(cell * int(s) for cell, s in zip(cells, strides, strict=True))
-        bumps = [
-            jnp.stack([cubic(row, x) for row in _PIECES.tolist()]) for x in offsets
-        ]
-        weights = functools.reduce(lambda a, b: jnp.outer(a, b).ravel(), bumps)
+        first, factors = 0, []
+        for stride, coordinate in zip(strides.tolist(), u, strict=True):
+            cell, x = _locate(coordinate * half + half, self.intervals)
+            first = first + stride * cell
+            pieces = (functools.partial(_cubic, row) for row in _PIECES.tolist())
+            factors.append(
+                jnp.stack([continued(piece, x, 0.0, 1.0) for piece in pieces])
+            )
+        weights = functools.reduce(lambda a, b: jnp.outer(a, b).ravel(), factors)
         rows = first + corners.astype(np.int32)
         return jnp.stack(
-            [jnp.sum(look_up(table, rows) * weights) for table in prepared]
+            [jnp.sum(_look_up(table, rows) * weights) for table in prepared]
         )
+
+    @property
+    def _local(self) -> bool:
+        return True
 
     def _window(
         self, z: Float[Array, "nodes m"], weights: Float[Array, " nodes"]
@@ -130,3 +129,24 @@ class Splines(AbstractBasis):
         matrix = jnp.zeros((grid.size, grid.size), strength.dtype)
         values = strength[triples[:, 1], None, None] * block
         return matrix.at[triples[:, :, None], triples[:, None, :]].add(values)
+
+
+def _locate(place: Array, cells: int) -> tuple[Array, Array]:
+    """The nearest of `cells` unit cells to `place`, and the offset from its start."""
+    start = jnp.floor(jax.lax.stop_gradient(place))
+    start = jnp.where(start > 0, start, 0)  # NaN goes to the first cell.
+    start = jnp.where(start < cells - 1, start, cells - 1)
+    # Adding a power of two leaves the integer in the low bits. XLA vectorises that,
+    # which it does not a conversion.
+    bits = jnp.finfo(place.dtype).nmant
+    kind = jnp.int64 if place.dtype == jnp.float64 else jnp.int32
+    word = jax.lax.bitcast_convert_type(start + 2.0**bits, kind)
+    return word & ((1 << (cells - 1).bit_length()) - 1), place - start
+
+
+def _look_up(table: Array, index: Array) -> Array:
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _cubic(c: list[Array] | list[float], x: Array) -> Array:
+    return ((c[3] * x + c[2]) * x + c[1]) * x + c[0]

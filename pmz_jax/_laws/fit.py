@@ -33,11 +33,13 @@ from .._polynomials.sobol import sobol_scores
 from .base import AbstractLaw, Points
 from .chaos import Chaos
 from .discrete import Empirical
-from .statistics import wasserstein
+from .statistics import wasserstein, weighted_quantile
 
 _BATCH = 256  # Points on each side of the divergence.
 _POOL = 2**15  # Points that stand for a law.
-_STEPS = 200
+_LEVELS = 2048  # Points that the marginals are compared on.
+_MARGINAL_WEIGHT = 20.0
+_STEPS = 400
 _POOR = 0.07
 
 
@@ -94,7 +96,7 @@ def fit_chaos(
             also matches the law of its values.
         drift_weight: The weight of that term.
         optimizer: An optax optimiser. By default Adam, with a cosine schedule.
-        steps: The number of steps, 200 by default.
+        steps: The number of steps, 400 by default.
         throw: Whether a fit that gives NaN raises.
         progress_meter: For example `diffrax.TqdmProgressMeter()`.
 
@@ -183,6 +185,9 @@ def _fit(
     standard = safe_divide(pool - mean, std)
     order = _z_order(standard)
     edges = jnp.cumsum(weights[order])
+    quantiles = weighted_quantile(
+        standard, weights, (jnp.arange(_LEVELS, dtype=dtype) + 0.5) / _LEVELS
+    )
 
     def rates(x: Points) -> Array:
         assert drift is not None
@@ -196,13 +201,17 @@ def _fit(
 
     def loss(coeffs: Array, key: PRNGKeyArray) -> Array:
         germ_key, target_key = jr.split(key)
-        x = Chaos(coeffs, indices).transform(sobol_scores(_BATCH, dim, dtype, germ_key))
+        many = Chaos(coeffs, indices).transform(
+            sobol_scores(_LEVELS, dim, dtype, germ_key)
+        )
+        x = many[:_BATCH]
         # One point from each stratum along the curve covers the target evenly.
         levels = (
             jnp.arange(_BATCH) + jr.uniform(target_key, (_BATCH,), dtype)
         ) / _BATCH
         y = standard[order[jnp.searchsorted(edges, levels * edges[-1])]]
-        value = _divergence(x, y)
+        marginals = jnp.mean(jnp.abs(jnp.sort(many, axis=0) - quantiles), axis=0)
+        value = _divergence(x, y) + _MARGINAL_WEIGHT * jnp.sum(marginals**2)
         if drift is not None:
             # Heavy tails in the drift would swamp the first term.
             pair = (safe_divide(rates(p) - rate_mean, rate_std) for p in (x, y))  # pyright: ignore[reportPossiblyUnboundVariable]

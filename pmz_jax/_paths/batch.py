@@ -27,7 +27,7 @@ T = TypeVar("T")
 Starts = Float[Array, "batch state"]
 Ids = UInt32[Array, " batch"]
 
-MAX_CHUNK = 2**17
+MAX_CHUNK = 2**20  # Smaller chunks fit the cache, but lose more to starting threads.
 
 
 class Problem(eqx.Module):

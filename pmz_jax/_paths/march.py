@@ -19,6 +19,7 @@ from .plan import Plan, Schedule
 from .steps import (
     Edges,
     Packed,
+    add,
     diffuse,
     even_edges,
     pack,
@@ -89,7 +90,7 @@ def march(
                 step = (taken[k] + first).astype(jnp.uint32) + j
                 parts.append(root * wiener.normals(path, step, own).astype(root.dtype))
             kick = diffuse(system, stage(rows, 0), y, jnp.concatenate(parts))
-            return tuple(map(jnp.add, new, kick))
+            return add(new, kick)
 
         @checkpoint
         def step(y: Packed, inputs: Any) -> tuple[Packed, None]:

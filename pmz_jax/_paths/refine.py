@@ -56,33 +56,34 @@ def _sweep(
     rtol = 1e-6 if y0.dtype == jnp.float64 else 1e-5
     floor = 1e-3 * rtol + 4 * epsilon(y0)
 
-    def step_one(y: Packed, passed: Array, rows: Any, width: Array) -> Any:
+    def judge(old: Array, new: Array, error: Array, spread: Array) -> Array:
+        # The verdict travels in the state, so that the step stays one fused loop: NaN
+        # for too large an error, and infinity for an overflow.
+        bound = rtol * (spread + jnp.abs(new - old)) + floor * jnp.abs(new)
+        failed = jnp.where(jnp.isfinite(new) | jnp.isnan(old), jnp.nan, jnp.inf)
+        return jnp.where(jnp.abs(error) <= bound, new, failed)
+
+    def step_one(y: Packed, rows: Any, width: Array) -> Packed:
         new, error = runge_kutta(system, plan.solver, rows, width, y, estimate=True)
         spread = jnp.broadcast_to(system._spread(stage(rows, -1)), unpack(y).shape)
-        for a, b, e, s in zip(
-            y, new, error, pack(spread.astype(y0.dtype)), strict=True
-        ):
-            bound = rtol * (s + jnp.abs(b - a)) + floor * jnp.abs(b)
-            passed = passed & jnp.all(jnp.abs(e) <= bound)
-        return new, passed
+        return jax.tree.map(judge, y, new, error, pack(spread.astype(y0.dtype)))
 
-    def interval(carry: Any, k: Array) -> tuple[Any, Array]:
+    def interval(y: Packed, k: Array) -> tuple[Packed, Array]:
         count = counts[k] << level
 
-        def step(j: Array, carry: Any) -> Any:
+        def step(j: Array, y: Packed) -> Packed:
             start, end = edges(k, jnp.stack([j, j + 1]).astype(y0.dtype) / count)
             rows = tabulate_stages(
                 system, plan.solver, clock.origin, start, end - start, estimate=True
             )
-            return jax.vmap(step_one, (0, 0, None, None))(*carry, rows, end - start)
+            return jax.vmap(step_one, (0, None, None))(y, rows, end - start)
 
-        carry = jax.lax.fori_loop(jnp.int32(0), count, step, carry)
-        return carry, unpack(carry[0])
+        y = jax.lax.fori_loop(jnp.int32(0), count, step, y)
+        return y, unpack(y)
 
-    carry = (pack(y0), jnp.ones(len(y0), bool))
-    (_, passed), later = jax.lax.scan(interval, carry, jnp.arange(len(counts)))
+    y, later = jax.lax.scan(interval, pack(y0), jnp.arange(len(counts)))
     ys = jnp.concatenate([y0[:, None], jnp.moveaxis(later, 0, 1)], axis=1)
-    return ys, passed & jnp.isfinite(ys[:, -1]).all(1)
+    return ys, jnp.isfinite(unpack(y)).all(1)
 
 
 @eqx.filter_custom_jvp
@@ -151,6 +152,6 @@ def refine(
     ys, levels = _settle(system, y0, clock, plan=plan.silent())
     plan.meter.close(plan.meter.step(meter, (levels[0] >= -1).astype(y0.dtype)))
     return ys, first_failure(
-        code_if(~jnp.isfinite(ys[:, -1]).all(1), RESULTS.diverged),
+        code_if(jnp.isinf(ys).any((1, 2)), RESULTS.diverged),
         code_if(levels < 0, RESULTS.max_steps_reached),
     )

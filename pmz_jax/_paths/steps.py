@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._systems import AbstractSystem
 
-Packed: TypeAlias = tuple[Array, ...]
+Packed: TypeAlias = Array | tuple[Array, ...]
 """A state, or a batch of them, in the layout that steps work on."""
 
 _MAX_COLUMNS = 4
@@ -20,12 +20,16 @@ _MAX_COLUMNS = 4
 def pack(x: Float[Array, "... state"]) -> Packed:
     """Split a small state into columns, so that SIMD lanes run along the batch."""
     if x.shape[-1] > _MAX_COLUMNS:
-        return (x,)
-    return tuple(x[..., i : i + 1] for i in range(x.shape[-1]))
+        return x
+    return tuple(x[..., i] for i in range(x.shape[-1]))
 
 
 def unpack(y: Packed) -> Float[Array, "... state"]:
-    return jnp.concatenate(y, axis=-1)
+    return jnp.stack(y, axis=-1) if isinstance(y, tuple) else y
+
+
+def add(y: Packed, change: Packed) -> Packed:
+    return jax.tree.map(jnp.add, y, change)
 
 
 def is_explicit(solver: diffrax.AbstractSolver, stochastic: bool) -> bool:
@@ -75,13 +79,14 @@ def runge_kutta(
     slopes: list[Packed] = []
 
     def change(coefficients: Sequence[float]) -> Packed:
-        used = [(float(c), k) for c, k in zip(coefficients, slopes, strict=True) if c]
-        return tuple(
-            _total([(c * width) * k[i] for c, k in used]) for i in range(len(y))
-        )
+        def combine(*ks: Array) -> Array:
+            pairs = zip(coefficients, ks, strict=True)
+            return _total([(float(c) * width) * k for c, k in pairs if c])
+
+        return jax.tree.map(combine, *slopes)
 
     def advance(coefficients: Sequence[float]) -> Packed:
-        return tuple(map(jnp.add, y, change(coefficients))) if any(coefficients) else y
+        return add(y, change(coefficients)) if any(coefficients) else y
 
     for index, coefficients in enumerate([(), *lower]):
         x = unpack(advance(coefficients))
@@ -99,8 +104,8 @@ def diffuse(
     if max(noise.shape) > _MAX_COLUMNS:
         return pack(noise @ dw)
     return tuple(
-        _total([noise[i, j] * dw[j : j + 1] for j in range(len(dw))])
-        for i in range(len(y))
+        _total([noise[i, j] * dw[j] for j in range(len(dw))])
+        for i in range(len(noise))
     )
 
 
