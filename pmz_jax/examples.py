@@ -66,7 +66,7 @@ def two_modes() -> Mixture:
 
 
 def mixture_start(pair: AbstractLaw | None = None) -> Product:
-    """`pair`, by default `skewed_mixture()`, then the last eight of `gaussian_start`."""
+    """`pair`, by default `skewed_mixture()`, then the rest of `gaussian_start`."""
     rest = gaussian_start().marginal(range(2, 10))
     return Product(skewed_mixture() if pair is None else pair, rest)
 
@@ -95,7 +95,7 @@ def _cubic(t: Array, x: State, matrix: Array) -> State:
 
 
 def cubic_network(noise: Any = None) -> Example:
-    """`dx = (K x³ - x / 10) dt + noise dW`; `K = args = coupling_matrix(-0.1, 0.01)`."""
+    """`dx = (K x³ - x/10) dt + noise dW`; `K = args = coupling_matrix(-0.1, 0.01)`."""
     system = _with_noise(_cubic, noise, coupling_matrix(-0.1, 0.01))
     return Example(system, gaussian_start())
 

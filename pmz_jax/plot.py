@@ -85,8 +85,8 @@ def marginals(
     """The density of one variable at `ts`: by default, five times across the flow."""
     check_flow(flow)
     (index,) = as_indices("variable", variable, flow.dim)
-    ends = np.asarray(flow.ts)[[0, -1]]
-    times = np.unique(np.linspace(*ends, 5)) if ts is None else np.atleast_1d(ts)
+    first, last = np.asarray(flow.ts)[[0, -1]]
+    times = np.unique(np.linspace(first, last, 5)) if ts is None else np.atleast_1d(ts)
     laws = [flow.evaluate(t).marginal(index) for t in times]
     x = _grid(laws, 300)
     ax = _axes(ax)

@@ -166,9 +166,8 @@ def _conditional_mean(
 
         shape = (_REPLICATES, len(problem.clock.ts), len(y0))
         empty = (jnp.zeros(shape, dtype), jnp.zeros(_REPLICATES, dtype), jnp.int32(0))
-        ids = jnp.arange(len(x0), dtype=jnp.uint32)
         (sums, mass, count), worst = quiet.fold(
-            x0, ids, question.keep, add, (empty, jnp.int32(0))
+            x0, 0, question.keep, add, (empty, jnp.int32(0))
         )
         tally = Tally.of(safe_divide(sums, mass[:, None, None]), mass > 0)
         out = (y0 + tally.value(), tally.stderr(), worst, count, pilot_error(quiet, x0))
@@ -254,9 +253,8 @@ def _binned_mean(
         jnp.zeros((bins, len(problem.clock.ts), m), x0.dtype),
         jnp.zeros(bins, jnp.int32),
     )
-    ids = jnp.arange(len(x0), dtype=jnp.uint32)
     tally, worst = problem.fold(
-        x0, ids, question.keep, add, (Tally(none, zeros, zeros), none)
+        x0, 0, question.keep, add, (Tally(none, zeros, zeros), none)
     )
     codes = first_failure(worst, code_if(tally.number == 0, RESULTS.empty_bin))
     value, stderr = jax.vmap(lambda t: (t.value(), t.stderr()))(tally)

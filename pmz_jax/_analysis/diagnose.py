@@ -95,7 +95,8 @@ class Report(eqx.Module):
     def __repr__(self) -> str:
         def peak(values: Array, form: str) -> str:
             k = int(jnp.argmax(values))
-            return f"at most {values[k]:{form}} (t = {self.ts[k]:g}), last {values[-1]:{form}}"
+            most, last = f"{values[k]:{form}}", f"{values[-1]:{form}}"
+            return f"at most {most} (t = {self.ts[k]:g}), last {last}"
 
         def describe() -> tuple[str, dict[str, str]]:
             best = zip(
@@ -136,7 +137,8 @@ def diagnose(
         ```python
         system = pmz.ODE(lambda t, x, args: jnp.array([x[2] - x[0], -x[1], -x[2]]))
         flow = pmz.evolve(system, pmz.Normal([0, 0, 0], 1), [0, 1])
-        assert pmz.diagnose(flow, pmz.project(flow, 0), key=jr.key(0)).candidates[0] == 2
+        report = pmz.diagnose(flow, pmz.project(flow, 0), key=jr.key(0))
+        assert report.candidates[0] == 2
         ```
     """
     check_flow(flow)

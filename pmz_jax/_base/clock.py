@@ -111,7 +111,7 @@ def stencil(
     method = "compare_all" if size <= 256 else "scan_unrolled"
     after = jnp.searchsorted(sign * knots, sign * t, side="right", method=method)
     after = jnp.clip(after, min(1, size - 1), size - 1)
-    rows = jnp.clip(after - points // 2, 0, size - points) + jnp.arange(points)
+    rows = jnp.clip(after - (points + 1) // 2, 0, size - points) + jnp.arange(points)
     near = knots[rows]
     gaps = near[:, None] - near[None, :]
     factors = jnp.where(gaps == 0, 1, (t - near) / jnp.where(gaps == 0, 1, gaps))

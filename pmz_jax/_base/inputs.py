@@ -119,7 +119,7 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     try:
-        count = operator.index(value)
+        count = operator.index(value)  # pyright: ignore[reportArgumentType]
     except TypeError:
         count = None
     if count is None or isinstance(value, bool):

@@ -34,7 +34,8 @@ class RESULTS(eqx.Enumeration):
     )
     max_steps_reached = (
         "The step limit was reached. Raise `max_steps`. If the system is stiff, pass "
-        "an implicit solver, such as `solver=diffrax.Kvaerno5()`."
+        "an implicit solver, such as `solver=diffrax.Kvaerno5()`. A Galerkin flow "
+        "also stalls where its expansion breaks down; then use `method=Ensemble(size)`."
     )
     solver_failed = (
         "The solver could not take a step. Use a smaller `dt`, or leave `dt` out so "

@@ -21,6 +21,16 @@ TRUSTED = 0.01
 
 TRUSTED_RECORDING = 0.1
 
+_COARSE_RECORDING = (
+    "The recording is too coarse: the drift and the noise estimated from its "
+    "increments have a relative bias of about {error}. Record more often, or give "
+    "`from_paths` the `system`."
+)
+_FEW_SNAPSHOTS = (
+    "The flow has too few snapshots: interpolating the closure between them may move "
+    "paths by {error} standard deviations. Raise `snapshots`."
+)
+
 
 def interpolation_error(surrogate: Surrogate) -> Float[Array, ""]:
     """Predict every other snapshot from the rest, and scale down by the order.
@@ -99,21 +109,6 @@ def warn_of_faults(surrogate: Surrogate, stuck: Array, increments: bool) -> None
             "time it loses the law. Start it a little later, from "
             "`flow.evaluate(t).marginal(resolved)`, or resolve what spreads them."
         )
-    if increments:
-        limit, message = (
-            TRUSTED_RECORDING,
-            (
-                "The recording is too coarse: the drift and the noise estimated from its "
-                "increments have a relative bias of about {error}. Record more often, or "
-                "give `from_paths` the `system`."
-            ),
-        )
-    else:
-        limit, message = (
-            TRUSTED,
-            (
-                "The flow has too few snapshots: interpolating the closure between them "
-                "may move paths by {error} standard deviations. Raise `snapshots`."
-            ),
-        )
+    limit = TRUSTED_RECORDING if increments else TRUSTED
+    message = _COARSE_RECORDING if increments else _FEW_SNAPSHOTS
     warn_if_above(surrogate.snapshot_error, limit, result, message)

@@ -73,7 +73,7 @@ class AbstractBasis(eqx.Module):
     def _penalty(
         self, strength: Float[Array, " size"], m: int
     ) -> Float[Array, "size size"] | float:
-        """Added to the Gram matrix. `strength` is a node's weight near each function."""
+        """Added to the Gram matrix. `strength` is a node's weight near each one."""
         return 0.0
 
     def _node_request(self, m: int) -> tuple[int, int | None]:

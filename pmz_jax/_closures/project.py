@@ -158,9 +158,9 @@ def check_basis(
     check_size("coefficients", tables, MAX_OUTPUT, remedy)
     if nodes is not None and nodes * (snapshots if stationary else 1) < size:
         raise ValueError(
-            f"The flow has fewer nodes, {nodes} at each time, than the {size} functions "
-            "of `basis`. Use more nodes or paths, or a smaller basis; for one long "
-            "path, pass `stationary=True`."
+            f"The flow has fewer nodes, {nodes} at each time, than the {size} "
+            "functions of `basis`. Use more nodes or paths, or a smaller basis; for "
+            "one long path, pass `stationary=True`."
         )
 
 
@@ -268,7 +268,7 @@ def _fit(
 
 def _pooled(seen: Observations, knots: Array) -> Observations:
     """The observations of all snapshots, weighted by the time that each stands for."""
-    # An increment is weighted by its own step, so the repeat at the last time drops out.
+    # An increment is weighted by its own step, so the last time's repeat drops out.
     widths = (
         durations(knots) if seen.step is None else jnp.diff(knots, append=knots[-1])
     )

@@ -73,13 +73,15 @@ class Regression:
 
         gram, squares = self._total(sums)
         strength = safe_divide(squares, jnp.diagonal(gram))
-        gram = gram + basis._penalty(strength, y.shape[1])
+        stiff = gram + basis._penalty(strength, y.shape[1])
         self._units = jax.lax.stop_gradient(
-            safe_divide(1, safe_sqrt(jnp.diagonal(gram)))
+            safe_divide(1, safe_sqrt(jnp.diagonal(stiff)))
         )
-        self._gram = self._units[:, None] * gram * self._units
+        self._gram, stiff = (
+            self._units[:, None] * a * self._units for a in (gram, stiff)
+        )
         ridge = 8 * min(size, 64) * epsilon(y) * jnp.eye(size, dtype=y.dtype)
-        self._factor = jnp.linalg.cholesky(self._gram + ridge)
+        self._factor = jnp.linalg.cholesky(stiff + ridge)
 
     def _levelling(self) -> Float[Array, " nodes"]:
         """A function of the resolved variables that evens out the weights.
@@ -117,7 +119,8 @@ class Regression:
         moments = self._total(lambda f, w, rows: f @ (w[:, None] * gaps[rows]))
         moments = self._units[:, None] * moments
         coeffs = jnp.zeros_like(moments)
-        # The ridge lets dependent functions through; iterating takes its bias out.
+        # The penalty and the ridge settle what the nodes leave open. Iterating takes
+        # their bias out of what the nodes do determine.
         for _ in range(3):
             rest = moments - self._gram @ coeffs
             coeffs = coeffs + jax.scipy.linalg.cho_solve((self._factor, True), rest)

@@ -14,7 +14,6 @@ from .basis import AbstractBasis, Coords, Window, continued
 
 # Row j holds, by rising power, the jth of the four B-splines that meet on a unit cell.
 _PIECES = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
-_STIFFNESS = 1.0  # A second difference costs as much as missing one node by it.
 
 
 class Splines(AbstractBasis):
@@ -90,7 +89,7 @@ class Splines(AbstractBasis):
                 jnp.stack([continued(piece, x, 0.0, 1.0) for piece in pieces])
             )
         weights = functools.reduce(lambda a, b: jnp.outer(a, b).ravel(), factors)
-        rows = first + corners.astype(np.int32)
+        rows = first + jnp.asarray(corners, jnp.int32)
         return jnp.stack(
             [jnp.sum(_look_up(table, rows) * weights) for table in prepared]
         )
@@ -119,7 +118,10 @@ class Splines(AbstractBasis):
         self, strength: Float[Array, " size"], m: int
     ) -> Float[Array, "size size"]:
         weakest = jnp.min(jnp.where(strength > 0, strength, strength.max()))
-        strength = _STIFFNESS * jnp.maximum(strength, weakest)
+        # A second difference costs as much as missing a node or two by it; less on long
+        # intervals, over which a smooth function has large ones.
+        stiffness = 2 * min(1, self.intervals / 16) ** 2
+        strength = stiffness * jnp.maximum(strength, weakest)
         grid = np.arange(self.size(m)).reshape((self.intervals + 3,) * m)
         lines = [np.moveaxis(grid, axis, 0) for axis in range(m)]
         triples = np.concatenate(

@@ -123,6 +123,8 @@ def table_at(knots: Array, tables: Table, t: Float[Array, ""], points: int) -> T
     its coefficients are a fixed linear function of the frame.
     """
     table = interpolate(knots, tables, t, points)
+    if points == 1:
+        return table
     lower = table.frame.lower
     # A high order can overshoot below zero where a spread collapses or first appears.
     safe = interpolate(knots, jnp.diagonal(tables.frame.lower, 0, 1, 2), t, 2)

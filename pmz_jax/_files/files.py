@@ -81,7 +81,7 @@ def load(path: str | os.PathLike[str], system: AbstractSystem | None = None) -> 
     if any(jax.dtypes.canonicalize_dtype(a.dtype) != a.dtype for a in arrays):
         warn(
             f"'{name}' holds float64 data, which were narrowed to float32 because x64 "
-            'is off. To keep them, first call `jax.config.update("jax_enable_x64", True)`.'
+            "is off. To keep them, turn on `jax_enable_x64` first."
         )
     return (
         obj

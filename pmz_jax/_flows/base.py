@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -35,8 +35,14 @@ class AbstractFlow(eqx.Module):
         system: The full model, or `None` for data that came without one.
     """
 
-    ts: eqx.AbstractVar[Float[Array, " times"]]
     system: eqx.AbstractVar[AbstractSystem | None]
+    if TYPE_CHECKING:  # A type checker would take this for a constructor argument.
+
+        @property
+        def ts(self) -> Float[Array, " times"]: ...
+
+    else:
+        ts: eqx.AbstractVar[Float[Array, " times"]]
 
     @abc.abstractmethod
     def evaluate(self, t: Data) -> AbstractLaw:
@@ -133,7 +139,8 @@ class Record(eqx.Module):
 class AbstractStoredFlow(AbstractFlow):
     """A flow that keeps its law on a grid, and interpolates between snapshots."""
 
-    record: eqx.AbstractVar[Record]
+    system: AbstractSystem | None
+    record: Record
 
     @abc.abstractmethod
     def _between(self, elapsed: Float[Array, ""], points: int) -> AbstractLaw:

@@ -71,7 +71,10 @@ def evolve(
     if isinstance(method, Galerkin):
         return _galerkin(method, task)
     carried = task.run(method, law.dim)
-    flow = NodalFlow(system, *carried[:4], "system", system.stochastic)
+    record, states, weights, diverged, _ = carried
+    flow = NodalFlow(
+        system, record, states, weights, diverged, "system", system.stochastic
+    )
     return announce(flow, carried, throw)
 
 

@@ -97,7 +97,7 @@ class Galerkin(eqx.Module):
             costs = host_array("anisotropy", anisotropy)
             if costs.ndim != 1 or not (costs >= 1).all():
                 raise ValueError(
-                    f"`anisotropy` must be a vector of costs of at least 1, but is {costs}."
+                    f"`anisotropy` must list costs of at least 1, but is {costs}."
                 )
             self.anisotropy = tuple(costs.tolist())
         if not 0 < hyperbolic <= 1:
@@ -152,8 +152,6 @@ class Galerkin(eqx.Module):
 class GalerkinFlow(AbstractStoredFlow):
     """Each of `parts` has a leading axis of time on its coefficients."""
 
-    system: AbstractSystem | None
-    record: Record
     weights: Float[Array, " parts"]
     parts: tuple[Chaos, ...]
     mixture: bool = eqx.field(static=True)
@@ -202,7 +200,7 @@ def _singular(law: AbstractLaw) -> Array:
 def evolve_galerkin(
     method: Galerkin, problem: Problem, law: AbstractLaw, timeline: Timeline
 ) -> tuple[tuple[Array, tuple[Chaos, ...], Record], Array]:
-    """The fields of a `GalerkinFlow`, and the part of its error due to bounded germs."""
+    """The fields of a `GalerkinFlow`, and its error due to bounded germs."""
     check_fits(
         problem.system, problem.clock, law.dim, f"`law` has {law.dim} variables."
     )
@@ -262,7 +260,7 @@ def _solve(
 
 
 def _scale(problem: Problem, start: Chaos) -> Float[Array, "terms state"]:
-    """The size of each coefficient: the state's for the mean, the spread's otherwise."""
+    """The size of each coefficient: the state's for the mean, else the spread's."""
     system, clock = problem.system, problem.clock
     mean, std = jax.lax.stop_gradient((start.mean(), start.std()))
 

@@ -24,8 +24,6 @@ Source = Literal["system", "increments", "differences"]
 class NodalFlow(AbstractStoredFlow):
     """`diverged` counts the paths that failed, which have no weight."""
 
-    system: AbstractSystem | None
-    record: Record
     states: Float[Array, "grid nodes state"]
     weights: Float[Array, " nodes"]
     diverged: Int[Array, ""]
@@ -34,8 +32,9 @@ class NodalFlow(AbstractStoredFlow):
 
     @property
     def _points(self) -> int:
-        # High orders amplify sampling noise, of which increments are mostly made.
-        return 2 if self.source == "increments" else 4 if self.rough else 6
+        # High orders amplify sampling noise. An increment is mostly noise, the more so
+        # the shorter its step, so its closure holds over that step alone.
+        return 1 if self.source == "increments" else 4 if self.rough else 6
 
     def _law(self, row: Any) -> Empirical:
         return Empirical(self.states[row], self.weights)

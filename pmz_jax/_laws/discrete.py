@@ -145,7 +145,7 @@ class Mixture(AbstractLaw):
             check_law("laws[i]", law)
         if len(dims := {law.dim for law in laws}) > 1:
             raise ValueError(
-                f"`laws` must all have one dimension, but have dimensions {sorted(dims)}."
+                f"`laws` must all have one dimension, but have {sorted(dims)}."
             )
         dtype = float_dtype(laws)
         self.weights = _read_weights(weights, len(laws), "laws", dtype)

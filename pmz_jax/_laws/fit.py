@@ -114,7 +114,7 @@ def fit_chaos(
     if isinstance(law, Empirical) and len(law.weights) < 2 * len(indices):
         raise ValueError(
             f"`target` has too few samples, {len(law.weights)}, for the {len(indices)} "
-            f"terms of degree {degree}. Give at least {2 * len(indices)}, or lower `degree`."
+            f"terms of degree {degree}. Give two for each, or lower `degree`."
         )
     weight = as_array("drift_weight", drift_weight, law.dtype)
     message = "`drift_weight` must not be negative, but is {value}."
@@ -190,10 +190,11 @@ def _fit(
     )
 
     def rates(x: Points) -> Array:
-        assert drift is not None
-        return jax.vmap(lambda x: call("drift", drift, dtype, mean + std * x).ravel())(
-            x
-        )
+        def rate(x: Array) -> Array:
+            assert drift is not None
+            return call("drift", drift, dtype, mean + std * x).ravel()
+
+        return jax.vmap(rate)(x)
 
     if drift is not None:
         rate_mean, gaps = centre(rates(standard), weights)

@@ -109,7 +109,7 @@ def wasserstein(
 
 
 def kernel_density(nodes: Points, weights: Weights, x: Points) -> Float[Array, " n"]:
-    """A Gaussian kernel estimate with the nodes' covariance; NaN if that is singular."""
+    """A Gaussian kernel estimate with the nodes' covariance; NaN if singular."""
     dim = nodes.shape[1]
     if dim > 3:
         raise ValueError(

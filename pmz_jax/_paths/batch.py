@@ -63,7 +63,7 @@ class Problem(eqx.Module):
     def fold(
         self,
         y0: Starts,
-        ids: Ids,
+        first: Array | int,
         keep: Keep | None,
         combine: Callable[[T, Array, Array, PyTree, Codes], T],
         initial: T,
@@ -71,7 +71,7 @@ class Problem(eqx.Module):
         """Solve chunk by chunk, calling `combine(total, start, fresh, kept, codes)`.
 
         Chunks have one size, so the last overlaps the one before; `fresh` marks the
-        paths that no earlier chunk held.
+        paths that no earlier chunk held. Paths are numbered from `first`.
         """
         size = len(y0)
         outputs = sum(x.size for x in jax.tree.leaves(self.kept_shape(y0, keep)))
@@ -81,7 +81,12 @@ class Problem(eqx.Module):
             if size == 0:
                 return initial
             fresh = jnp.ones(size, bool)
-            return combine(initial, jnp.int32(0), fresh, *self.solve(y0, ids, keep))
+            return combine(
+                initial,
+                jnp.int32(0),
+                fresh,
+                *self.solve(y0, numbered(first, size), keep),
+            )
         chunk = -(-size // chunks)
         meter = self.plan.meter
         if isinstance(meter, diffrax.TqdmProgressMeter):
@@ -91,7 +96,10 @@ class Problem(eqx.Module):
         def add(carry: Any, index: Array) -> tuple[Any, None]:
             total, shown = carry
             start = jnp.minimum(index * chunk, size - chunk)
-            part = (jax.lax.dynamic_slice_in_dim(x, start, chunk) for x in (y0, ids))
+            part = (
+                jax.lax.dynamic_slice_in_dim(y0, start, chunk),
+                numbered(first + start, chunk),
+            )
             fresh = start + jnp.arange(chunk) >= index * chunk
             total = combine(total, start, fresh, *silent.solve(*part, keep=keep))
             return (total, meter.step(shown, (index + 1) / chunks)), None
@@ -106,7 +114,7 @@ class Problem(eqx.Module):
     ) -> tuple[PyTree, Codes]:
         """`solve` for a batch of any size, on the devices that hold it."""
 
-        def local(y0: Starts, ids: Ids) -> tuple[PyTree, Codes]:
+        def local(y0: Starts, first: Array | int) -> tuple[PyTree, Codes]:
             def write(total: Any, start: Array, fresh: Array, *part: Any) -> Any:
                 update = jax.lax.dynamic_update_slice_in_dim
                 return jax.tree.map(lambda a, b: update(a, b, start, 0), total, part)
@@ -115,7 +123,7 @@ class Problem(eqx.Module):
                 lambda x: jnp.zeros((len(y0), *x.shape), x.dtype),
                 (self.kept_shape(y0, keep), jnp.int32(0)),
             )
-            return self.fold(y0, ids, keep, write, empty)
+            return self.fold(y0, first, keep, write, empty)
 
         return over_devices(local, y0, placement)
 
@@ -193,6 +201,10 @@ class Problem(eqx.Module):
             self.wiener.key(path, 0),
             diffrax.SpaceTimeLevyArea if needs_area else diffrax.BrownianIncrement,
         )
+
+
+def numbered(first: Array | int, size: int) -> Ids:
+    return jnp.asarray(first).astype(jnp.uint32) + jnp.arange(size, dtype=jnp.uint32)
 
 
 def _whole_state(elapsed: Array, x: State) -> State:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
@@ -44,15 +43,14 @@ def batch_placement(batch: Array) -> Placement | None:
 
 
 def over_devices(
-    fn: Callable[[Array, Array], T], batch: Array, placement: Placement | None
+    fn: Callable[[Array, Array | int], T], batch: Array, placement: Placement | None
 ) -> T:
-    """Call `fn(rows, their numbers)` on each device, and join what they return."""
+    """Call `fn(rows, number of the first)` on each device, and join the results."""
     if placement is None:
-        return fn(batch, jnp.arange(len(batch), dtype=jnp.uint32))
+        return fn(batch, 0)
 
     def local(rows: Array) -> T:
-        first = jax.lax.axis_index(placement.axes).astype(jnp.uint32) * len(rows)
-        return fn(rows, first + jnp.arange(len(rows), dtype=jnp.uint32))
+        return fn(rows, jax.lax.axis_index(placement.axes) * len(rows))
 
     spec = PartitionSpec(placement.axes)
     return jax.shard_map(

@@ -163,10 +163,10 @@ def _estimate(
         tally = total[0].merge(Tally.of(values, fresh & (codes == 0)))
         return tally, jnp.maximum(total[1], codes.max())
 
-    def local(y0: Array, ids: Array) -> Any:
+    def local(y0: Array, first: Array | int) -> Any:
         zeros = jnp.zeros(problem.kept_shape(y0, keep).shape, y0.dtype)
         empty = (Tally(jnp.int32(0), zeros, zeros), jnp.int32(0))
-        tally, worst = problem.fold(y0, ids, keep, add, empty)
+        tally, worst = problem.fold(y0, first, keep, add, empty)
         if placement is not None:
             tallies = jax.lax.all_gather(tally, placement.axes)
             tally = jax.lax.scan(lambda a, b: (a.merge(b), None), empty[0], tallies)[0]

@@ -151,10 +151,11 @@ def integrate(
         throw=False,
         progress_meter=plan.meter,
     )
-    kept = solution.ys if inline else jax.vmap(report)(ts, solution.ys)
+    ys: Any = solution.ys
+    kept = ys if inline else jax.vmap(report)(ts, ys)
     result, theirs = solution.result, diffrax.RESULTS
     stalled = result == theirs.dt_min_reached
-    finite = all_finite(kept) & all_finite(solution.ys)
+    finite = all_finite(kept) & all_finite(ys)
     return kept, first_failure(
         code_if(result == theirs.max_steps_reached, RESULTS.max_steps_reached),
         code_if((result != theirs.successful) & ~stalled, RESULTS.solver_failed),

@@ -72,11 +72,9 @@ def march(
         )(times[:-1], widths)
         shared = words = None
         if wiener is not None and wiener.brownian is not None:
-            shared = jax.vmap(lambda a, b: wiener.shared(clock, a, b))(
-                times[:-1], times[1:]
-            )
+            shared = jax.vmap(wiener.shared, (None, 0, 0))(clock, times[:-1], times[1:])
         if wiener is not None and wiener.two_point:
-            words = jax.vmap(lambda i: wiener.words(i, taken[k] + first, own))(ids)
+            words = jax.vmap(wiener.words, (0, None, None))(ids, taken[k] + first, own)
 
         def step_one(y: Packed, path: Array, words: Any, inputs: Any) -> Packed:
             rows, width, root, shared, j = inputs

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._base.linalg import safe_divide
 from .._base.results import RESULTS, warn_if_above
-from .batch import Problem
+from .batch import Problem, numbered
 from .plan import DEFAULT_SDE_STEPS
 
 PILOTS = 16
@@ -60,7 +60,7 @@ def pilot_error(problem: Problem, y0: Float[Array, "batch state"]) -> Float[Arra
     if not problem.plan.default_dt:
         return step_error(problem, few)
     quiet = dataclasses.replace(problem, plan=problem.plan.silent(), throw=True)
-    ys, _ = quiet.solve(few, jnp.arange(len(few), dtype=jnp.uint32))
+    ys, _ = quiet.solve(few, numbered(0, len(few)))
     return step_error(problem, few, ys[:, -1])
 
 

@@ -119,7 +119,7 @@ def make_plan(
             "and no `stepsize_controller`, or use an adaptive solver."
         )
 
-    schedule = _schedule(clock, dt) if fixed else None
+    schedule = _schedule(clock, dt) if fixed and dt is not None else None
     if max_steps is not None:
         max_steps = as_count("max_steps", max_steps)
     elif schedule is not None and schedule.blocks is not None:

@@ -104,8 +104,7 @@ def diffuse(
     if max(noise.shape) > _MAX_COLUMNS:
         return pack(noise @ dw)
     return tuple(
-        _total([noise[i, j] * dw[j] for j in range(len(dw))])
-        for i in range(len(noise))
+        _total([noise[i, j] * dw[j] for j in range(len(dw))]) for i in range(len(noise))
     )
 
 

@@ -1,0 +1,45 @@
+"""The peak memory of a whole process that runs a large batch."""
+
+from pathlib import Path
+
+import diffrax
+import jax.numpy as jnp
+
+import pmz_jax as pmz
+
+from .tools import KEY, in_fresh_process, table, timed
+
+
+def million_paths(steps: int) -> float:
+    system, law = pmz.examples.cubic_network()
+    surrogate, y0 = (
+        pmz.reduce(system, law, 0, [0, 5]),
+        law.marginal(0).sample(KEY, 10**6),
+    )
+    options = {"dt": 5 / steps, "solver": diffrax.Euler()}
+    return timed(lambda: pmz.simulate(surrogate, y0, [0, 5], **options), 1).warm
+
+
+def ring(stored: bool) -> float:
+    system, law = pmz.examples.ring(1000)
+    surrogate = pmz.reduce(system, law, 0, [0, 1], method=pmz.Galerkin(4))
+    y0 = law.marginal(0).sample(KEY, 10**7)
+    if stored:
+        return timed(lambda: pmz.simulate(surrogate, y0, [0, 1]), 1).warm
+    return timed(
+        lambda: pmz.estimate(surrogate, jnp.square, y0, jnp.linspace(0, 1, 101)), 1
+    ).warm
+
+
+def run(out: Path) -> None:
+    cases = {
+        "Cubic network: a million paths of 1,000 steps, reported at the end": (
+            million_paths,
+            1000,
+        ),
+        "The same with 10,000 steps": (million_paths, 10_000),
+        "Ring of 1,000: ten million paths, reported at the end": (ring, True),
+        "The same through `estimate`, at 101 times": (ring, False),
+    }
+    rows = ([name, *in_fresh_process(*case)] for name, case in cases.items())
+    table(["Offline step, then", "Online, s", "Peak of the process, GB"], rows)

@@ -1,0 +1,37 @@
+site_name: pmz_jax
+theme:
+  name: material
+  font: false
+nav:
+  - index.md
+  - laws.md
+  - choosing.md
+  - trust.md
+  - gradients.md
+  - inverse.md
+  - scale.md
+  - files.md
+  - method.md
+  - paper.md
+  - benchmarks.md
+  - architecture.md
+  - api.md
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: google
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false

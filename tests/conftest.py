@@ -1,0 +1,36 @@
+import gc
+import os
+
+import jax
+import matplotlib
+import pytest
+
+# The suite's time is mostly tracing and compiling, which these settings halve. Workers
+# and subprocesses inherit them; the demo's test runs with XLA's defaults.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_llvm_disable_expensive_passes=true",
+)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(200_000, 50, 1000)
+
+matplotlib.use("agg")
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_executables():
+    """Thousands of compiled functions would exhaust a process's memory maps."""
+    yield
+    jax.clear_caches()
+    gc.collect()
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield

@@ -1,0 +1,192 @@
+import io
+import json
+import os
+import zipfile
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import pmz_jax as pmz
+from tests.helpers import DECAY, KEY, close, run_python
+
+V1 = Path(__file__).parent / "v1"
+NOISY = pmz.SDE(lambda t, x, a: -x, 0.5)
+
+
+def test_version_1_files_still_open():
+    """They hold decay at unit rate on [0, 1]. Never write them again."""
+    law = pmz.load(V1 / "law.npz")
+    close(law.mean(), [1, 2, 0.5, 6, 0.25, np.exp(0.125), 2, 0.5, 3, 8, 7], 1e-12)
+    flow = pmz.load(V1 / "galerkin.npz", DECAY)
+    close(flow.mean()[-1], [2 / np.e, 6 / np.e], 1e-7)
+    close(pmz.project(flow, 1).drift(0.5, [3]), -3, 1e-7)
+    close(
+        pmz.load(V1 / "ensemble.npz").evaluate(0.5).samples[:, 0],
+        np.arange(8) / np.e**0.5,
+        1e-6,
+    )
+    close(
+        pmz.simulate(pmz.load(V1 / "polynomials.npz"), [2], [0, 1]).ys[-1],
+        2 / np.e,
+        1e-6,
+    )
+    splines = pmz.load(V1 / "splines.npz")  # Of the variable doubled, with noise 0.5.
+    close(
+        [splines.drift(0.3, [1])[0], splines.diffusion(0.3, [1])[0, 0]], [-1, 1], 1e-7
+    )
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in V1.iterdir()))
+def test_saving_again_changes_nothing(name, tmp_path):
+    obj = pmz.load(V1 / name)
+    pmz.save(tmp_path / name, obj)
+    assert eqx.tree_equal(pmz.load(tmp_path / name), obj)
+    with np.load(tmp_path / name, allow_pickle=False) as plain:
+        assert json.loads(plain["manifest.json"])["version"] == 1 and plain["0"].size
+
+
+def test_flows_and_their_systems(tmp_path):
+    flow = pmz.evolve(
+        NOISY, pmz.Normal([0, 1], 1), [0, 1], method=pmz.Ensemble(64), key=KEY
+    )
+    pmz.save(path := tmp_path / "flow", flow)
+    assert eqx.tree_equal(pmz.load(path, NOISY), flow)
+    with pytest.raises(ValueError, match=r"load\(path, system=system\)"):
+        pmz.project(pmz.load(path), 0)
+    with pytest.raises(ValueError, match="`system` must be an SDE"):
+        pmz.load(path, DECAY)
+    recorded = pmz.from_paths([0, 1], np.ones((4, 2, 1)))
+    pmz.save(path, recorded)
+    assert eqx.tree_equal(pmz.load(path), recorded)
+
+
+@pytest.mark.slow
+def test_a_surrogate_runs_elsewhere_without_its_model(tmp_path):
+    pmz.save(
+        tmp_path / "s", pmz.reduce(DECAY, pmz.Normal(1, 1), 0, [1e9 + 0.3, 1e9 + 1.3])
+    )
+    out = run_python(
+        """
+        import sys, warnings, pmz_jax as pmz
+        with warnings.catch_warnings(record=True) as caught:
+            surrogate = pmz.load(sys.argv[1])
+        assert "narrowed to float32" in str(caught[0].message)
+        print(pmz.simulate(surrogate, [2], [1e9 + 0.8, 1e9 + 1.3]).ys[-1, 0])
+    """,
+        tmp_path / "s",
+    )
+    close(float(out), 2 / np.e**0.5, 1e-5)
+
+
+@pytest.mark.parametrize("name", ["no suffix", "données 模型.pmz", "-a", "x" * 255])
+def test_any_name(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pmz.save(name, pmz.Dirac(3))
+    assert os.listdir() == [name] and pmz.load(Path(name)).mean() == 3
+
+
+def test_an_interrupted_save_leaves_the_old_file(tmp_path, monkeypatch):
+    pmz.save(path := tmp_path / "law", pmz.Dirac(1))
+
+    def interrupt(*args, **kwargs):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(np.lib.format, "write_array", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        pmz.save(path, pmz.Dirac(2))
+    assert pmz.load(path).mean() == 1 and os.listdir(tmp_path) == ["law"]
+
+
+def test_links_and_permissions_survive(tmp_path):
+    pmz.save(path := tmp_path / "law", pmz.Dirac(1))
+    path.chmod(0o600)
+    (link := tmp_path / "link").symlink_to(path)
+    pmz.save(link, pmz.Dirac(2))
+    assert (
+        link.is_symlink()
+        and pmz.load(path).mean() == 2
+        and path.stat().st_mode & 0o777 == 0o600
+    )
+
+
+def rewritten(member, change):
+    out = io.BytesIO()
+    with zipfile.ZipFile(V1 / "law.npz") as old, zipfile.ZipFile(out, "w") as new:
+        for name in old.namelist():
+            new.writestr(
+                name, change(old.read(name)) if name == member else old.read(name)
+            )
+    return out.getvalue()
+
+
+def absurd(_):
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (10**15,)}
+    )
+    return header.getvalue()
+
+
+def foreign():
+    np.savez(out := io.BytesIO(), a=np.ones(3))
+    return out.getvalue()
+
+
+@pytest.mark.parametrize(
+    "content, cause",
+    [
+        (lambda: b"", "empty"),
+        (lambda: b"x,y\n1,2\n", "not a pmz_jax file"),
+        (foreign, "not a pmz_jax file"),
+        (lambda: (V1 / "law.npz").read_bytes()[:-100], "cut short"),
+        (
+            lambda: rewritten(
+                "manifest.json", lambda b: b.replace(b'"version": 1', b'"version": 2')
+            ),
+            "version 2.*upgrade",
+        ),
+        (
+            lambda: rewritten(
+                "manifest.json", lambda b: b.replace(b"Uniform", b"Gamma")
+            ),
+            "checksum",
+        ),
+        (lambda: rewritten("0.npy", absurd), "declares the shape"),
+    ],
+)
+def test_bad_files_are_named(content, cause, tmp_path):
+    (path := tmp_path / "broken.npz").write_bytes(content())
+    with pytest.raises(ValueError, match=f"broken.npz.*{cause}"):
+        pmz.load(path)
+
+
+def test_what_cannot_be_saved(tmp_path):
+    with pytest.raises(TypeError, match="`obj` must be a law"):
+        pmz.save(tmp_path / "a", DECAY)
+    with pytest.raises(TypeError, match="traced"):
+        jax.jit(lambda law: pmz.save(tmp_path / "a", law))(pmz.Dirac(1))
+    with pytest.raises(FileNotFoundError, match="missing/a"):
+        pmz.save(tmp_path / "missing" / "a", pmz.Dirac(1))
+    assert not os.listdir(tmp_path)
+
+
+@settings(max_examples=300, derandomize=True, deadline=None, database=None)
+@given(st.floats(0, 1, exclude_max=True), st.binary(max_size=4), st.integers(0, 4))
+def test_a_damaged_file_never_loads_as_something_else(
+    tmp_path_factory, place, patch, cut
+):
+    content = (V1 / "polynomials.npz").read_bytes()
+    start = int(place * len(content))
+    path = tmp_path_factory.getbasetemp() / "damaged.npz"
+    path.write_bytes(content[:start] + patch + content[start + cut :])
+    try:
+        loaded = pmz.load(path)
+    except ValueError as error:
+        assert "damaged.npz" in str(error)
+    else:
+        assert eqx.tree_equal(loaded, pmz.load(V1 / "polynomials.npz"))

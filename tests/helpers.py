@@ -1,0 +1,100 @@
+"""Independent answers, from NumPy and SciPy alone, and shared problems."""
+
+import functools
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import jax.random as jr
+import numpy as np
+from scipy import integrate, linalg, stats
+
+import pmz_jax as pmz
+
+ROOT = Path(__file__).parent.parent
+KEY = jr.key(0)
+TS = np.linspace(0, 5, 11)
+COV0 = linalg.toeplitz([0.3025, 0.15, 0.12, 0.055, 0.02, 0, 0.02, 0.055, 0.12, 0.205])
+DECAY = pmz.ODE(lambda t, x, args: -x)
+
+
+def coupled(diagonal, coupling):
+    return np.full((10, 10), coupling) + (diagonal - coupling) * np.eye(10)
+
+
+def close(actual, desired, atol=0.0, rtol=0.0):
+    assert np.isfinite(np.asarray(desired, float)).all()
+    np.testing.assert_allclose(np.asarray(actual), desired, rtol=rtol, atol=atol)
+
+
+def solve(field, y0, ts, tol=1e-11):
+    """States of any shape at `ts`, with time as the first axis."""
+    y0 = np.asarray(y0, float)
+    ys = integrate.solve_ivp(
+        lambda t, y: np.ravel(field(t, y.reshape(y0.shape))),
+        (ts[0], ts[-1]),
+        y0.ravel(),
+        "DOP853",
+        ts,
+        rtol=tol,
+        atol=tol,
+    ).y
+    return ys.T.reshape(len(ts), *y0.shape)
+
+
+def linear_moments(matrix, mean, cov, ts, rate=0.0):
+    means = np.array([linalg.expm(matrix * (t - ts[0])) @ mean for t in ts])
+    return means, solve(lambda t, c: matrix @ c + c @ matrix.T + rate, cov, ts)
+
+
+def normal_points(size, dim):
+    return stats.norm.ppf(stats.qmc.Sobol(dim, rng=1).random(size))
+
+
+@functools.cache
+def cubic_truth(start):
+    """Variable 0 of the cubic network at times 0, 1 and 5, from 65,536 starts."""
+    z = normal_points(2**16, 11)
+    x = 1 + z[:, :10] @ np.linalg.cholesky(COV0).T
+    if start == "mixture":
+        wide = -0.3 + z[:, :2] @ np.linalg.cholesky([[2.5, 0.4], [0.4, 2]]).T
+        narrow = 0.5 + z[:, :2] @ np.linalg.cholesky([[0.6, 0.1], [0.1, 0.4]]).T
+        x[:, :2] = np.where(z[:, 10:] < stats.norm.ppf(0.2), wide, narrow)
+        x[:, 2:] = 1 + z[:, 2:10] @ np.linalg.cholesky(COV0[2:, 2:]).T
+    k = coupled(-0.1, 0.01)
+    return solve(lambda t, x: -0.1 * x + (x * x * x) @ k, x, [0, 1, 5], 1e-7)[..., 0]
+
+
+def w1(sample, truth):
+    """The Wasserstein-1 distance, in standard deviations of `truth`."""
+    return stats.wasserstein_distance(np.ravel(sample), np.ravel(truth)) / np.std(truth)
+
+
+def slope(fn, x, step=1e-4):
+    return (fn(x + step) - fn(x - step)) / (2 * step)
+
+
+def start_python(script, *args, cwd=None, **env):
+    return subprocess.Popen(
+        [sys.executable, "-c", textwrap.dedent(script), *map(str, args)],
+        env={**os.environ, **env},
+        cwd=cwd,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finish(process):
+    try:
+        out, err = process.communicate(timeout=500)
+    finally:
+        process.kill()
+    assert process.returncode == 0, err
+    return out
+
+
+def run_python(script, *args, **options):
+    return finish(start_python(script, *args, **options))

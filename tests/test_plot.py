@@ -1,0 +1,56 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from scipy import stats
+
+import pmz_jax as pmz
+from tests.helpers import DECAY, KEY, close
+
+
+@pytest.fixture(scope="module")
+def flow():
+    return pmz.evolve(
+        DECAY,
+        pmz.Normal([1, 0], [[1, 0.5], [0.5, 1]]),
+        [0, 0.5, 1],
+        method=pmz.Galerkin(1),
+    )
+
+
+@pytest.fixture
+def ax():
+    figure, ax = plt.subplots()
+    yield ax
+    assert ax.get_xlabel() and ax.get_ylabel() and ax.get_legend().get_texts()
+    figure.canvas.draw()
+    plt.close(figure)
+
+
+def test_paths(ax):
+    paths = pmz.simulate(DECAY, [[1], [2], [6]], [0, 1])
+    assert pmz.plot.paths(paths, ax=ax) is ax
+    close(ax.lines[0].get_ydata(), [2, 2 / np.e], 1e-7)
+
+
+def test_marginals(flow, ax):
+    assert pmz.plot.marginals(flow, ts=[0, 1], ax=ax) is ax
+    x, y = ax.lines[1].get_data()
+    close(y, stats.norm(1 / np.e, 1 / np.e).pdf(x), 0.02)
+
+
+def test_density_contours_enclose_their_mass(ax):
+    assert pmz.plot.density(pmz.Normal([0, 0], 1), ax=ax) is ax
+    close(2 * np.pi * ax.collections[0].levels, [0.05, 0.25, 0.5, 0.75], 0.01)
+
+
+def test_closure(flow, ax):
+    assert pmz.plot.closure(flow, pmz.project(flow, 0), 0.5, ax=ax) is ax
+    x, y = ax.lines[1].get_data()
+    close(y, -x, 1e-8)
+
+
+def test_report(flow, ax):
+    assert (
+        pmz.plot.report(pmz.diagnose(flow, pmz.project(flow, 0), key=KEY), ax=ax) is ax
+    )
+    close(ax.lines[0].get_ydata(), 0, 1e-10)
