@@ -304,13 +304,14 @@ def _spread_gap(
     block = np.ix_(model.r, model.r)
     first = cholesky(model.cov[block])
 
-    def factor(cov: Array, slope: Array) -> Array:
+    def factor(cov: Array, slope: Array, spreads: Any) -> Array:
         carried = slope @ first
-        rest = cholesky(cov[block] - carried @ carried.T)
+        rest = spreads * cholesky(cov[block] - carried @ carried.T)
         return jnp.block([[first, 0 * first], [carried, rest]]) if joint else rest
 
     def gap(cov: Array, true: Array, reduced: Array) -> Array:
-        a, b = factor(cov, true), factor(cov, reduced)
+        # Without noise of its own, the surrogate's end is a function of its start.
+        a, b = factor(cov, true, True), factor(cov, reduced, model.rate[block].any())
         overlap = jnp.linalg.svd(a.T @ b, compute_uv=False).sum()
         return jnp.sum(a**2) + jnp.sum(b**2) - 2 * overlap
 

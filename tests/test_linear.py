@@ -45,7 +45,7 @@ def test_moments_with_noise_and_at_long_times():
 
 @pytest.mark.parametrize("noise", [None, 0.5])
 def test_error_in_several_variables(noise):
-    args, ts = (B, LAW, [3, 0], [[2, 0], [1, 3]]), [0, 1e-3, 2]
+    args, ts = (B, LAW, [3, 0], [[2, 1], [1, 3]]), [0, 1e-3, 2]
     error = linear.error(*args, ts, noise=noise)
     close(
         error,

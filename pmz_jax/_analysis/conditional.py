@@ -140,7 +140,7 @@ def _conditional_mean(
     problem: Problem, question: Question, pairs: int, key: PRNGKeyArray
 ) -> Estimate:
     dtype, meter = question.y0.dtype, problem.plan.meter
-    quiet = eqx.tree_at(lambda p: p.plan, problem, problem.plan.silent())
+    quiet = problem.silent()
     start = jax.ShapeDtypeStruct(question.y0.shape[1:], dtype)
     scores = eqx.filter_eval_shape(_given, question, start)[0].scores
     z = jax.vmap(lambda key: sobol_scores(pairs, scores, dtype, key))(

@@ -1,5 +1,6 @@
 """A report on how far a surrogate can be trusted, and what to change."""
 
+import dataclasses
 import textwrap
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.clock import describe_times, durations
-from .._base.inputs import as_key, concrete
+from .._base.inputs import as_key, concrete, is_traced
 from .._base.linalg import centre, epsilon, safe_divide, safe_sqrt
 from .._base.printing import summary
 from .._base.results import raise_if_failed
@@ -166,6 +167,7 @@ def diagnose(
     )
     node_key, noise_key = jr.split(as_key(key, "`diagnose`"))
     problem = read_problem(surrogate, flow._timeline().clock, None, True, {}, noise_key)
+    problem = dataclasses.replace(problem, traced=is_traced((flow, surrogate)))
     return _diagnose(flow, surrogate, found, problem, node_key)
 
 

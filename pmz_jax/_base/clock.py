@@ -43,8 +43,8 @@ def absolute(origin: Origin, elapsed: Array) -> Array:
 
 def offset(origin: Origin, reference: Origin) -> Float[Array, ""]:
     """How long after `reference` the `origin` is."""
-    origin = origin.astype(jnp.promote_types(origin.dtype, reference.dtype))
-    other = reference.astype(origin.dtype)
+    wider = np.promote_types(origin.dtype, reference.dtype)
+    origin, other = origin.astype(wider), reference.astype(wider)
     return ((origin[0] - other[0]) + (origin[1] - other[1])).astype(reference.dtype)
 
 

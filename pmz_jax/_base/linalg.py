@@ -27,11 +27,16 @@ def clip(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
     return jnp.where(x > high, high, x)
 
 
+def heaviest(weights: Float[Array, " nodes"]) -> Array:
+    # Given constant weights XLA would fold this, slowly, and print a complaint.
+    return jnp.argmax(jax.lax.optimization_barrier(jax.lax.stop_gradient(weights)))
+
+
 def centre(
     x: Float[Array, "nodes dim"], weights: Float[Array, " nodes"]
 ) -> tuple[Float[Array, " dim"], Float[Array, "nodes dim"]]:
     """The weighted mean and the deviations, which are exactly zero for a constant."""
-    reference = x[jnp.argmax(weights)]
+    reference = x[heaviest(weights)]
     shift = weights @ (x - reference)
     return reference + shift, x - reference - shift
 

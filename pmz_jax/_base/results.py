@@ -106,6 +106,10 @@ def all_finite(tree: Any) -> Array:
     return jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in leaves], bool))
 
 
+def _is_numeric(x: Any) -> bool:
+    return eqx.is_array(x) and jnp.issubdtype(x.dtype, jnp.number)
+
+
 def raise_if_failed(out: T, result: RESULTS, throw: bool, context: str = "") -> T:
     """Return `out`, raising a `RuntimeError` first if `throw` and `result` failed."""
     if not throw:
@@ -113,7 +117,12 @@ def raise_if_failed(out: T, result: RESULTS, throw: bool, context: str = "") -> 
     codes = code(result)
     worst = jnp.max(codes, initial=0)
     if is_traced(worst):
-        return as_result(worst).error_if(out, worst != 0)
+        # Every array waits for the check, but none passes through it: the check is a
+        # host callback, which would gather a sharded array.
+        passed = as_result(worst).error_if(jnp.array(True), worst != 0)
+        return jax.tree.map(
+            lambda x: jnp.where(passed, x, 0) if _is_numeric(x) else x, out
+        )
     if worst != 0:
         if codes.ndim:
             context = f"{int(jnp.sum(codes != 0))} of {codes.size} paths failed. "

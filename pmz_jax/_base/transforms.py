@@ -89,38 +89,3 @@ def where_rows(keep: Array, a: T, b: Any) -> T:
     return jax.tree.map(
         lambda x: jnp.where(jnp.expand_dims(keep, range(keep.ndim, x.ndim)), x, b), a
     )
-
-
-def isolate(
-    fn: Callable[..., tuple[T, Array]], *batch: Array, enabled: bool
-) -> tuple[T, Array]:
-    """Call `fn(*batch) -> (out, codes)` so that failures leave gradients alone.
-
-    A failed member multiplies a zero cotangent by an infinite derivative, and that
-    NaN would reach every parameter that it shares. So derivatives are taken with each
-    failed member replaced by a successful one, and are zero if there is none. Values
-    cost nothing extra; derivatives cost one more forward pass.
-    """
-    if not enabled:
-        return fn(*batch)
-    return _isolated(eqx.filter_closure_convert(fn, *batch), batch)
-
-
-@eqx.filter_custom_jvp
-def _isolated(fn: Any, batch: tuple[Array, ...]) -> Any:
-    return fn(*batch)
-
-
-@_isolated.def_jvp
-@lenient
-def _isolated_jvp(primals: Any, tangents: Any) -> Any:
-    fn, batch = primals
-    out, codes = fn(*batch)
-    ok = codes == 0
-
-    def repaired(fn: Any, batch: tuple[Array, ...]) -> Any:
-        return fn(*(where_rows(ok, x, x[jnp.argmax(ok)]) for x in batch))[0]
-
-    _, tangent = eqx.filter_jvp(repaired, primals, where_rows(ok.any(), tangents, 0))
-    tangent = eqx.filter(tangent, eqx.is_inexact_array)
-    return (out, codes), (where_rows(ok, tangent, 0), None)

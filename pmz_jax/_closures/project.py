@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .._base.clock import durations
+from .._base.derivatives import isolate
 from .._base.inputs import Data, check_type
 from .._base.limits import MAX_OUTPUT, MAX_TERMS, check_size
 from .._base.results import (
@@ -20,7 +21,7 @@ from .._base.results import (
     first_failure,
     raise_if_failed,
 )
-from .._base.transforms import compiled, isolate, map_blocks
+from .._base.transforms import compiled, map_blocks
 from .._flows.base import AbstractFlow, Record, check_flow
 from .._flows.ensemble import Carried, Ensemble
 from .._flows.evolve import DEFAULT_METHOD, announce, evolve, read_task

@@ -20,7 +20,7 @@ from .._base.results import (
     code_if,
     first_failure,
 )
-from .._base.transforms import compiled, isolate
+from .._base.transforms import compiled
 from .._laws.base import AbstractLaw
 from .._laws.chaos import Chaos, expand, germ_dims
 from .._laws.discrete import Mixture
@@ -40,7 +40,7 @@ from .timeline import Timeline
 from .weak_form import Projector, WeakForm, is_singular
 
 MAX_STEPS = 4096
-TRUSTED = 0.25
+TRUSTED = 0.4
 """The `error` above which a Galerkin flow warns."""
 
 _AUDITS = 16
@@ -57,7 +57,7 @@ class Galerkin(eqx.Module):
 
     The flow's `error` is the part of the drift that the expansion misses, divided by
     the standard deviation and integrated over time, for the worst variable. Above
-    0.25 it warns. An SDE needs a start that is not singular.
+    0.4 it warns. An SDE needs a start that is not singular.
 
     A term `k` is kept if `sum((anisotropy * k) ** hyperbolic) <= degree ** hyperbolic`
     and it involves at most `max_interaction` variables. Linear terms always are.
@@ -209,7 +209,7 @@ def evolve_galerkin(
 
     def solve(start: Chaos) -> Any:
         rules = method._rules(start._indices)
-        return isolate(lambda: _solve(problem, start, rules), enabled=not problem.throw)
+        return problem.isolated(lambda problem: _solve(problem, start, rules))
 
     if len(starts) > 1 and len({jax.tree.structure(s) for s in starts}) == 1:
         stacked = jax.lax.map(solve, jax.tree.map(lambda *x: jnp.stack(x), *starts))

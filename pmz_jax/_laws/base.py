@@ -240,7 +240,7 @@ class AbstractLaw(eqx.Module):
     def _nodes(self, size: int, key: PRNGKeyArray | None = None) -> Nodes:
         """Exactly `size` quasi-random nodes."""
         z = sobol_scores(size, self.scores, self.dtype, key)
-        weights = self._tilt(z)
+        weights = jax.lax.optimization_barrier(self._tilt(z))  # As for the scores.
         return self.transform(z), weights / weights.sum()
 
     def _rule(self, size: int) -> Nodes:

@@ -85,7 +85,8 @@ def fit_chaos(
     """Fit one Hermite expansion to a law or to samples.
 
     The coefficients start at the Gaussian fit of the standardised target, and descend
-    the Sinkhorn divergence between fresh quasi-random points of both laws. A fit
+    the Sinkhorn divergence between fresh quasi-random points of both laws, plus the
+    squared Wasserstein-1 distances of their marginals. A fit
     whose `error` exceeds 0.07 warns; separated modes need a `Mixture` of fits.
 
     Args:
@@ -185,39 +186,46 @@ def _fit(
     standard = safe_divide(pool - mean, std)
     order = _z_order(standard)
     edges = jnp.cumsum(weights[order])
-    quantiles = weighted_quantile(
-        standard, weights, (jnp.arange(_LEVELS, dtype=dtype) + 0.5) / _LEVELS
-    )
+    ranks = (jnp.arange(_LEVELS, dtype=dtype) + 0.5) / _LEVELS
 
-    def rates(x: Points) -> Array:
-        def rate(x: Array) -> Array:
-            assert drift is not None
-            return call("drift", drift, dtype, mean + std * x).ravel()
+    def distance(view: Callable[[Points], Points]) -> Callable[[Points, Points], Array]:
+        """How far apart two standardised samples are, as seen through `view`."""
+        middle, gaps = centre(view(standard), weights)
+        spread = safe_sqrt(weights @ gaps**2)
+        quantiles = weighted_quantile(safe_divide(gaps, spread), weights, ranks)
 
-        return jax.vmap(rate)(x)
+        def measure(many: Points, y: Points) -> Array:
+            many, y = (safe_divide(view(x) - middle, spread) for x in (many, y))
+            marginals = jnp.mean(jnp.abs(jnp.sort(many, axis=0) - quantiles), axis=0)
+            return (
+                _divergence(many[:_BATCH], y) + _MARGINAL_WEIGHT * marginals @ marginals
+            )
 
+        return measure
+
+    def rates(x: Array) -> Array:
+        assert drift is not None
+        return call("drift", drift, dtype, mean + std * x).ravel()
+
+    terms: list[Any] = [(1, distance(lambda x: x))]
     if drift is not None:
-        rate_mean, gaps = centre(rates(standard), weights)
-        rate_std = safe_sqrt(weights @ gaps**2)
+        # Compressing the tails keeps a few points from deciding the gradient.
+        level, gaps = centre(jax.vmap(rates)(standard), weights)
+        size = weights @ jnp.abs(gaps)
+        view = jax.vmap(lambda x: jnp.arcsinh(safe_divide(rates(x) - level, size)))
+        terms.append((drift_weight, distance(view)))
 
     def loss(coeffs: Array, key: PRNGKeyArray) -> Array:
         germ_key, target_key = jr.split(key)
         many = Chaos(coeffs, indices).transform(
             sobol_scores(_LEVELS, dim, dtype, germ_key)
         )
-        x = many[:_BATCH]
         # One point from each stratum along the curve covers the target evenly.
         levels = (
             jnp.arange(_BATCH) + jr.uniform(target_key, (_BATCH,), dtype)
         ) / _BATCH
         y = standard[order[jnp.searchsorted(edges, levels * edges[-1])]]
-        marginals = jnp.mean(jnp.abs(jnp.sort(many, axis=0) - quantiles), axis=0)
-        value = _divergence(x, y) + _MARGINAL_WEIGHT * jnp.sum(marginals**2)
-        if drift is not None:
-            # Heavy tails in the drift would swamp the first term.
-            pair = (safe_divide(rates(p) - rate_mean, rate_std) for p in (x, y))  # pyright: ignore[reportPossiblyUnboundVariable]
-            value = value + drift_weight * _divergence(*map(jnp.arcsinh, pair))
-        return value
+        return jnp.stack([weight * measure(many, y) for weight, measure in terms]).sum()
 
     if optimizer is None:
         rate = 0.1 / math.sqrt(len(indices))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.functions import call
-from .._base.linalg import centre, invert_lower, orthonormalise, safe_divide
+from .._base.linalg import centre, heaviest, invert_lower, orthonormalise, safe_divide
 from .._base.transforms import checkpoint, in_blocks, split_rows
 from .._polynomials.families import Germ
 from .._polynomials.quadrature import (
@@ -29,7 +29,7 @@ def weighted_moments(
     f: Callable[[Array], Any], x: Points, weights: Weights
 ) -> tuple[Array, Array]:
     """The weighted mean and variance of `f` over the rows of `x`, in bounded memory."""
-    reference = call("f", f, x.dtype, x[jnp.argmax(weights)])
+    reference = call("f", f, x.dtype, x[heaviest(weights)])
     # Sums of deviations lose less to round-off, and to negative weights.
     reference = jax.lax.stop_gradient(jnp.where(jnp.isfinite(reference), reference, 0))
 

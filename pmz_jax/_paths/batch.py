@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, UInt32
 
 from .._base.clock import Clock
+from .._base.derivatives import isolate
 from .._base.limits import WORKSPACE
 from .._base.results import RESULTS, Codes, code_if, first_failure
-from .._base.transforms import isolate
 from .._systems import AbstractSystem, State, noise_size
 from .devices import Placement, over_devices
 from .general import SharedPath, integrate, sde_fields, state_scale
@@ -31,13 +31,17 @@ MAX_CHUNK = 2**20  # Smaller chunks fit the cache, but lose more to starting thr
 
 
 class Problem(eqx.Module):
-    """All that defines a solve but its starts."""
+    """All that defines a solve but its starts.
+
+    `traced` is false if it is known that no derivative will be asked for.
+    """
 
     system: AbstractSystem
     clock: Clock
     plan: Plan
     wiener: Wiener | None
     throw: bool = eqx.field(static=True)
+    traced: bool = eqx.field(static=True, default=True)
 
     def status(self) -> Codes:
         """A failure that traced arguments cause for every path."""
@@ -53,12 +57,27 @@ class Problem(eqx.Module):
     ) -> tuple[PyTree, Codes]:
         """What `keep` reports of each path at each time, and how each path ended."""
 
-        def run(y0: Starts, ids: Ids) -> tuple[PyTree, Codes]:
-            kept, codes = self._dispatch(y0, ids, keep)
+        def run(problem: Problem, y0: Starts, ids: Ids) -> tuple[PyTree, Codes]:
+            kept, codes = problem._dispatch(y0, ids, keep)
             invalid = code_if(~jnp.isfinite(y0).all(1), RESULTS.invalid_input)
             return kept, first_failure(self.status(), invalid, codes)
 
-        return isolate(run, y0, ids, enabled=not self.throw)
+        return self.isolated(run, y0, ids)
+
+    def silent(self) -> "Problem":
+        return dataclasses.replace(self, plan=self.plan.silent())
+
+    def isolated(
+        self, fn: Callable[..., tuple[T, Codes]], *batch: Array
+    ) -> tuple[T, Codes]:
+        """`fn(self, *batch)`, with failures kept out of gradients unless they raise."""
+        quiet = isinstance(self.plan.meter, diffrax.NoProgressMeter)
+        return isolate(
+            lambda *batch: fn(self, *batch),
+            *batch,
+            enabled=not self.throw,
+            silent=None if quiet else lambda *batch: fn(self.silent(), *batch),
+        )
 
     def fold(
         self,
@@ -91,7 +110,7 @@ class Problem(eqx.Module):
         meter = self.plan.meter
         if isinstance(meter, diffrax.TqdmProgressMeter):
             meter = dataclasses.replace(meter, refresh_steps=1)
-        silent = dataclasses.replace(self, plan=self.plan.silent())
+        silent = self.silent()
 
         def add(carry: Any, index: Array) -> tuple[Any, None]:
             total, shown = carry
@@ -150,7 +169,7 @@ class Problem(eqx.Module):
             and plan.controller is None
             and system._landmarks(clock.origin) is not None
         ):
-            ys, codes = refine(system, y0, clock, plan)
+            ys, codes = refine(system, y0, clock, plan, self.traced)
             over_paths = jax.vmap(jax.vmap(keep or _whole_state), (None, 0))
             return over_paths(clock.elapsed, ys), codes
         return jax.vmap(lambda x, path: self._solve_one(x, path, keep))(y0, ids)

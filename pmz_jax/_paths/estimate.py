@@ -136,7 +136,9 @@ def estimate(
     starts, single, clock = read_paths(system, y0, ts)
     if not len(starts):
         raise ValueError("`y0` is empty, but a mean needs at least one start.")
-    problem = read_problem(system, clock, dt, throw, options, key, brownian, increments)
+    problem = read_problem(
+        system, clock, dt, throw, options, key, brownian, increments, starts=starts
+    )
     f = as_function("f", f, "y")
     out = _estimate(problem, f, starts, single, batch_placement(starts))
     warn_of_long_steps(out.error, out.result)

@@ -36,14 +36,25 @@ class _Landing(diffrax.AbstractStepSizeController):
     def _edge(self, step: Array) -> Array:
         return jnp.interp(step.astype(self.ts.dtype), self.taken, self.ts)
 
-    def init(self, terms, t0, t1, y0, dt0, args, func, error_order) -> Any:  # noqa: ANN001
+    def init(self, *args: Any, **kwargs: Any) -> Any:
         return self._edge(jnp.int32(1)), jnp.int32(1)
 
-    def adapt_step_size(  # noqa: ANN001
-        self, t0, t1, y0, y1_candidate, args, y_error, error_order, controller_state
-    ) -> Any:
-        step = controller_state + 1
+    def adapt_step_size(self, t0: Any, t1: Any, *args: Any) -> Any:
+        step = args[-1] + 1  # The controller's state is the number of the step.
         return True, t1, self._edge(step), False, step, diffrax.RESULTS.successful
+
+
+class _Adaptive(diffrax.PIDController):
+    """Gives up when a rejected step is too short to move the clock, as at a blow-up.
+
+    A fixed `dtmin` cannot do this: in float32 it would also stop a stiff start.
+    """
+
+    def adapt_step_size(self, t0: Any, t1: Any, *args: Any, **kwargs: Any) -> Any:
+        keep, *rest, result = super().adapt_step_size(t0, t1, *args, **kwargs)
+        stalled = jnp.logical_not(keep) & (t1 - t0 <= epsilon(t0) * (4 * t0 + 1e-15))
+        results = diffrax.RESULTS
+        return keep, *rest, results.where(stalled, results.dt_min_reached, result)
 
 
 def tolerances(x: Array) -> tuple[float, float]:
@@ -107,9 +118,7 @@ def integrate(
         controller = _Landing(ts, taken)
         solver = _with_tolerances(solver, rtol, atol)
     elif controller is None:
-        controller = diffrax.PIDController(
-            rtol, atol, optimistix.max_norm, dtmin=epsilon(y0) ** 3, force_dtmin=False
-        )
+        controller = _Adaptive(rtol, atol, optimistix.max_norm)
     elif plan.dt is not None:
         dt0 = jnp.where(span < 0, -plan.dt, plan.dt)
 

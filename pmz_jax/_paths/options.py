@@ -7,7 +7,7 @@ import jax
 from jaxtyping import Array
 
 from .._base.clock import Clock, read_times
-from .._base.inputs import Data, as_array, float_dtype
+from .._base.inputs import Data, as_array, float_dtype, is_traced
 from .._systems import AbstractSystem, check_fits, check_system
 from .batch import Problem
 from .noise import read_noise
@@ -55,6 +55,7 @@ def read_problem(
     options: SolverOptions,
     *noise: Any,
     allow_both: bool = False,
+    starts: Array | None = None,
 ) -> Problem:
     """Check a solve of paths. `noise` is `key`, `brownian` and `increments`."""
     system._check_times(clock)
@@ -62,7 +63,8 @@ def read_problem(
         clock, stochastic=system.stochastic, dt=dt, **read_options(options)
     )
     wiener = read_noise(system, clock, plan, *noise, allow_both=allow_both)
-    return Problem(system, clock, plan, wiener, bool(throw))
+    traced = starts is None or is_traced((system, clock, starts))
+    return Problem(system, clock, plan, wiener, bool(throw), traced)
 
 
 def read_starts(y0: Data, dtype: Any) -> tuple[Array, bool]:

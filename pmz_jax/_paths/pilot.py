@@ -1,67 +1,58 @@
 """Checking that the default steps of an SDE are short enough for its drift."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 from jaxtyping import Array, Float
 
+from .._base.derivatives import constant
 from .._base.linalg import safe_divide
 from .._base.results import RESULTS, warn_if_above
-from .batch import Problem, numbered
+from .._systems import noise_size
+from .batch import Problem
 from .plan import DEFAULT_SDE_STEPS
+from .steps import diffuse, pack, unpack
 
-PILOTS = 16
-
-
-def step_error(
-    problem: Problem, *states: Float[Array, "batch state"]
-) -> Float[Array, ""]:
-    """Euler's error on the drift alone, relative to how far states move and spread.
-
-    A few of `states` are carried over the whole span by Euler's and Heun's methods.
-    The error is zero if the user chose the steps.
-    """
-    dtype = problem.clock.ts.dtype
-    if not problem.plan.default_dt or not len(states[0]):
-        return jnp.zeros((), dtype)
-    system, clock = problem.system, problem.clock
-    x0 = jnp.concatenate([x[:: -(-len(x) // PILOTS)] for x in states])
-    x0 = jax.lax.stop_gradient(x0)
-    finite = jnp.isfinite(x0).all(1)
-    x0 = jnp.where(finite[:, None], x0, x0[jnp.argmax(finite)])
-    width = jax.lax.stop_gradient(clock.elapsed[-1]) / DEFAULT_SDE_STEPS
-
-    def drift(k: Array, x: Array) -> Array:
-        row = system.tabulate(clock.origin, k * width)
-        return jax.lax.stop_gradient(jax.vmap(system.drift_from, (None, 0))(row, x))
-
-    def rms(x: Array) -> Array:
-        return jnp.sqrt(jnp.mean(x**2, axis=0))
-
-    def step(carry: Any, k: Array) -> tuple[Any, None]:
-        euler, heun, gap, reach = carry
-        euler = euler + width * drift(k, euler)
-        slope = drift(k, heun)
-        heun = heun + width / 2 * (slope + drift(k + 1, heun + width * slope))
-        gap = jnp.maximum(gap, rms(euler - heun))
-        return (euler, heun, gap, jnp.maximum(reach, rms(heun - x0))), None
-
-    start = (x0, x0, jnp.zeros_like(x0[0]), jnp.std(x0, axis=0))
-    steps = jnp.arange(DEFAULT_SDE_STEPS, dtype=dtype)
-    (_, _, gap, reach), _ = jax.lax.scan(step, start, steps)
-    return jnp.nan_to_num(jnp.max(safe_divide(gap, reach)), nan=1.0)
+_PILOTS = 32
 
 
 def pilot_error(problem: Problem, y0: Float[Array, "batch state"]) -> Float[Array, ""]:
-    """`step_error` for a solve that keeps no last states: a few are found anew."""
-    few = y0[:: -(-len(y0) // PILOTS)]
-    if not problem.plan.default_dt:
-        return step_error(problem, few)
-    quiet = dataclasses.replace(problem, plan=problem.plan.silent(), throw=True)
-    ys, _ = quiet.solve(few, numbered(0, len(few)))
-    return step_error(problem, few, ys[:, -1])
+    """Euler's error on the drift, relative to how far paths move and spread.
+
+    A few paths take the drift by both Euler's and Heun's methods, under one fixed
+    noise. The error is zero if the user chose the steps.
+    """
+    if not problem.plan.default_dt or not len(y0):
+        return jnp.zeros((), y0.dtype)
+    system, clock, y0 = constant((problem.system, problem.clock, y0))
+    x0 = y0[jnp.linspace(0, len(y0) - 1, _PILOTS).astype(int)]
+    width = clock.elapsed[-1] / DEFAULT_SDE_STEPS
+    shape = (_PILOTS, noise_size(system, clock, x0[0]))
+    drift = jax.vmap(system.drift_from, (None, 0))
+
+    def step(carry: Any, k: Array) -> tuple[Any, None]:
+        euler, heun, gap, reach = carry
+        # Both stages are inside the step, so a jump in time at its end is no error.
+        now, later = (
+            system.tabulate(clock.origin, (k + c) * width) for c in (0.01, 0.99)
+        )
+        dw = jnp.sqrt(width) * jr.rademacher(jr.fold_in(jr.key(0), k), shape, x0.dtype)
+        kick = unpack(
+            jax.vmap(lambda y, dw: diffuse(system, now, y, dw))(pack(heun), dw)
+        )
+        slope, guide = jnp.split(drift(now, jnp.concatenate([euler, heun])), 2)
+        euler = euler + width * slope + kick
+        heun = heun + width / 2 * (guide + drift(later, heun + width * guide)) + kick
+        gap = jnp.maximum(gap, jnp.mean((euler - heun) ** 2, axis=0))
+        reach = jnp.maximum(reach, jnp.mean((heun - x0) ** 2, axis=0))
+        return constant((euler, heun, gap, reach)), None
+
+    start = (x0, x0, jnp.zeros_like(x0[0]), jnp.var(x0, axis=0))
+    steps = jnp.arange(DEFAULT_SDE_STEPS, dtype=jnp.int32)
+    (_, _, gap, reach), _ = jax.lax.scan(step, start, steps)
+    return jnp.nan_to_num(jnp.sqrt(safe_divide(gap, reach).max()), nan=1.0)
 
 
 def warn_of_long_steps(error: Array, result: RESULTS) -> None:

@@ -9,15 +9,15 @@ every step. Its result thus depends on no other path.
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.clock import Clock
+from .._base.derivatives import constant, graft
 from .._base.linalg import epsilon
 from .._base.results import RESULTS, Codes, code_if, first_failure
-from .._base.transforms import lenient, where_rows
+from .._base.transforms import where_rows
 from .._systems import AbstractSystem
 from .march import march
 from .plan import Plan, Schedule
@@ -86,9 +86,8 @@ def _sweep(
     return ys, jnp.isfinite(unpack(y)).all(1)
 
 
-@eqx.filter_custom_jvp
 def _settle(
-    system: AbstractSystem, y0: Array, clock: Clock, *, plan: Plan
+    system: AbstractSystem, y0: Array, clock: Clock, plan: Plan
 ) -> tuple[Trajectories, Int[Array, " batch"]]:
     """Each path on the first grid that it passes, and that level, or -1 if none."""
     steps = _ladder(system, clock)[0].sum().astype(y0.dtype)
@@ -129,28 +128,25 @@ def _settle(
     return jax.lax.while_loop(lambda state: state[2].any(), finish_group, state)[:2]
 
 
-@_settle.def_jvp
-@lenient
-def _settle_jvp(primals: Any, tangents: Any, *, plan: Plan) -> Any:
-    """Differentiate the solve on the finest grid that any path needed."""
-    ys, levels = _settle(*primals, plan=plan)
-
-    def solve(system: AbstractSystem, y0: Array, clock: Clock) -> Trajectories:
+def refine(
+    system: AbstractSystem,
+    y0: Float[Array, "batch state"],
+    clock: Clock,
+    plan: Plan,
+    traced: bool,
+) -> tuple[Trajectories, Codes]:
+    """Derivatives, if `traced`, are those on the finest grid that any path needed."""
+    meter = plan.meter.init()
+    ys, levels = _settle(*constant((system, y0, clock)), plan)
+    plan.meter.close(meter)
+    if traced:
         counts, edges = _ladder(system, clock)
         schedule = Schedule(counts << jnp.maximum(levels.max(), 0), 1, None, True)
-        fixed = dataclasses.replace(plan, schedule=schedule)
+        fixed = dataclasses.replace(plan.silent(), schedule=schedule)
         ids = jnp.zeros(len(y0), jnp.uint32)
-        return march(system, y0, ids, clock, fixed, None, lambda t, x: x, edges)[0]
-
-    return (ys, levels), (eqx.filter_jvp(solve, primals, tangents)[1], None)
-
-
-def refine(
-    system: AbstractSystem, y0: Float[Array, "batch state"], clock: Clock, plan: Plan
-) -> tuple[Trajectories, Codes]:
-    meter = plan.meter.init()
-    ys, levels = _settle(system, y0, clock, plan=plan.silent())
-    plan.meter.close(plan.meter.step(meter, (levels[0] >= -1).astype(y0.dtype)))
+        ys = graft(
+            ys, march(system, y0, ids, clock, fixed, None, lambda t, x: x, edges)[0]
+        )
     return ys, first_failure(
         code_if(jnp.isinf(ys).any((1, 2)), RESULTS.diverged),
         code_if(levels < 0, RESULTS.max_steps_reached),

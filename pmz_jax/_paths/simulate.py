@@ -4,7 +4,6 @@ from typing import Literal, Unpack
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -18,7 +17,7 @@ from .._systems import AbstractSystem
 from .batch import Problem
 from .devices import Placement, batch_placement, over_devices
 from .options import SolverOptions, check_starts, read_paths, read_problem
-from .pilot import step_error, warn_of_long_steps
+from .pilot import pilot_error, warn_of_long_steps
 
 
 class Paths(eqx.Module):
@@ -102,7 +101,9 @@ def simulate(
         MAX_OUTPUT,
         "Report at fewer `ts`, split `y0`, or use `estimate`, which stores no paths.",
     )
-    problem = read_problem(system, clock, dt, throw, options, key, brownian, increments)
+    problem = read_problem(
+        system, clock, dt, throw, options, key, brownian, increments, starts=starts
+    )
     paths = _simulate(problem, starts, single, placement)
     warn_of_long_steps(paths.error, paths.result)
     return raise_if_failed(paths, paths.result, throw)
@@ -116,9 +117,7 @@ def _simulate(
     check_starts(problem, y0, single)
     ys, codes = problem.paths(y0, placement=placement)
     error = over_devices(
-        lambda ys, _: step_error(problem, ys[:, 0], ys[:, -1])[None],
-        jax.lax.stop_gradient(ys),
-        placement,
+        lambda y0, _: pilot_error(problem, y0)[None], y0, placement
     ).max()
     if single:
         ys, codes = ys[0], codes[0]

@@ -101,7 +101,7 @@ def test_binned_monte_carlo():
     mean = pmz.binned_mean(EXCHANGE, law, 0, y0, [0, 1], key=KEY, dt=0.5, throw=False)
     close(mean.count[:2], 1e4 * stats.norm.pdf([0, 2]), rtol=0.15)
     assert (
-        np.abs(mean.value[:2, -1, 0] - np.array([0, 3])) < 4 * mean.stderr[:2, -1, 0]
+        np.abs(mean.value[:2, -1, 0] - np.array([0.0, 3])) < 4 * mean.stderr[:2, -1, 0]
     ).all()
     assert (mean.result == pmz.RESULTS.empty_bin).tolist() == [False, False, True]
     with pytest.raises(RuntimeError, match="No sample fell"):

@@ -122,7 +122,7 @@ def test_vmap_equals_the_loop_and_a_failure_spoils_no_other():
 def test_a_failed_member_leaves_a_shared_gradient_alone():
     def end(rate, mean):
         system = pmz.ODE(lambda t, x, k: k * x**2, rate)
-        options = {"dt": 0.02, "throw": False}
+        options = {"throw": False}
         surrogate = pmz.reduce(
             system, pmz.Normal(mean, 1e-3), 0, [0, 1], snapshots=11, **options
         )
@@ -135,6 +135,24 @@ def test_a_failed_member_leaves_a_shared_gradient_alone():
         )
     )
     close(total(1.0), [-0.5, 0.25], 1e-4)
+
+
+def test_protecting_gradients_adds_no_solve_to_a_forward_call():
+    def loops(throw):
+        def end(y0):
+            return pmz.simulate(
+                pmz.ODE(drift, 1.0), y0, [0, 1], dt=0.01, throw=throw
+            ).ys
+
+        return (
+            jax.jit(jax.vmap(end))
+            .lower(np.ones((3, 2)))
+            .compile()
+            .as_text()
+            .count(" while(")
+        )
+
+    assert loops(False) == loops(True) > 0
 
 
 def test_gradient_in_the_weights_of_a_mixture():
@@ -182,7 +200,9 @@ def test_inverse_problem_compiles_once():
 
     @jax.jit
     def step(parameters, state):
-        updates, state = optimizer.update(jax.grad(loss)(parameters), state)
+        gradient = jax.grad(loss)(parameters)
+        with jax.numpy_dtype_promotion("standard"):  # For optax's schedule.
+            updates, state = optimizer.update(gradient, state)
         return eqx.apply_updates(parameters, updates), state
 
     parameters = (pmz.Chaos.from_law(pmz.Normal(0.7, 0.16), 2), jnp.array(0.4, float))

@@ -120,7 +120,7 @@ def test_hald_converges_as_nodes_are_added():
             [0, 1],
             [0, 1],
             method=pmz.Ensemble(size),
-            basis=pmz.Splines(8),
+            basis=pmz.Splines(12),
             stationary=True,
             dt=0.05,
             snapshots=11,

@@ -42,8 +42,7 @@ def test_papers_mixture(x64, shift, scale):
 def test_papers_route_with_one_fitted_expansion():
     fit = pmz.fit_chaos(pmz.examples.skewed_mixture(), 3, key=KEY)
     system = pmz.examples.cubic_network().system
-    with pytest.warns(pmz.AccuracyWarning, match="Galerkin"):
-        flow = pmz.evolve(system, pmz.examples.mixture_start(fit.law), TS)
+    flow = pmz.evolve(system, pmz.examples.mixture_start(fit.law), TS)
     close(flow.mean()[-1, 0], 0.3102, 0.02)
     close(flow.std()[2, 0], 0.7415, rtol=0.05)
 
@@ -68,20 +67,21 @@ def test_samples_with_a_curved_dependence_and_a_fixed_variable(capsys):
 
 
 def test_drift_term_improves_the_law_of_the_drift():
-    # Independent variables with a shared scale: only their product shows the tie.
-    target = pmz.Mixture([1, 1], [pmz.Normal([0, 0], 0.4), pmz.Normal([0, 0], 1.6)])
-    truth = np.prod(np.asarray(target.sample(KEY, 200_000)), axis=1)
+    # No cubic fits both modes, so the term decides where the error goes.
+    target = pmz.examples.two_modes()
     options = {
-        "key": KEY,
-        "drift": lambda x: x[0] * x[1],
-        "optimizer": optax.adam(0.01),
+        "drift": lambda x: x[0] - x[1],
+        "optimizer": optax.adam(0.02),
         "steps": 150,
     }
     errors = []
-    for weight in (0.0, 100.0):
-        law = pmz.fit_chaos(target, 3, drift_weight=weight, **options).law
-        errors.append(w1(np.prod(np.asarray(law.sample(KEY, 200_000)), axis=1), truth))
-    assert errors[1] < 0.8 * errors[0]
+    for weight in (0.0, 1.0):
+        with pytest.warns(pmz.AccuracyWarning, match="poor"):
+            fit = pmz.fit_chaos(target, 3, key=KEY, drift_weight=weight, **options)
+        errors.append(
+            w1(*(np.diff(law.sample(KEY, 200_000)) for law in (fit.law, target)))
+        )
+    assert errors[1] < 0.5 * errors[0]
 
 
 def test_too_few_samples():

@@ -37,7 +37,7 @@ def test_two_devices():
         shards = jax.device_put(y0, split(kind))
         run = lambda y0: pmz.simulate(surrogate, y0, ts, key=key).ys
         for ys in (run(shards), jax.jit(run)(shards)):
-            assert ys.sharding.shard_shape(ys.shape) == (500, 3, 1)
+            assert ys.sharding.shard_shape(ys.shape) == (500, 3, 1), ys.sharding
             assert_allclose(ys, whole, atol=1e-13)
         mean = pmz.estimate(surrogate, jnp.sin, shards, ts, key=key)
         assert_allclose(mean.value, np.sin(whole).mean(0), atol=1e-13)

@@ -1,0 +1,104 @@
+"""Work that is done only when differentiating.
+
+Each rule here is an identity whose other arguments are then dead code, which XLA
+removes. None differentiates a solve inside a rule: diffrax's loops are `custom_vjp`
+functions, and `grad(vmap(...))` of their nested `jvp` fails.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jaxtyping import Array
+
+from .inputs import is_traced
+from .transforms import where_rows
+
+T = TypeVar("T")
+
+
+def constant(tree: T) -> T:
+    """`stop_gradient` for a PyTree that may hold more than arrays."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+
+@jax.custom_jvp
+def graft(value: Array, carrier: Array) -> Array:
+    """`value`, with the derivatives of `carrier`."""
+    return value
+
+
+@graft.defjvp
+def _graft_jvp(primals: Any, tangents: Any) -> Any:
+    return graft(*primals), tangents[1]
+
+
+def isolate(
+    fn: Callable[..., tuple[T, Array]],
+    *batch: Array,
+    enabled: bool,
+    silent: Callable[..., tuple[T, Array]] | None = None,
+) -> tuple[T, Array]:
+    """Call `fn(*batch) -> (out, codes)` so that failures leave gradients alone.
+
+    A failed member multiplies a zero cotangent by an infinite derivative, and that
+    NaN would reach every parameter that it shares. So a first pass finds the failures,
+    and derivatives are taken with each replaced by a success, or are zero if there is
+    none. If `fn` has side effects, the first pass uses `silent`, which has none.
+    """
+    if not enabled:
+        return fn(*batch)
+    converted = eqx.filter_closure_convert(fn, *batch)
+    probe = converted if silent is None else eqx.filter_closure_convert(silent, *batch)
+    first = constant(probe)(*constant(batch))
+    shared, rest = eqx.partition(
+        converted, lambda x: is_traced(x) and eqx.is_inexact_array(x)
+    )
+    shared, batch = _replace_failed(shared, batch, first[1] == 0)
+    return _restore_failed(eqx.combine(shared, rest)(*batch), first)
+
+
+def _is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, SymbolicZero)
+
+
+def _masked(ok: Array, tangents: T) -> T:
+    return jax.tree.map(lambda t: t if _is_zero(t) else where_rows(ok, t, 0), tangents)
+
+
+@jax.custom_jvp
+def _replace_failed(shared: Any, batch: tuple[Array, ...], ok: Array) -> Any:
+    # Under `vmap` this must be batched as its rule is. XLA sees through the `or`.
+    return where_rows(ok.any() | True, (shared, batch), 0)
+
+
+@functools.partial(_replace_failed.defjvp, symbolic_zeros=True)
+def _replace_failed_jvp(primals: Any, tangents: Any) -> Any:
+    shared, batch, ok = primals
+    # The starts always get a tangent, so that `_restore_failed` is differentiated too.
+    own = tuple(
+        jnp.zeros_like(x) if _is_zero(t) and eqx.is_inexact_array(x) else t
+        for x, t in zip(batch, tangents[1], strict=True)
+    )
+    shared, batch = _replace_failed(shared, batch, ok)
+    batch = tuple(where_rows(ok, x, x[jnp.argmax(ok)]) for x in batch)
+    return (shared, batch), (_masked(ok.any(), tangents[0]), _masked(ok, own))
+
+
+@jax.custom_jvp
+def _restore_failed(second: Any, first: Any) -> Any:
+    return second
+
+
+@functools.partial(_restore_failed.defjvp, symbolic_zeros=True)
+def _restore_failed_jvp(primals: Any, tangents: Any) -> Any:
+    (out, _), (original, codes) = primals
+    ok = codes == 0
+    out = jax.tree.map(functools.partial(where_rows, ok), out, original)
+    still = zero_from_primal(codes, symbolic_zeros=True)
+    return (out, codes), (_masked(ok, tangents[0][0]), still)
