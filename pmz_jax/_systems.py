@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ._base.clock import Clock, Origin, absolute
 from ._base.functions import as_function, as_pytree, call, ignores_argument
@@ -66,6 +66,12 @@ class AbstractSystem(eqx.Module):
     def _spread(self, row: PyTree) -> Array | float:
         """The typical distance between two paths."""
         return 0.0
+
+    def _strayed(
+        self, clock: Clock, first: Array, last: Array
+    ) -> Bool[Array, " batch"]:
+        """Which paths, given their ends, ran away from where the system holds."""
+        return jnp.zeros(len(first), bool)
 
     def _preferred_dtype(self) -> Any:
         """The dtype of a start that has none of its own, such as a list."""

@@ -84,6 +84,6 @@ class AbstractBasis(eqx.Module):
 def continued(
     fn: Callable[[Array], Array], u: Array, low: ArrayLike, high: ArrayLike
 ) -> Array:
-    """`fn` within the bounds and its tangent beyond, so that no path can blow up."""
+    """`fn` within the bounds and its tangent beyond, so that growth is linear."""
     inside = clip(u, low, high)
     return jnp.add(*jax.jvp(fn, (inside,), (u - inside,)))

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from .._base.clock import (
     Clock,
@@ -16,7 +16,7 @@ from .._base.clock import (
     offset,
     within,
 )
-from .._base.linalg import clip
+from .._base.linalg import clip, safe_divide
 from .._base.printing import numbers, outcome, summary
 from .._base.results import RESULTS, Codes, code, code_if, first_failure
 from .._base.transforms import lenient
@@ -85,6 +85,23 @@ class Surrogate(AbstractClosure):
             return None
         knots = jnp.where(self.knots[-1] < self.knots[0], self.knots[::-1], self.knots)
         return knots - offset(origin, self.origin)
+
+    def _strayed(
+        self, clock: Clock, first: Array, last: Array
+    ) -> Bool[Array, " batch"]:
+        if len(self.knots) == 1:
+            return super()._strayed(clock, first, last)
+        before, after = (self.tabulate(clock.origin, clock.elapsed[k]) for k in (0, -1))
+
+        def reach(row: Row, y: Array) -> Array:
+            u = ((y - row.centre)[:, None] * row.whiten).sum(2)
+            return safe_divide(jnp.abs(u), row.high - row.low).max(1)
+
+        # A law may be narrower than the solver's error, so the gap must be large too.
+        frame = self.tables.frame
+        size = jnp.ptp(frame.centre, axis=0) + jnp.abs(frame.lower).max((0, 2))
+        large = (jnp.abs(last - after.centre) > size).any(1)
+        return large & (reach(after, last) > 4 * jnp.maximum(reach(before, first), 0.5))
 
     def _preferred_dtype(self) -> Any:
         return self.knots.dtype

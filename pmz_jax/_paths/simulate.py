@@ -4,14 +4,15 @@ from typing import Literal, Unpack
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.clock import describe_times
-from .._base.inputs import Data
+from .._base.inputs import Data, concrete
 from .._base.limits import MAX_OUTPUT, check_size
 from .._base.printing import numbers, outcome, summary
-from .._base.results import RESULTS, as_result, code, raise_if_failed
+from .._base.results import RESULTS, as_result, code, raise_if_failed, warn
 from .._base.transforms import lenient
 from .._systems import AbstractSystem
 from .batch import Problem
@@ -30,12 +31,15 @@ class Paths(eqx.Module):
         result: A member of `RESULTS` for each path.
         error: For an SDE without `dt`, the relative error of the default steps on
             the drift. Otherwise zero.
+        strayed: Whether each path of a surrogate ran far away from the flow's nodes,
+            where its closure is only a guess. Any such path gives a warning.
     """
 
     ts: Float[Array, " times"]
     ys: Float[Array, "*batch times state"]
     result: RESULTS
     error: Float[Array, ""]
+    strayed: Bool[Array, "*batch"]
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -106,6 +110,12 @@ def simulate(
     )
     paths = _simulate(problem, starts, single, placement)
     warn_of_long_steps(paths.error, paths.result)
+    if count := concrete(jnp.sum(paths.strayed)):
+        warn(
+            f"{count} of {len(starts)} paths ran far away from the flow's nodes, and "
+            "are marked in `strayed`. The closure pushes outward where it has no data: "
+            "use a lower degree, `Splines`, or more nodes."
+        )
     return raise_if_failed(paths, paths.result, throw)
 
 
@@ -116,9 +126,12 @@ def _simulate(
 ) -> Paths:
     check_starts(problem, y0, single)
     ys, codes = problem.paths(y0, placement=placement)
-    error = over_devices(
-        lambda y0, _: pilot_error(problem, y0)[None], y0, placement
-    ).max()
+
+    def audit(ys: Array, _: Array | int) -> tuple[Array, Array]:
+        strayed = problem.system._strayed(problem.clock, ys[:, 0], ys[:, -1])
+        return pilot_error(problem, ys[:, 0])[None], strayed
+
+    error, strayed = over_devices(audit, jax.lax.stop_gradient(ys), placement)
     if single:
-        ys, codes = ys[0], codes[0]
-    return Paths(problem.clock.ts, ys, as_result(codes), error)
+        ys, codes, strayed = ys[0], codes[0], strayed[0]
+    return Paths(problem.clock.ts, ys, as_result(codes), error.max(), strayed)

@@ -239,6 +239,28 @@ def test_too_few_snapshots_warn_and_interpolation_is_of_high_order():
     assert error(81) < error(41) / 2**3 < 1e-3
 
 
+def test_paths_that_run_away_from_the_nodes_warn():
+    def lorenz96(t, x, args):
+        return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8
+
+    law = pmz.Normal(np.random.default_rng(0).normal(2, 3, 40), 0.25)
+    surrogate = pmz.reduce(
+        pmz.ODE(lorenz96),
+        law,
+        [0, 1],
+        [0, 3],
+        method=pmz.Ensemble(4096),
+        dt=0.01,
+        snapshots=151,
+    )
+    with pytest.warns(pmz.AccuracyWarning, match="ran far away"):
+        paths = pmz.simulate(
+            surrogate, law.marginal([0, 1]).sample(KEY, 2000), [0, 3], dt=0.002
+        )
+    size, strayed = np.abs(paths.ys[:, -1]).max(1), np.asarray(paths.strayed)
+    assert strayed[size > 100].all() and not strayed[size < 15].any()
+
+
 def test_a_users_flow():
     class Spreading(pmz.AbstractFlow):
         ts: jax.Array
