@@ -122,7 +122,7 @@ def conditional_mean(
     )
     out = _conditional_mean(problem, question, -(-size // (2 * _REPLICATES)), node_key)
     warn_of_long_steps(out.error, out.result)
-    return raise_if_failed(out, out.result, throw)
+    return raise_if_failed(out, out.result, throw, unit="starts")
 
 
 def _given(question: Question, y0: Array) -> tuple[AbstractLaw, Array]:
@@ -227,7 +227,7 @@ def binned_mean(
     x0 = law.sample(start_key, as_count("size", size))
     out = _binned_mean(problem, question, x0, widths)
     warn_of_long_steps(out.error, out.result)
-    return raise_if_failed(out, out.result, throw)
+    return raise_if_failed(out, out.result, throw, unit="starts")
 
 
 @compiled

@@ -16,7 +16,7 @@ from .._base.clock import describe_times, durations
 from .._base.inputs import as_key, concrete, is_traced
 from .._base.linalg import centre, epsilon, safe_divide, safe_sqrt
 from .._base.printing import summary
-from .._base.results import raise_if_failed
+from .._base.results import RESULTS
 from .._base.transforms import compiled
 from .._closures.audit import TRUSTED as TRUSTED_SNAPSHOTS
 from .._closures.audit import cannot_spread
@@ -162,9 +162,8 @@ def diagnose(
             f"`flow` has too few paths, {len(flow.weights)}, to show its law at each "
             "time. Cut a long path into pieces, and pass those to `from_paths`."
         )
-    surrogate = raise_if_failed(
-        surrogate, surrogate.result, True, "The surrogate is not sound. "
-    )
+    if concrete(surrogate.result != RESULTS.successful):
+        raise ValueError(f"`surrogate` has failed. {RESULTS[surrogate.result]}")
     node_key, noise_key = jr.split(as_key(key, "`diagnose`"))
     problem = read_problem(surrogate, flow._timeline().clock, None, True, {}, noise_key)
     problem = dataclasses.replace(problem, traced=is_traced((flow, surrogate)))

@@ -102,6 +102,9 @@ def optimal_prediction(
         lambda t: observer(t, jnp.zeros(law.dim, law.dtype)), clock.ts[0]
     ):
         return project(
-            _Still(clock.ts, system, law), resolved, basis=basis, stationary=True
+            _Still(ts=clock.ts, system=system, law=law),
+            resolved,
+            basis=basis,
+            stationary=True,
         )
     return _Refitted(basis, system, law, observable)

@@ -110,7 +110,9 @@ def _is_numeric(x: Any) -> bool:
     return eqx.is_array(x) and jnp.issubdtype(x.dtype, jnp.number)
 
 
-def raise_if_failed(out: T, result: RESULTS, throw: bool, context: str = "") -> T:
+def raise_if_failed(
+    out: T, result: RESULTS, throw: bool, context: str = "", unit: str = "paths"
+) -> T:
     """Return `out`, raising a `RuntimeError` first if `throw` and `result` failed."""
     if not throw:
         return out
@@ -125,7 +127,7 @@ def raise_if_failed(out: T, result: RESULTS, throw: bool, context: str = "") -> 
         )
     if worst != 0:
         if codes.ndim:
-            context = f"{int(jnp.sum(codes != 0))} of {codes.size} paths failed. "
+            context = f"{int(jnp.sum(codes != 0))} of {codes.size} {unit} failed. "
         raise RuntimeError(
             f"{context}{RESULTS[as_result(worst)]} Pass `throw=False` to get the "
             "outcome in `result` instead."

@@ -1,5 +1,6 @@
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -201,8 +202,6 @@ def test_ring_of_a_thousand():
 
 
 def test_no_square_array_for_a_large_state():
-    import jax
-
     system, law = examples.ring(1237)
     noisy = pmz.SDE(lambda t, x, a: -x, 0.1)
 

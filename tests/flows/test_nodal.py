@@ -1,5 +1,6 @@
 """Ensembles and recorded paths."""
 
+import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
@@ -155,6 +156,24 @@ def test_smooth_paths_on_an_uneven_grid(system):
     close(surrogate.diffusion(1, [0.5]), 0)
     close(pmz.simulate(surrogate, [1], [0, 1]).ys[-1], 0.5, 1e-5)
     close(flow.evaluate(0.77).samples, x0 / (1 + x0 * 0.77), 1e-6)
+
+
+def test_memory_of_reduce_does_not_grow_with_the_steps():
+    def temporary(dt):
+        def run(key):
+            return pmz.reduce(
+                *examples.heston(),
+                0,
+                [0, 1],
+                method=pmz.Ensemble(4096),
+                snapshots=11,
+                dt=dt,
+                key=key,
+            )
+
+        return jax.jit(run).lower(KEY).compile().memory_analysis().temp_size_in_bytes
+
+    assert temporary(1e-5) < 1.1 * temporary(1e-2)
 
 
 def test_coarse_recording_warns():

@@ -1,8 +1,10 @@
 import socket
 import textwrap
 
+import jax
 import pytest
 
+import pmz_jax as pmz
 from tests.helpers import finish, run_python, start_python
 
 pytestmark = pytest.mark.slow
@@ -121,10 +123,6 @@ def test_pipeline_lowers_for_cuda():
 
 
 def test_no_host_callback_of_our_own():
-    import jax
-
-    import pmz_jax as pmz
-
     def pipeline(key):
         system, law = pmz.examples.double_well()
         options = {"key": key, "throw": False}
