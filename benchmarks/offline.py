@@ -50,7 +50,8 @@ def peer(by_hand: bool) -> list[float]:
         return chaospy.fit_quadrature(basis, nodes, weights, ys, retall=2)[-1]
 
     timing = timed(offline, 1)
-    return [timing.first, timing.warm, float(np.linalg.norm(timing.value[1:, -1, 0]))]
+    coeffs = np.reshape(timing.value, (-1, len(TS), 10))
+    return [timing.first, timing.warm, float(np.linalg.norm(coeffs[1:, -1, 0]))]
 
 
 def _import_seconds() -> list[float]:

@@ -80,6 +80,7 @@ class Surrogate(AbstractClosure):
         t = clip(t, jnp.minimum(first, last), jnp.maximum(first, last))
         return make_row(self.basis, table_at(self.knots, self.tables, t, self.points))
 
+    @lenient
     def _landmarks(self, origin: Origin) -> Float[Array, " marks"] | None:
         if len(self.knots) == 1:
             return None

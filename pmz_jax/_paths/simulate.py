@@ -1,5 +1,6 @@
 """Paths of a system."""
 
+from collections.abc import Callable
 from typing import Literal, Unpack
 
 import diffrax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.clock import describe_times
-from .._base.inputs import Data, concrete
+from .._base.inputs import Data, concrete, is_traced
 from .._base.limits import MAX_OUTPUT, check_size
 from .._base.printing import numbers, outcome, summary
 from .._base.results import RESULTS, as_result, code, raise_if_failed, warn
@@ -108,7 +109,7 @@ def simulate(
     problem = read_problem(
         system, clock, dt, throw, options, key, brownian, increments, starts=starts
     )
-    paths = _simulate(problem, starts, single, placement)
+    paths = _compiled_for(problem)(problem, starts, single, placement)
     warn_of_long_steps(paths.error, paths.result)
     if count := concrete(jnp.sum(paths.strayed)):
         warn(
@@ -119,7 +120,6 @@ def simulate(
     return raise_if_failed(paths, paths.result, throw)
 
 
-@eqx.filter_jit
 @lenient
 def _simulate(
     problem: Problem, y0: Array, single: bool, placement: Placement | None
@@ -135,3 +135,18 @@ def _simulate(
     if single:
         ys, codes, strayed = ys[0], codes[0], strayed[0]
     return Paths(problem.clock.ts, ys, as_result(codes), error.max(), strayed)
+
+
+_plain = eqx.filter_jit(_simulate)
+_wide = eqx.filter_jit(_simulate, compiler_options={"xla_cpu_prefer_vector_width": 512})  # pyright: ignore[reportCallIssue]
+
+
+def _compiled_for(problem: Problem) -> Callable[..., Paths]:
+    """A closure is bound by arithmetic, and gains from a CPU's widest vectors.
+
+    Drawing normals loses by them, and only an outermost `jit` may ask for them.
+    """
+    outermost = not problem.traced and not is_traced(jnp.negative(1))
+    gaussian = problem.wiener is not None and not problem.wiener.two_point
+    tabulated = problem.system._landmarks(problem.clock.origin) is not None
+    return _wide if outermost and tabulated and not gaussian else _plain
