@@ -55,17 +55,14 @@ def _cases(example: Any, degrees: list[int], truth: np.ndarray) -> Iterator[list
         flow = timed(
             lambda m=method: pmz.evolve(system, law, [0, 5], method=m, key=KEY), 1
         )
-        surrogates = (
-            pmz.project(flow.value, 0, basis=b)
-            for b in (pmz.Polynomials(3), pmz.Splines(16))
-        )
-        errors = [distance(ends(s, y0, jr.key(1))) for s in surrogates]
+        basis = pmz.Polynomials(3) if family == "Galerkin" else pmz.Splines(16)
+        reduced = distance(ends(pmz.project(flow.value, 0, basis=basis), y0, jr.key(1)))
         yield [
             family,
             size,
             flow.warm,
             distance(flow.value.evaluate(5)),
-            *errors,
+            reduced,
             float(flow.value.error),
         ]
     for size in (2**10, 2**13, 2**16):
@@ -76,7 +73,11 @@ def _cases(example: Any, degrees: list[int], truth: np.ndarray) -> Iterator[list
             for k in jr.split(KEY, 5)
         ]
         error = float(np.mean([distance(run.value) for run in runs]))
-        yield ["Monte Carlo", size, min(run.warm for run in runs), error, "", "", ""]
+        yield ["Monte Carlo", size, min(run.warm for run in runs), error, "", ""]
+
+
+def _no_drift(t: Any, x: Any, args: None) -> Any:
+    return 0 * x
 
 
 def _bounded_germ() -> Iterator[list[Any]]:
@@ -87,7 +88,7 @@ def _bounded_germ() -> Iterator[list[Any]]:
         cdf = (np.cumsum(density) - density / 2) / density.sum()
         truth = np.interp(LEVELS, cdf, x)
         for degree in (3, 7):
-            system = pmz.SDE(lambda t, x, args: 0 * x, noise)
+            system = pmz.SDE(_no_drift, noise)
             flow = pmz.evolve(
                 system, pmz.Uniform(-1, 1), [0, 1], method=pmz.Galerkin(degree)
             )
@@ -119,8 +120,7 @@ def run(out: Path) -> None:
                 "Degree or size",
                 "Seconds",
                 "W1 of the flow",
-                "Cubic surrogate",
-                "Spline surrogate",
+                "W1 of its surrogate",
                 "`error`",
             ],
             rows,

@@ -52,8 +52,6 @@ def run(out: Path) -> None:
         ],
         [
             _ratio("ODE, `Galerkin(3)`", None, pmz.Galerkin(3)),
-            _ratio("SDE, `Galerkin(3)`", 0.3, pmz.Galerkin(3)),
-            _ratio("ODE, `Ensemble(4096)`", None, pmz.Ensemble(4096)),
             _ratio("SDE, `Ensemble(4096)`", 0.3, pmz.Ensemble(4096)),
         ],
     )

@@ -37,7 +37,6 @@ def run(out: Path) -> None:
             million_paths,
             1000,
         ),
-        "The same with 10,000 steps": (million_paths, 10_000),
         "Ring of 1,000: ten million paths, reported at the end": (ring, True),
         "The same through `estimate`, at 101 times": (ring, False),
     }

@@ -47,7 +47,7 @@ def peer(by_hand: bool) -> list[float]:
         ys = ys.reshape(10, -1, len(TS)).transpose(1, 2, 0)
         if by_hand:
             return np.tensordot(basis(*nodes) * weights, ys, 1)
-        return chaospy.fit_quadrature(basis, nodes, weights, ys, retall=2)[-1]
+        return chaospy.fit_quadrature(basis, nodes, weights, ys, retall=1)[1]
 
     timing = timed(offline, 1)
     coeffs = np.reshape(timing.value, (-1, len(TS), 10))

@@ -14,6 +14,7 @@ from .basis import AbstractBasis, Coords, Window, continued
 
 # Row j holds, by rising power, the jth of the four B-splines that meet on a unit cell.
 _PIECES = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
+_MAX_SELECTED = 18  # Cells, beyond which a gather beats a tree of selects.
 
 
 class Splines(AbstractBasis):
@@ -74,10 +75,15 @@ class Splines(AbstractBasis):
     ) -> Float[Array, " k"]:
         half = self.intervals / 2
         if len(u) == 1:
-            cell, x = _locate(u[0] * half + (half + 1), self.intervals + 2)
-            return jnp.stack(
-                [_cubic([_look_up(c, cell) for c in table], x) for table in prepared]
-            )
+            place, cells = u[0] * half + (half + 1), self.intervals + 2
+            cell, x = _locate(place, cells)
+            if cells <= _MAX_SELECTED:
+                rows = [
+                    [_select(c, place, 0, cells) for c in table] for table in prepared
+                ]
+            else:
+                rows = [[_look_up(c, cell) for c in table] for table in prepared]
+            return jnp.stack([_cubic(row, x) for row in rows])
         strides = (self.intervals + 3) ** np.arange(len(u))[::-1]
         corners = np.array(list(itertools.product(range(4), repeat=len(u)))) @ strides
         first, factors = 0, []
@@ -144,6 +150,18 @@ def _locate(place: Array, cells: int) -> tuple[Array, Array]:
     kind = jnp.int64 if place.dtype == jnp.float64 else jnp.int32
     word = jax.lax.bitcast_convert_type(start + 2.0**bits, kind)
     return word & ((1 << (cells - 1).bit_length()) - 1), place - start
+
+
+def _select(table: Array, place: Array, low: int, high: int) -> Array:
+    """A look-up by bisection. Unlike a gather, it lets XLA update a state in place."""
+    if high - low == 1:
+        return table[low]
+    middle = (low + high) // 2
+    below, above = (
+        _select(table, place, low, middle),
+        _select(table, place, middle, high),
+    )
+    return jax.lax.select(place < middle, below, above)
 
 
 def _look_up(table: Array, index: Array) -> Array:

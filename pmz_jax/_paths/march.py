@@ -70,41 +70,33 @@ def march(
         rows = jax.vmap(
             lambda t, h: tabulate_stages(system, plan.solver, clock.origin, t, h)
         )(times[:-1], widths)
-        shared = None
+        shared = words = None
         if wiener is not None and wiener.brownian is not None:
             shared = jax.vmap(wiener.shared, (None, 0, 0))(clock, times[:-1], times[1:])
-        two_point = wiener is not None and wiener.two_point
+        if wiener is not None and wiener.two_point:
+            words = jax.vmap(wiener.words, (0, None, None))(ids, taken[k] + first, own)
 
-        def draw(j: Array | int) -> Array | None:
-            if wiener is None or not own:
-                return None
-            number = (taken[k] + first).astype(jnp.uint32) + j
-            source = wiener.words if two_point else wiener.normals
-            return jax.vmap(source, (0, None, None))(ids, number, own)
-
-        def step_one(y: Packed, drawn: Any, inputs: Any) -> Packed:
+        def step_one(y: Packed, path: Array, words: Any, inputs: Any) -> Packed:
             rows, width, root, shared, j = inputs
             new, _ = runge_kutta(system, plan.solver, rows, width, y)
             if wiener is None:
                 return new
             parts = [] if shared is None else [shared]
-            if two_point:
-                parts.append(jnp.where((drawn >> j) & 1, root, -root))
+            if wiener.two_point:
+                parts.append(jnp.where((words >> j) & 1, root, -root))
             elif own:
-                parts.append(root * drawn.astype(root.dtype))
+                step = (taken[k] + first).astype(jnp.uint32) + j
+                parts.append(root * wiener.normals(path, step, own).astype(root.dtype))
             kick = diffuse(system, stage(rows, 0), y, jnp.concatenate(parts))
             return add(new, kick)
 
         @checkpoint
-        def step(carry: Any, inputs: Any) -> tuple[Any, None]:
-            # Normals are drawn a step ahead. That gives them a loop of their own, in
-            # which twice as many 32-bit lanes fit as beside a float64 state.
-            y = jax.vmap(step_one, (0, 0, None))(*carry, inputs)
-            return (y, carry[1] if two_point else draw(inputs[-1] + 1)), None
+        def step(y: Packed, inputs: Any) -> tuple[Packed, None]:
+            return jax.vmap(step_one, (0, 0, 0, None))(y, ids, words, inputs), None
 
         numbers = jnp.arange(schedule.block, dtype=jnp.uint32)
         inputs = (rows, widths, safe_sqrt(widths), shared, numbers)
-        return jax.lax.scan(step, (y, draw(0)), inputs)[0][0]
+        return jax.lax.scan(step, y, inputs)[0]
 
     def interval(carry: Any, k: Array) -> tuple[Any, PyTree]:
         def advance(carry: Any, index: Array) -> Any:
