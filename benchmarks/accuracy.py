@@ -90,7 +90,11 @@ def _bounded_germ() -> Iterator[list[Any]]:
         for degree in (3, 7):
             system = pmz.SDE(_no_drift, noise)
             flow = pmz.evolve(
-                system, pmz.Uniform(-1, 1), [0, 1], method=pmz.Galerkin(degree)
+                system,
+                pmz.Uniform(-1, 1),
+                [0, 1],
+                method=pmz.Galerkin(degree),
+                throw=False,
             )
             found = np.asarray(flow.evaluate(1).quantile([0, *LEVELS]))[:, 0]
             distance = np.abs(found[1:] - truth).mean() / truth.std()

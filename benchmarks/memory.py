@@ -7,38 +7,35 @@ import jax.numpy as jnp
 
 import pmz_jax as pmz
 
-from .tools import KEY, in_fresh_process, table, timed
+from .tools import KEY, in_fresh_process, table
 
 
-def million_paths(steps: int) -> float:
+def million_paths() -> None:
     system, law = pmz.examples.cubic_network()
     surrogate, y0 = (
         pmz.reduce(system, law, 0, [0, 5]),
         law.marginal(0).sample(KEY, 10**6),
     )
-    options = {"dt": 5 / steps, "solver": diffrax.Euler()}
-    return timed(lambda: pmz.simulate(surrogate, y0, [0, 5], **options), 1).warm
+    pmz.simulate(surrogate, y0, [0, 5], dt=0.005, solver=diffrax.Euler())
 
 
-def ring(stored: bool) -> float:
+def ring(stored: bool) -> None:
     system, law = pmz.examples.ring(1000)
     surrogate = pmz.reduce(system, law, 0, [0, 1], method=pmz.Galerkin(4))
     y0 = law.marginal(0).sample(KEY, 10**7)
     if stored:
-        return timed(lambda: pmz.simulate(surrogate, y0, [0, 1]), 1).warm
-    return timed(
-        lambda: pmz.estimate(surrogate, jnp.square, y0, jnp.linspace(0, 1, 101)), 1
-    ).warm
+        pmz.simulate(surrogate, y0, [0, 1])
+    else:
+        pmz.estimate(surrogate, jnp.square, y0, jnp.linspace(0, 1, 101))
 
 
 def run(out: Path) -> None:
     cases = {
         "Cubic network: a million paths of 1,000 steps, reported at the end": (
             million_paths,
-            1000,
         ),
         "Ring of 1,000: ten million paths, reported at the end": (ring, True),
         "The same through `estimate`, at 101 times": (ring, False),
     }
-    rows = ([name, *in_fresh_process(*case)] for name, case in cases.items())
-    table(["Offline step, then", "Online, s", "Peak of the process, GB"], rows)
+    rows = ([name, in_fresh_process(*case)[1]] for name, case in cases.items())
+    table(["Offline step, then", "Peak of the process, GB"], rows)

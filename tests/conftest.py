@@ -22,6 +22,17 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+def pytest_collection_modifyitems(items):
+    """Start the longest files first, so that the workers finish together."""
+    longest = (
+        "test_notebooks.py",
+        "test_gradients.py",
+        "test_docs.py",
+        "test_project.py",
+    )
+    items.sort(key=lambda item: item.path.name not in longest)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_executables():
     """Thousands of compiled functions would exhaust a process's memory maps."""

@@ -87,23 +87,29 @@ def scalar(rate, **options):
 
 
 def test_second_derivative():
-    second = jax.jit(
-        jax.jacfwd(jax.jacfwd(lambda k: scalar(k, adjoint=diffrax.ForwardMode())))
-    )
-    close(second(1.0), 2 / np.e, 1e-5)
+    def end(rate):
+        return scalar(rate, adjoint=diffrax.ForwardMode())
+
+    close(jax.jit(jax.jacfwd(jax.jacfwd(end)))(1.0), 2 / np.e, 1e-5)
 
 
 @pytest.mark.parametrize(
-    "adjoint",
-    [diffrax.DirectAdjoint(), diffrax.BacksolveAdjoint()],
+    "adjoint, derivative, expected",
+    [
+        (diffrax.DirectAdjoint(), jax.hessian, 1),
+        (diffrax.BacksolveAdjoint(), jax.grad, -1),
+    ],
     ids=["direct", "backsolve"],
 )
-def test_other_adjoints(adjoint):
-    close(
-        jax.jit(jax.grad(lambda k: scalar(k, adjoint=adjoint, max_steps=256)))(1.0),
-        -2 / np.e,
-        1e-5,
-    )
+def test_other_adjoints(adjoint, derivative, expected):
+    def mean(rate):
+        system = pmz.ODE(lambda t, x, args: -rate * x)
+        options = {"method": pmz.Galerkin(1), "snapshots": 2, "max_steps": 16}
+        return pmz.evolve(
+            system, pmz.Normal(1, 1), [0, 1], adjoint=adjoint, **options
+        ).mean()[-1, 0]
+
+    close(jax.jit(derivative(mean))(0.5), expected * np.exp(-0.5), 1e-5)
 
 
 def test_vmap_equals_the_loop_and_a_failure_spoils_no_other():

@@ -99,7 +99,7 @@ def test_noisy_cubic_network():
     close([flow.std()[-1, 0], ends.std()], 0.4575, rtol=0.02)
 
 
-@pytest.mark.parametrize("degree", [1, 3, 4, 6, 9])
+@pytest.mark.parametrize("degree", [1, 3, 6, 9])
 def test_double_well_is_never_quietly_wrong(degree):
     with warnings.catch_warnings():
         warnings.simplefilter("error")

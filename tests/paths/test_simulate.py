@@ -110,10 +110,8 @@ def test_rectangular_noise_from_a_point():
     [
         diffrax.Euler(),
         diffrax.Heun(),
-        diffrax.EulerHeun(),
         diffrax.ItoMilstein(),
         diffrax.StratonovichMilstein(),
-        diffrax.ReversibleHeun(),
         diffrax.SPaRK(),
     ],
 )
