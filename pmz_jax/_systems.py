@@ -63,6 +63,14 @@ class AbstractSystem(eqx.Module):
         """
         return None
 
+    @property
+    def _scalar_arithmetic(self) -> bool:
+        """Whether a step is a few elementwise operations on one variable.
+
+        Only then does XLA fuse several steps, and their noise, into one loop.
+        """
+        return False
+
     def _spread(self, row: PyTree) -> Array | float:
         """The typical distance between two paths."""
         return 0.0

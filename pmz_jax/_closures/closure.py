@@ -15,6 +15,7 @@ from .._base.linalg import cholesky, invert_lower, safe_sqrt
 from .._base.transforms import cast, compiled
 from .._systems import AbstractSystem, Noise, State, as_state
 from .basis import AbstractBasis, Coords
+from .polynomials import Polynomials
 from .regress import Table
 
 _MAX_UNROLLED = 4
@@ -81,6 +82,10 @@ class AbstractClosure(AbstractSystem):
         if row.factor is not None:
             return row.factor.astype(x.dtype)
         return jnp.zeros((len(x), len(x)), x.dtype)
+
+    @property
+    def _scalar_arithmetic(self) -> bool:
+        return self.dim == 1 and isinstance(self.basis, Polynomials)
 
     def _spread(self, row: Row) -> Array:
         return row.spread

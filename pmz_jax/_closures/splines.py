@@ -14,7 +14,7 @@ from .basis import AbstractBasis, Coords, Window, continued
 
 # Row j holds, by rising power, the jth of the four B-splines that meet on a unit cell.
 _PIECES = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
-_MAX_SELECTED = 18  # Cells, beyond which a gather beats a tree of selects.
+_MAX_SELECTED = 10  # Cells, beyond which a gather beats a tree of selects.
 
 
 class Splines(AbstractBasis):

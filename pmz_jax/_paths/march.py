@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import diffrax
 import equinox.internal as eqxi
@@ -32,6 +32,25 @@ from .steps import (
 Keep: TypeAlias = Callable[[Float[Array, ""], Float[Array, " state"]], PyTree]
 """What to report of one path, given the elapsed time and its state."""
 
+_State: TypeAlias = tuple[Packed, Float[Array, "noise batch"] | None]
+"""A batch, and the normals of its next step."""
+
+
+class _Step(NamedTuple):
+    """What all paths share in one step.
+
+    Its `slot` counts within the block, and its `number` from the first time. An empty
+    step has the same number as the `following` one.
+    """
+
+    rows: PyTree
+    width: Array
+    root: Array
+    shared: Array | None
+    slot: Array
+    number: Array
+    following: Array
+
 
 def march(
     system: AbstractSystem,
@@ -58,15 +77,42 @@ def march(
     size = noise_size(system, clock, y0[0])
     own = 0 if wiener is None else size - wiener.shared_size(clock)
     taken = jnp.cumsum(schedule.counts) - schedule.counts
+    padding = taken % schedule.group
     total = jnp.maximum(schedule.counts.sum(), 1)
 
+    def draw(step: Array) -> Float[Array, "noise batch"] | None:
+        """Normals are drawn a step ahead. Fused into it, they lose their SIMD lanes."""
+        if wiener is None or wiener.two_point or schedule.group > 1 or not own:
+            return None
+        return wiener.normals(ids, step, own)
+
+    def move(y: Packed, path: Array, drawn: Any, group: _Step) -> Packed:
+        """One group of steps of one path. `drawn` is its normals, or its words."""
+        for i in range(schedule.group):
+            step: _Step = stage(group, i)
+            new, _ = runge_kutta(system, plan.solver, step.rows, step.width, y)
+            if wiener is None:
+                return new
+            parts = [] if step.shared is None else [step.shared]
+            if wiener.two_point:
+                parts.append(jnp.where((drawn >> step.slot) & 1, step.root, -step.root))
+            elif schedule.group > 1:
+                normal = wiener.group(path, group.number[0])[i]
+                parts.append(step.root * normal.astype(y0.dtype))
+            elif own:
+                parts.append(step.root * drawn.astype(y0.dtype))
+            y = add(
+                new, diffuse(system, stage(step.rows, 0), y, jnp.concatenate(parts))
+            )
+        return y
+
     @checkpoint
-    def block(y: Packed, k: Array, index: Array) -> Packed:
+    def block(state: _State, k: Array, index: Array) -> _State:
         count = schedule.counts[k]
-        first = index * schedule.block
-        marks = jnp.minimum(first + jnp.arange(schedule.block + 1), count)
+        first = index * schedule.block - padding[k]
+        marks = jnp.clip(first + jnp.arange(schedule.block + 1), 0, count)
         times = edges(k, marks.astype(y0.dtype) / jnp.maximum(count, 1))
-        widths = jnp.diff(times)
+        widths, numbers = jnp.diff(times), (taken[k] + marks).astype(jnp.uint32)
         rows = jax.vmap(
             lambda t, h: tabulate_stages(system, plan.solver, clock.origin, t, h)
         )(times[:-1], widths)
@@ -74,43 +120,36 @@ def march(
         if wiener is not None and wiener.brownian is not None:
             shared = jax.vmap(wiener.shared, (None, 0, 0))(clock, times[:-1], times[1:])
         if wiener is not None and wiener.two_point:
-            words = jax.vmap(wiener.words, (0, None, None))(ids, taken[k] + first, own)
-
-        def step_one(y: Packed, path: Array, words: Any, inputs: Any) -> Packed:
-            rows, width, root, shared, j = inputs
-            new, _ = runge_kutta(system, plan.solver, rows, width, y)
-            if wiener is None:
-                return new
-            parts = [] if shared is None else [shared]
-            if wiener.two_point:
-                parts.append(jnp.where((words >> j) & 1, root, -root))
-            elif own:
-                step = (taken[k] + first).astype(jnp.uint32) + j
-                parts.append(root * wiener.normals(path, step, own).astype(root.dtype))
-            kick = diffuse(system, stage(rows, 0), y, jnp.concatenate(parts))
-            return add(new, kick)
+            words = jax.vmap(wiener.words, (0, None, None), 1)(ids, numbers[0], own)
 
         @checkpoint
-        def step(y: Packed, inputs: Any) -> tuple[Packed, None]:
-            return jax.vmap(step_one, (0, 0, 0, None))(y, ids, words, inputs), None
+        def advance(state: _State, group: _Step) -> tuple[_State, None]:
+            y, normals = state
+            drawn = normals if words is None else words
+            y = jax.vmap(move, (0, 0, 1, None))(y, ids, drawn, group)
+            return (y, draw(group.following[-1])), None
 
-        numbers = jnp.arange(schedule.block, dtype=jnp.uint32)
-        inputs = (rows, widths, safe_sqrt(widths), shared, numbers)
-        return jax.lax.scan(step, y, inputs)[0]
+        slots = jnp.arange(schedule.block, dtype=jnp.uint32)
+        roots = safe_sqrt(widths)
+        steps = _Step(rows, widths, roots, shared, slots, numbers[:-1], numbers[1:])
+        shape = (schedule.block // schedule.group, schedule.group)
+        groups = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), steps)
+        return jax.lax.scan(advance, state, groups)[0]
 
     def interval(carry: Any, k: Array) -> tuple[Any, PyTree]:
         def advance(carry: Any, index: Array) -> Any:
-            y, meter = carry
+            state, meter = carry
             done = taken[k] + jnp.minimum(
                 (index + 1) * schedule.block, schedule.counts[k]
             )
-            return block(y, k, index), plan.meter.step(meter, done / total)
+            return block(state, k, index), plan.meter.step(meter, done / total)
 
-        carry = _repeat(advance, carry, schedule, k, plan)
-        return carry, report(clock.elapsed[k + 1], unpack(carry[0]))
+        carry = _repeat(advance, carry, padding[k] + schedule.counts[k], schedule, plan)
+        return carry, report(clock.elapsed[k + 1], unpack(carry[0][0]))
 
+    carry = ((pack(y0), draw(jnp.uint32(0))), plan.meter.init())
     intervals = jnp.arange(len(schedule.counts))
-    (y, meter), later = jax.lax.scan(interval, (pack(y0), plan.meter.init()), intervals)
+    ((y, _), meter), later = jax.lax.scan(interval, carry, intervals)
     plan.meter.close(meter)
     kept = jax.tree.map(
         lambda a, b: jnp.concatenate([a, jnp.moveaxis(b, 0, 1)], axis=1), start, later
@@ -121,12 +160,12 @@ def march(
 def _repeat(
     advance: Callable[[Any, Array], Any],
     carry: Any,
+    steps: Array,
     schedule: Schedule,
-    k: Array,
     plan: Plan,
 ) -> Any:
-    """Call `advance(carry, index)` for each block of interval `k`."""
-    blocks = -(-schedule.counts[k] // schedule.block)
+    """Call `advance(carry, index)` for each block of an interval of `steps`."""
+    blocks = -(-steps // schedule.block)
     if schedule.blocks is not None:
 
         def body(carry: Any, index: Array) -> tuple[Any, None]:

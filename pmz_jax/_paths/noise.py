@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from .._base.clock import Clock, absolute
 from .._base.inputs import as_key, check_type, concrete
 from .._systems import AbstractSystem
-from .plan import Plan
+from .gaussian import box_muller
+from .plan import GROUP, Plan
 
 
 class Wiener(eqx.Module):
@@ -27,15 +28,40 @@ class Wiener(eqx.Module):
     brownian: diffrax.AbstractPath | None
     two_point: bool = eqx.field(static=True, default=False)
 
+    @property
+    def gaussian(self) -> bool:
+        """Whether all the noise comes from `normals`."""
+        return self.brownian is None and not self.two_point
+
     def key(self, path: Array, step: Any) -> PRNGKeyArray:
         # XLA fuses this generator into the step, which it cannot do with the default.
         assert self.seed is not None
         words = [self.seed[0], self.seed[1], path, jnp.asarray(step, jnp.uint32)]
         return jr.wrap_key_data(jnp.stack(words), impl="threefry4x32")
 
-    def normals(self, path: Array, step: Array, size: int) -> Float[Array, " size"]:
-        """Standard normals, drawn in float32 for speed, so within 5.4 of zero."""
-        return jr.normal(self.key(path, step), (size,), jnp.float32)
+    def normals(
+        self, paths: UInt32[Array, " batch"], step: Array, size: int
+    ) -> Float[Array, "size batch"]:
+        """The standard normals of one step, with the batch last for SIMD lanes."""
+
+        def one(path: Array, component: Array) -> Array:
+            a, b, c, d = self._draw(path, step, component)
+            later = step & 2
+            pair = box_muller(jnp.where(later, c, a), jnp.where(later, d, b))
+            return jnp.where(step & 1, pair[1], pair[0])
+
+        components = jnp.arange(size, dtype=jnp.uint32)
+        return jax.vmap(jax.vmap(one, (0, None)), (None, 0))(paths, components)
+
+    def group(self, path: Array, step: Array) -> list[Float[Array, " 1"]]:
+        """What `normals` gives one component in `GROUP` steps, at the cost of one."""
+        a, b, c, d = self._draw(path, step, jnp.uint32(0))
+        return [z[None] for z in (*box_muller(a, b), *box_muller(c, d))]
+
+    def _draw(self, path: Array, step: Array, component: Array) -> list[Array]:
+        # A derived key holds all four words of a hash; `jr.bits` folds them into one.
+        # They stay apart: stacked, XLA repeats the hash's rounds exponentially.
+        return list(jr.key_data(jr.fold_in(self.key(path, step // GROUP), component)))
 
     def words(self, path: Array, step: Array, size: int) -> UInt32[Array, " size"]:
         """Random bits, one for each two-point increment of a block of steps."""

@@ -1,5 +1,6 @@
 """Reading the solver options, and laying out the steps."""
 
+import dataclasses
 from typing import Any
 
 import diffrax
@@ -19,6 +20,8 @@ DEFAULT_SDE_STEPS = 1000
 DEFAULT_MAX_STEPS = 16384
 WORD = 32
 """Two-point increments take one bit each, so a block of steps fits in a word."""
+GROUP = 4
+"""Gaussian increments take a word each, so one hash serves a group of steps."""
 
 
 class Schedule(eqx.Module):
@@ -26,12 +29,15 @@ class Schedule(eqx.Module):
 
     Steps run in blocks of `block`, the last of an interval padded with empty steps.
     An interval has up to `blocks` of them, which is `None` if `counts` is traced.
+    With a `group` above one, that many steps share a pass over the batch. Groups are
+    counted from the first time, so the first block of an interval is padded too.
     """
 
     counts: Int[Array, " intervals"]
     block: int = eqx.field(static=True)
     blocks: int | None = eqx.field(static=True)
     ragged: bool = eqx.field(static=True)
+    group: int = eqx.field(static=True, default=1)
 
 
 class Plan(eqx.Module):
@@ -56,6 +62,15 @@ class Plan(eqx.Module):
             code_if(~valid, RESULTS.invalid_input),
             code_if(steps > self.max_steps, RESULTS.max_steps_reached),
         )
+
+    def grouped(self) -> "Plan":
+        """The same steps in groups, unless most of them would be padding."""
+        if self.schedule is None or self.schedule.blocks is None:
+            return self
+        counts = np.asarray(self.schedule.counts)
+        if counts.sum() < GROUP / 2 * len(counts):
+            return self
+        return dataclasses.replace(self, schedule=_lay_out(counts, GROUP))
 
     def silent(self) -> "Plan":
         return eqx.tree_at(lambda plan: plan.meter, self, diffrax.NoProgressMeter())
@@ -167,13 +182,18 @@ def _schedule(clock: Clock, dt: Array) -> Schedule:
     elapsed, origin, step = (np.asarray(x, float) for x in given)
     counts = steps(np, elapsed, origin[0], step)
     check_size("steps", int(counts.sum()), MAX_STEPS, "Use a longer `dt`.")
+    return _lay_out(counts.astype(np.int32), 1)
+
+
+def _lay_out(counts: Int[np.ndarray, " intervals"], group: int) -> Schedule:
+    padded = counts + (np.cumsum(counts) - counts) % group
     # Starting a block costs about as much as two steps.
-    sizes, repeats = np.unique(counts, return_counts=True)
+    sizes, repeats = np.unique(padded, return_counts=True)
     block = min(
-        range(WORD, 0, -1), key=lambda n: repeats @ np.ceil(sizes / n) * (n + 2)
+        range(WORD, 0, -group), key=lambda n: repeats @ np.ceil(sizes / n) * (n + 2)
     )
-    blocks = np.ceil(counts / block)
+    blocks = np.ceil(padded / block)
     most = int(blocks.max(initial=0))
+    ragged = bool((blocks < most).any())
     with jax.ensure_compile_time_eval():
-        counts = jnp.asarray(counts.astype(np.int32))
-    return Schedule(counts, block, most, bool((blocks < most).any()))
+        return Schedule(jnp.asarray(counts), block, most, ragged, group)

@@ -1,0 +1,38 @@
+"""Standard normals from random words, in operations that XLA vectorises."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float32, UInt32
+
+Word = UInt32[Array, "*shape"]
+Normal = Float32[Array, "*shape"]
+
+
+def box_muller(first: Word, second: Word) -> tuple[Normal, Normal]:
+    """Two independent standard normals, each within 6.66 of zero.
+
+    The angle covers half a circle, where short series reach float32's precision, and
+    one more bit gives the other half. XLA's own sine is not vectorised on a CPU.
+    """
+    radius = jnp.sqrt(-2 * jnp.log(_uniform(first, 31)))
+    radius = jnp.where(second & 1, radius, -radius)
+    angle = (_uniform(second, 23) - 0.5) * math.pi
+    square = angle * angle
+    return radius * _series(square, 0), radius * angle * _series(square, 1)
+
+
+def _uniform(word: Word, bits: int) -> Float32[Array, "*shape"]:
+    """The middle of one of `2**bits` cells of the unit interval, by the top bits."""
+    cell = jax.lax.bitcast_convert_type(word >> (32 - bits), jnp.int32)
+    return (cell.astype(jnp.float32) + 0.5) * 2.0**-bits
+
+
+def _series(square: Array, lowest: int) -> Array:
+    """The cosine if `lowest` is 0, and the sine over its angle if it is 1."""
+    terms = [(-1) ** (n // 2) / math.factorial(n) for n in range(lowest, 13, 2)]
+    total = terms.pop() * square
+    while len(terms) > 1:
+        total = (total + terms.pop()) * square
+    return total + terms[0]
