@@ -129,17 +129,20 @@ def run(out: Path) -> None:
             ],
             rows,
         )
-        for family in ("Galerkin", "Ensemble", "Monte Carlo"):
+        for family, side in (("Galerkin", 1), ("Ensemble", -1), ("Monte Carlo", 1)):
             own = [row for row in rows if row[0] == family]
-            ax.loglog(
+            (line,) = ax.loglog(
                 [row[2] for row in own], [row[3] for row in own], "o-", label=family
             )
             for _, size, seconds, error, *_ in own:
                 ax.annotate(
                     size,
                     (seconds, error),
-                    (4, 4),
+                    (3 * side, 7 * side),
                     textcoords="offset points",
+                    ha="left" if side > 0 else "right",
+                    va="center",
+                    color=line.get_color(),
                     fontsize=8,
                 )
         ax.set(
@@ -147,7 +150,7 @@ def run(out: Path) -> None:
             xlabel="seconds, warm",
             ylabel="W1 at t = 5, in standard deviations",
         )
-        ax.margins(0.12)
+        ax.margins(0.18)
         ax.legend()
     figure.savefig(out / "accuracy.png", dpi=110)
     table(

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -28,6 +28,7 @@ Starts = Float[Array, "batch state"]
 Ids = UInt32[Array, " batch"]
 
 MAX_CHUNK = 2**20  # Smaller chunks fit the cache, but lose more to starting threads.
+CACHE_CHUNK = 2**16  # Numbers in a chunk of states that diffrax steps on a CPU.
 
 
 class Problem(eqx.Module):
@@ -93,9 +94,7 @@ class Problem(eqx.Module):
         paths that no earlier chunk held. Paths are numbered from `first`.
         """
         size = len(y0)
-        outputs = sum(x.size for x in jax.tree.leaves(self.kept_shape(y0, keep)))
-        cost = outputs + 8 * y0.shape[1]
-        chunks = -(-size // max(1, min(MAX_CHUNK, 2 * WORKSPACE // cost)))
+        chunks = -(-size // self._largest_chunk(y0, keep))
         if chunks <= 1:
             if size == 0:
                 return initial
@@ -152,29 +151,43 @@ class Problem(eqx.Module):
         over_times = jax.vmap(keep or _whole_state, (0, None))
         return jax.eval_shape(over_times, self.clock.elapsed, state)
 
+    def _largest_chunk(self, y0: Starts, keep: Keep | None) -> int:
+        outputs = sum(x.size for x in jax.tree.leaves(self.kept_shape(y0, keep)))
+        most = min(MAX_CHUNK, 2 * WORKSPACE // (outputs + 8 * y0.shape[1]))
+        if self._route() == "diffrax" and jax.default_backend() == "cpu":
+            # Its many buffers must fit the cache, or a step costs three times as much.
+            most = min(most, max(256, CACHE_CHUNK // y0.shape[1]))
+        return max(1, most)
+
+    def _route(self) -> Literal["march", "refine", "diffrax"]:
+        system, clock, plan = self.system, self.clock, self.plan
+        explicit = is_explicit(plan.solver, system.stochastic)
+        if (explicit and plan.schedule is not None) or len(clock.ts) == 1:
+            return "march"
+        tabulated = system._landmarks(clock.origin) is not None
+        if explicit and plan.controller is None and tabulated:
+            return "refine"
+        return "diffrax"
+
     def _dispatch(
         self, y0: Starts, ids: Ids, keep: Keep | None
     ) -> tuple[PyTree, Codes]:
         system, clock, plan = self.system, self.clock, self.plan
-        explicit = is_explicit(plan.solver, system.stochastic)
+        route = self._route()
         if self.wiener is not None:
-            self._check_noise(y0[0], explicit)
-        if (explicit and plan.schedule is not None) or len(clock.ts) == 1:
+            self._check_noise(y0[0])
+        if route == "march":
             kept, last = march(
                 system, y0, ids, clock, plan, self.wiener, keep or _whole_state
             )
             return kept, code_if(~jnp.isfinite(last).all(1), RESULTS.diverged)
-        if (
-            explicit
-            and plan.controller is None
-            and system._landmarks(clock.origin) is not None
-        ):
+        if route == "refine":
             ys, codes = refine(system, y0, clock, plan, self.traced)
             over_paths = jax.vmap(jax.vmap(keep or _whole_state), (None, 0))
             return over_paths(clock.elapsed, ys), codes
         return jax.vmap(lambda x, path: self._solve_one(x, path, keep))(y0, ids)
 
-    def _check_noise(self, x: State, explicit: bool) -> None:
+    def _check_noise(self, x: State) -> None:
         assert self.wiener is not None
         size = noise_size(self.system, self.clock, x)
         shared = self.wiener.shared_size(self.clock)
@@ -184,7 +197,7 @@ class Problem(eqx.Module):
                 f"{size}. Give it shape ({size},); `conditional_mean` takes fewer if "
                 "it also gets a `key`."
             )
-        if 0 < shared < size and not explicit:
+        if 0 < shared < size and not is_explicit(self.plan.solver, True):
             raise ValueError(
                 "A `brownian` that fixes only part of the noise needs the default "
                 "`solver`, `diffrax.Euler()`."

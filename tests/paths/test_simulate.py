@@ -265,6 +265,17 @@ def test_chunks_do_not_change_results(monkeypatch, capsys):
     assert mean.count == 1001
 
 
+def test_adaptive_chunks_and_their_gradient():
+    y0 = jr.normal(KEY, (601, 256))  # Three chunks, of which the last overlaps.
+
+    def energy(rate):
+        system = pmz.ODE(lambda t, x, rate: -rate * x, rate)
+        return (pmz.simulate(system, y0, [0, 1]).ys[:, -1] ** 2).mean()
+
+    exact = (y0**2).mean() * np.exp(-2)
+    close(np.array(jax.value_and_grad(energy)(1.0)), [exact, -2 * exact], 1e-5)
+
+
 def test_estimate_reports_failed_paths():
     square = pmz.ODE(lambda t, x, args: x**2)
     mean = pmz.estimate(
