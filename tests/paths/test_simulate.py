@@ -266,7 +266,7 @@ def test_chunks_do_not_change_results(monkeypatch, capsys):
 
 
 def test_adaptive_chunks_and_their_gradient():
-    y0 = jr.normal(KEY, (601, 256))  # Three chunks, of which the last overlaps.
+    y0 = jax.random.normal(KEY, (601, 256))  # Three chunks, of which the last overlaps.
 
     def energy(rate):
         system = pmz.ODE(lambda t, x, rate: -rate * x, rate)
