@@ -136,9 +136,9 @@ def run(out: Path) -> None:
             )
             for _, size, seconds, error, *_ in own:
                 ax.annotate(
-                    size,
+                    size if size < 1024 else f"{size // 1024}k",
                     (seconds, error),
-                    (3 * side, 7 * side),
+                    (2 * side, 8 * side),
                     textcoords="offset points",
                     ha="left" if side > 0 else "right",
                     va="center",

@@ -69,14 +69,16 @@ def _fixed_steps(noise: float | None, cases: dict[str, Any]) -> list[list[Any]]:
     system, law = pmz.examples.cubic_network(noise)
     kind = "ODE" if noise is None else "SDE"
     x0 = law.sample(KEY, BATCH)
-    batches = [2**8, 2**11, 2**14] if noise is None else [2**6, 2**8, 2**10]
+    batches = (
+        [2**8, 2**11, 2**14, 2**15, 2**16] if noise is None else [2**6, 2**8, 2**10]
+    )
     peer = _best(
         diffrax_network(noise, solver=diffrax.Euler(), dt0=EULER["dt"]), x0, batches
     )
     own = _best(
         lambda x: pmz.simulate(system, x, [0, 5], key=KEY, **EULER).ys,
         x0,
-        [2**8, 2**11, 2**14],
+        [2**11, 2**14, 2**16],
     )
     rows: list[list[Any]] = []
 

@@ -36,8 +36,9 @@ from .._polynomials.quadrature import (
 )
 from .._systems import AbstractSystem, check_fits
 from .base import AbstractStoredFlow, Record, fingerprint_of
+from .projector import projector
 from .timeline import Timeline
-from .weak_form import Projector, WeakForm, is_singular
+from .weak_form import WeakForm, is_singular
 
 MAX_STEPS = 4096
 TRUSTED = 0.4
@@ -285,7 +286,7 @@ def _audit(
     """The missed drift, the cost of a bounded germ under noise, and the worst fold."""
     rows = np.unique(np.linspace(0, len(elapsed) - 1, _AUDITS).round().astype(int))
     coeffs, elapsed = coeffs[rows], elapsed[rows]
-    check = Projector.of(start, SobolPoints(_AUDIT_NODES), solve=False)
+    check = projector(start, SobolPoints(_AUDIT_NODES), solve=False)
     missed, added, folded = jax.lax.stop_gradient(
         jax.lax.map(lambda inputs: form.audit(check, *inputs), (elapsed, coeffs))
     )

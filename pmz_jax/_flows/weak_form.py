@@ -10,59 +10,24 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jaxtyping import Array, Float, PyTree
 
 from .._base.clock import Origin
 from .._base.linalg import safe_divide, safe_sqrt
 from .._laws.chaos import Chaos
-from .._polynomials.indices import basis_matrix, derivative_tensor
-from .._polynomials.quadrature import AbstractQuadrature, SobolPoints
+from .._polynomials.indices import derivative_tensor
+from .._polynomials.quadrature import AbstractQuadrature
 from .._systems import AbstractSystem, dense_noise
+from .projector import AbstractProjector, projector
 
 Coeffs = Float[Array, "terms state"]
-
-
-class Projector(eqx.Module):
-    """The basis at the nodes of a rule, and the projection of values onto it."""
-
-    basis: Float[Array, "terms nodes"]
-    weights: Float[Array, " nodes"]
-    gram_factor: Float[Array, "terms terms"] | None
-
-    @classmethod
-    def of(
-        cls, chaos: Chaos, quadrature: AbstractQuadrature, solve: bool = True
-    ) -> "Projector":
-        xi, weights = quadrature.rule(chaos.germ, chaos.dtype)
-        basis = basis_matrix(chaos.germ, chaos._indices, xi)
-        factor = None
-        if solve and isinstance(quadrature, SobolPoints):
-            factor = jnp.linalg.cholesky((basis * weights) @ basis.T)
-        return cls(basis, weights, factor)
-
-    def states(self, coeffs: Coeffs) -> Float[Array, "nodes state"]:
-        return self.basis.T @ coeffs
-
-    def project(
-        self, values: Float[Array, "nodes k"], terms: int
-    ) -> Float[Array, "terms k"]:
-        """The first `terms` coefficients of each column."""
-        # Taking out a constant keeps a large mean from leaking into the other terms.
-        level = values[jnp.argmax(self.weights)]
-        out = self.basis[:terms] @ (self.weights[:, None] * (values - level))
-        if self.gram_factor is not None:
-            out = jax.scipy.linalg.cho_solve(
-                (self.gram_factor[:terms, :terms], True), out
-            )
-        return out.at[0].add(level)
 
 
 class WeakForm(eqx.Module):
     system: AbstractSystem
     origin: Origin
-    drift_rule: Projector
-    noise_rule: Projector | None
+    drift_rule: AbstractProjector
+    noise_rule: AbstractProjector | None
     derivatives: Float[Array, "germ terms lower"] | None
 
     @classmethod
@@ -73,12 +38,10 @@ class WeakForm(eqx.Module):
         chaos: Chaos,
         rules: tuple[AbstractQuadrature, AbstractQuadrature],
     ) -> "WeakForm":
-        drift_rule = Projector.of(chaos, rules[0])
+        drift_rule = projector(chaos, rules[0])
         if not system.stochastic:
             return cls(system, origin, drift_rule, None, None)
-        noise_rule = (
-            drift_rule if rules[1] is rules[0] else Projector.of(chaos, rules[1])
-        )
+        noise_rule = drift_rule if rules[1] is rules[0] else projector(chaos, rules[1])
         derivatives = derivative_tensor(chaos.germ, chaos._indices, chaos.dtype)
         return cls(system, origin, drift_rule, noise_rule, derivatives)
 
@@ -88,9 +51,9 @@ class WeakForm(eqx.Module):
         return rate + self._noise_term(row, coeffs) if self.system.stochastic else rate
 
     def _over(
-        self, fn: Callable[..., Array], row: PyTree, rule: Projector, c: Coeffs
+        self, fn: Callable[..., Array], row: PyTree, rule: AbstractProjector, c: Coeffs
     ) -> Array:
-        return jax.vmap(fn, (None, 0))(row, rule.states(c))
+        return jax.vmap(fn, (None, 0))(row, rule.evaluate(c))
 
     def _drift_term(self, row: PyTree, coeffs: Coeffs) -> Coeffs:
         values = self._over(self.system.drift_from, row, self.drift_rule, coeffs)
@@ -99,12 +62,15 @@ class WeakForm(eqx.Module):
     def _noise(self, row: PyTree, x: Array) -> Float[Array, "state noise"]:
         return dense_noise(self.system.noise_from(row, x), len(x))
 
-    def _jacobians(self, rule: Projector, coeffs: Coeffs) -> tuple[Array, Array]:
+    def _jacobians(
+        self, rule: AbstractProjector, coeffs: Coeffs
+    ) -> tuple[Array, Array]:
         """`J` at each node, with each row divided by a size that is returned too."""
         assert self.derivatives is not None
         size = jax.lax.stop_gradient(_std(coeffs))
         slopes = jnp.einsum("lab,ai->bil", self.derivatives, coeffs / size)
-        return jnp.tensordot(rule.basis[: len(slopes)], slopes, (0, 0)), size
+        jacobians = rule.evaluate(slopes.reshape(len(slopes), -1))
+        return jacobians.reshape(-1, *slopes.shape[1:]), size
 
     def _noise_term(self, row: PyTree, coeffs: Coeffs) -> Coeffs:
         # The gradient of each term lies in the span of the lower ones, so the flux
@@ -120,7 +86,7 @@ class WeakForm(eqx.Module):
         )
 
     def audit(
-        self, check: Projector, elapsed: Float[Array, ""], coeffs: Coeffs
+        self, check: AbstractProjector, elapsed: Float[Array, ""], coeffs: Coeffs
     ) -> tuple[Array, Array, Array]:
         """Three signs of trouble, measured on the nodes `check`, which are new.
 
@@ -129,7 +95,7 @@ class WeakForm(eqx.Module):
         """
         row = self.system.tabulate(self.origin, elapsed)
         values = self._over(self.system.drift_from, row, check, coeffs)
-        gaps = values - check.states(self._drift_term(row, coeffs))
+        gaps = values - check.evaluate(self._drift_term(row, coeffs))
         missed = safe_sqrt(check.weights @ gaps**2)
         if not self.system.stochastic:
             return missed, jnp.zeros_like(missed), jnp.zeros_like(missed[0])

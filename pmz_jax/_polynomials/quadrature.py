@@ -48,9 +48,19 @@ class AbstractQuadrature(eqx.Module):
         if not germ:
             return jnp.zeros((1, 0), dtype), jnp.ones(1, dtype)
         self.check(len(germ))
-        # The barrier stops XLA from folding all that follows, which it does slowly.
-        nodes, weights = (jnp.asarray(x, dtype) for x in self._build(germ, dtype))
-        return jax.lax.optimization_barrier((nodes, weights))
+        return _on_device(*self._build(germ, dtype), dtype)
+
+    def half_rule(self, germ: Germ, dtype: Any) -> Rule | None:
+        """Nodes that make the rule together with their negatives, if there are any."""
+        gauss = isinstance(self, TensorGauss | SparseGauss)
+        if not (gauss and germ and all(family.symmetric for family in germ)):
+            return None
+        self.check(len(germ))
+        nodes, weights = self._build(germ, dtype)
+        signs = np.sign(nodes)
+        side = signs[np.arange(len(nodes)), np.abs(signs).argmax(1)]
+        weights = np.where(side == 0, weights / 2, weights)  # The origin comes twice.
+        return _on_device(nodes[side >= 0], weights[side >= 0], dtype)
 
 
 class TensorGauss(AbstractQuadrature):
@@ -126,6 +136,12 @@ class SobolPoints(AbstractQuadrature):
 def tensor_points(dim: int, budget: int, most: int) -> int:
     """The most points per variable, up to `most`, that `budget` nodes allow."""
     return min(most, _MAX_POINTS, int(budget ** (1 / max(dim, 1)) + 1e-9))
+
+
+def _on_device(nodes: Any, weights: Any, dtype: Any) -> Rule:
+    # The barrier stops XLA from folding all that follows, which it does slowly.
+    rule = jnp.asarray(nodes, dtype), jnp.asarray(weights, dtype)
+    return jax.lax.optimization_barrier(rule)
 
 
 def _gather(germ: Germ, sizes: list[int], picks: np.ndarray) -> tuple[Any, Any]:

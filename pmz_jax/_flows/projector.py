@@ -1,0 +1,112 @@
+"""Going between the coefficients of an expansion and its values at nodes."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._laws.chaos import Chaos
+from .._polynomials.indices import basis_matrix
+from .._polynomials.quadrature import AbstractQuadrature, SobolPoints
+
+Coeffs = Float[Array, "terms columns"]
+Values = Float[Array, "nodes columns"]
+
+
+class AbstractProjector(eqx.Module):
+    """The basis at the nodes of a rule. Coefficients may be of its first terms only."""
+
+    weights: eqx.AbstractVar[Float[Array, " nodes"]]
+
+    @abc.abstractmethod
+    def evaluate(self, coeffs: Coeffs) -> Values: ...
+
+    @abc.abstractmethod
+    def _fit(self, weighted: Values, terms: int) -> Coeffs: ...
+
+    def project(self, values: Values, terms: int) -> Coeffs:
+        # Taking out a constant keeps a large mean from leaking into the other terms.
+        level = values[jnp.argmax(self.weights)]
+        weighted = self.weights[:, None] * (values - level)
+        return self._fit(weighted, terms).at[0].add(level)
+
+
+class _Plain(AbstractProjector):
+    basis: Float[Array, "terms nodes"]
+    weights: Float[Array, " nodes"]
+    gram_factor: Float[Array, "terms terms"] | None
+
+    def evaluate(self, coeffs: Coeffs) -> Values:
+        return self.basis[: len(coeffs)].T @ coeffs
+
+    def _fit(self, weighted: Values, terms: int) -> Coeffs:
+        sums = self.basis[:terms] @ weighted
+        if self.gram_factor is None:
+            return sums
+        factor = self.gram_factor[:terms, :terms]
+        return jax.scipy.linalg.cho_solve((factor, True), sums)
+
+
+class _Mirrored(AbstractProjector):
+    """Half of the nodes, then their negatives, where each term only changes sign.
+
+    That halves the products. The memory saved holds the tables transposed too, since
+    XLA multiplies by a transpose at a third of the speed.
+    """
+
+    tables: tuple[Float[Array, "_ half"], ...]
+    transposes: tuple[Float[Array, "half _"], ...]
+    weights: Float[Array, " nodes"]
+    parities: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        chaos: Chaos,
+        xi: Float[Array, "half germ"],
+        weights: Float[Array, " half"],
+    ):
+        self.parities = tuple((chaos.multi_indices.sum(1) % 2).tolist())
+        basis = basis_matrix(chaos.germ, chaos._indices, xi)
+        self.tables = tuple(basis[rows] for rows in self._rows(len(basis)))
+        self.transposes = jax.lax.optimization_barrier(tuple(t.T for t in self.tables))
+        self.weights = jnp.tile(weights, 2)
+
+    def _rows(self, terms: int) -> list[np.ndarray]:
+        """The even and the odd ones among the first `terms`."""
+        return [np.flatnonzero(np.equal(self.parities[:terms], p)) for p in (0, 1)]
+
+    def evaluate(self, coeffs: Coeffs) -> Values:
+        even, odd = (
+            table[:, : len(rows)] @ coeffs[rows]
+            for table, rows in zip(
+                self.transposes, self._rows(len(coeffs)), strict=True
+            )
+        )
+        return jnp.concatenate([even + odd, even - odd])
+
+    def _fit(self, weighted: Values, terms: int) -> Coeffs:
+        here, opposite = jnp.split(weighted, 2)
+        even, odd = self._rows(terms)
+        sums = [
+            self.tables[0][: len(even)] @ (here + opposite),
+            self.tables[1][: len(odd)] @ (here - opposite),
+        ]
+        return jnp.concatenate(sums)[np.argsort(np.concatenate([even, odd]))]
+
+
+def projector(
+    chaos: Chaos, quadrature: AbstractQuadrature, solve: bool = True
+) -> AbstractProjector:
+    """Without `solve`, the result serves only to evaluate."""
+    if (half := quadrature.half_rule(chaos.germ, chaos.dtype)) is not None:
+        return _Mirrored(chaos, *half)
+    xi, weights = quadrature.rule(chaos.germ, chaos.dtype)
+    basis = basis_matrix(chaos.germ, chaos._indices, xi)
+    factor = None
+    if solve and isinstance(quadrature, SobolPoints):
+        factor = jnp.linalg.cholesky((basis * weights) @ basis.T)
+    return _Plain(basis, weights, factor)
