@@ -137,7 +137,7 @@ def _finite(values: Array) -> Array:
 @compiled
 def _truth(model: _Model, elapsed: Array) -> tuple[Array, Array, Array]:
     """The mean, the covariance, and the slope of the conditional mean in `y0`."""
-    flow, mean, cov = jax.vmap(model.at)(elapsed)
+    flow, mean, cov = jax.lax.map(model.at, elapsed)
     return mean, cov, flow[:, model.r] @ model.gain(model.cov)
 
 
@@ -282,8 +282,8 @@ def _frozen(model: _Model, elapsed: Array) -> tuple[Array, Array]:
     m, rows = len(model.r), model.matrix[model.r]
     top = jnp.column_stack([rows @ model.gain(model.cov), rows @ model.mean])
     block = jnp.pad(top, ((0, 1), (0, 0)))
-    flow = jax.vmap(lambda t: jax.scipy.linalg.expm(block * t, max_squarings=32))(
-        elapsed
+    flow = jax.lax.map(
+        lambda t: jax.scipy.linalg.expm(block * t, max_squarings=32), elapsed
     )
     return model.mean[model.r] + flow[:, :m, m], flow[:, :m, :m]
 
@@ -315,7 +315,7 @@ def _spread_gap(
         overlap = jnp.linalg.svd(a.T @ b, compute_uv=False).sum()
         return jnp.sum(a**2) + jnp.sum(b**2) - 2 * overlap
 
-    return jax.vmap(gap)(covs, true, reduced)
+    return jax.lax.map(lambda row: gap(*row), (covs, true, reduced))
 
 
 def two_time_error(

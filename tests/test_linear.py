@@ -45,7 +45,7 @@ def test_moments_with_noise_and_at_long_times():
 
 @pytest.mark.parametrize("noise", [None, 0.5])
 def test_error_in_several_variables(noise):
-    args, ts = (B, LAW, [3, 0], [[2, 1], [1, 3]]), [0, 1e-3, 2]
+    args, ts = (B, LAW, [3, 0], [[2, 1], [1, 3]]), [0, 1e-5, 2]
     error = linear.error(*args, ts, noise=noise)
     close(
         error,
@@ -53,7 +53,7 @@ def test_error_in_several_variables(noise):
         - linear.conditional_mean(*args, ts),
         1e-9,
     )
-    close(linear.short_time_error(*args, ts, noise=noise)[:, 1], error[:, 1], rtol=0.01)
+    close(linear.short_time_error(*args, ts, noise=noise)[:, 1], error[:, 1], rtol=1e-3)
 
 
 def test_exact_surrogate_keeps_the_law_under_noise():

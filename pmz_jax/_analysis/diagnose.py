@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.clock import describe_times, durations
 from .._base.inputs import as_key, concrete, is_traced
+from .._base.lapack import solve
 from .._base.linalg import centre, epsilon, safe_divide, safe_sqrt
 from .._base.printing import summary
 from .._base.results import RESULTS
@@ -250,7 +251,7 @@ def _explain(
             * jnp.eye(len(gram), dtype=z.dtype)
             * (1 + weights @ terms**2)
         )
-        return jnp.sum(moments * jnp.linalg.solve(gram + ridge, moments))
+        return jnp.sum(moments * solve(gram + ridge, moments))
 
     gains = jax.lax.map(explained, z.T, batch_size=16) if len(hidden) else z[0]
     if step is None:

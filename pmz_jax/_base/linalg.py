@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jaxtyping import Array, ArrayLike, Float
+
+from .lapack import solve_lower
 
 
 def epsilon(x: Array) -> float:
@@ -81,9 +82,7 @@ def invert_lower(lower: Float[Array, "m m"]) -> Float[Array, "m m"]:
         return safe_divide(1, lower)
     dead = (jnp.diagonal(lower) == 0)[:, None]
     eye = jnp.eye(len(lower), dtype=lower.dtype)
-    return jax.scipy.linalg.solve_triangular(
-        jnp.where(dead, eye, lower), jnp.where(dead, 0, eye), lower=True
-    )
+    return solve_lower(jnp.where(dead, eye, lower), jnp.where(dead, 0, eye))
 
 
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

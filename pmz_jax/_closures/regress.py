@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base.lapack import Positive
 from .._base.limits import WORKSPACE
 from .._base.linalg import (
     centre,
@@ -81,7 +81,7 @@ class Regression:
             self._units[:, None] * a * self._units for a in (gram, stiff)
         )
         ridge = 8 * min(size, 64) * epsilon(y) * jnp.eye(size, dtype=y.dtype)
-        self._factor = jnp.linalg.cholesky(stiff + ridge)
+        self._stiff = Positive.of(stiff + ridge)
 
     def _levelling(self) -> Float[Array, " nodes"]:
         """A function of the resolved variables that evens out the weights.
@@ -123,7 +123,7 @@ class Regression:
         # their bias out of what the nodes do determine.
         for _ in range(3):
             rest = moments - self._gram @ coeffs
-            coeffs = coeffs + jax.scipy.linalg.cho_solve((self._factor, True), rest)
+            coeffs = coeffs + self._stiff.solve(rest)
         return Series(level, self._units[:, None] * coeffs)
 
     def residuals(

@@ -5,10 +5,10 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base.lapack import Positive
 from .._laws.chaos import Chaos
 from .._polynomials.indices import basis_matrix
 from .._polynomials.quadrature import AbstractQuadrature, SobolPoints
@@ -38,17 +38,14 @@ class AbstractProjector(eqx.Module):
 class _Plain(AbstractProjector):
     basis: Float[Array, "terms nodes"]
     weights: Float[Array, " nodes"]
-    gram_factor: Float[Array, "terms terms"] | None
+    gram: Positive | None
 
     def evaluate(self, coeffs: Coeffs) -> Values:
         return self.basis[: len(coeffs)].T @ coeffs
 
     def _fit(self, weighted: Values, terms: int) -> Coeffs:
         sums = self.basis[:terms] @ weighted
-        if self.gram_factor is None:
-            return sums
-        factor = self.gram_factor[:terms, :terms]
-        return jax.scipy.linalg.cho_solve((factor, True), sums)
+        return sums if self.gram is None else self.gram.solve(sums)
 
 
 class _Mirrored(AbstractProjector):
@@ -106,7 +103,7 @@ def projector(
         return _Mirrored(chaos, *half)
     xi, weights = quadrature.rule(chaos.germ, chaos.dtype)
     basis = basis_matrix(chaos.germ, chaos._indices, xi)
-    factor = None
+    gram = None
     if solve and isinstance(quadrature, SobolPoints):
-        factor = jnp.linalg.cholesky((basis * weights) @ basis.T)
-    return _Plain(basis, weights, factor)
+        gram = Positive.of((basis * weights) @ basis.T)
+    return _Plain(basis, weights, gram)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._base.clock import Origin
+from .._base.lapack import one_at_a_time, solve
 from .._base.linalg import safe_divide, safe_sqrt
 from .._laws.chaos import Chaos
 from .._polynomials.indices import derivative_tensor
@@ -79,7 +80,7 @@ class WeakForm(eqx.Module):
         assert rule is not None and derivatives is not None
         jacobians, size = self._jacobians(rule, coeffs)
         noise = self._over(self._noise, row, rule, coeffs)
-        flux = jnp.linalg.solve(jacobians, (noise / size[:, None]) @ noise.mT) / 2
+        flux = jax.vmap(solve)(jacobians, (noise / size[:, None]) @ noise.mT) / 2
         lower = rule.project(flux.reshape(len(flux), -1), derivatives.shape[2])
         return jnp.einsum(
             "lab,bli->ai", derivatives, lower.reshape(-1, *flux.shape[1:])
@@ -102,7 +103,8 @@ class WeakForm(eqx.Module):
         added = check.weights @ jnp.sum(
             self._over(self._noise, row, check, coeffs) ** 2, 2
         )
-        signs, _ = jnp.linalg.slogdet(self._jacobians(check, coeffs)[0])
+        jacobians, _ = self._jacobians(check, coeffs)
+        signs, _ = jax.vmap(lambda j: one_at_a_time(jnp.linalg.slogdet, j))(jacobians)
         return missed, added, (1 - jnp.abs(check.weights @ signs)) / 2
 
 
@@ -114,5 +116,5 @@ def is_singular(chaos: Chaos) -> Array:
     """Whether the linear part of the expansion has no inverse."""
     coeffs = jax.lax.stop_gradient(chaos.coeffs)
     linear = safe_divide(coeffs[1 : 1 + chaos.scores], _std(coeffs))
-    smallest = jnp.linalg.svd(jnp.nan_to_num(linear), compute_uv=False)[-1]
+    smallest = one_at_a_time(jnp.linalg.svdvals, jnp.nan_to_num(linear))[-1]
     return smallest <= 100 * jnp.finfo(linear.dtype).eps

@@ -8,6 +8,7 @@ import jax.scipy.special as special
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._base.lapack import solve
 from .._base.linalg import centre, orthonormalise, safe_divide
 from .._polynomials.quadrature import TensorGauss, tensor_points
 from .._polynomials.sobol import sobol_scores
@@ -72,7 +73,7 @@ def tail_nodes(
     count = min(gaps.shape[1], _MAX_DIRECTIONS)
     gaps = gaps[:, np.linspace(0, gaps.shape[1] - 1, count).round().astype(int)]
     gram = z.T @ z + 1e-3 * jnp.eye(law.scores, dtype=z.dtype)
-    slopes = jnp.linalg.solve(gram, z.T @ gaps).T
+    slopes = solve(gram, z.T @ gaps).T
     directions = jax.vmap(lambda row: orthonormalise(row[None])[1][0])(slopes)
     # A variable that starts fixed has no direction, so it takes an axis of the germ.
     axes = np.arange(count)[:, None] % law.scores == np.arange(law.scores)

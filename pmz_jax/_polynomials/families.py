@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.inputs import concrete
+from .._base.lapack import eigh
 
 Name = Literal["hermite", "legendre", "laguerre", "jacobi"]
 PARAMETER_COUNTS = {"hermite": 0, "legendre": 0, "laguerre": 1, "jacobi": 2}
@@ -79,7 +80,8 @@ class Family(eqx.Module):
         xp = np if self.traced is None else jnp
         a, b = self.recurrence(points)
         off = xp.diag(b[:-1], 1)
-        nodes = xp.linalg.eigvalsh(xp.diag(a) + off + off.T)
+        jacobi: Any = xp.diag(a) + off + off.T
+        nodes = np.linalg.eigvalsh(jacobi) if xp is np else eigh(jacobi)[0]
         if self.symmetric:
             nodes = (nodes - nodes[::-1]) / 2
         if self.traced is None:
