@@ -27,7 +27,7 @@ from .._systems import AbstractSystem
 from .batch import Problem
 from .devices import Placement, batch_placement, over_devices
 from .options import SolverOptions, check_starts, read_paths, read_problem
-from .pilot import pilot_error, warn_of_long_steps
+from .pilot import pilot_error, warn_of_long_steps, warn_of_strays
 
 
 class Estimate(eqx.Module):
@@ -140,8 +140,9 @@ def estimate(
         system, clock, dt, throw, options, key, brownian, increments, starts=starts
     )
     f = as_function("f", f, "y")
-    out = _estimate(problem, f, starts, single, batch_placement(starts))
+    out, strays = _estimate(problem, f, starts, single, batch_placement(starts))
     warn_of_long_steps(out.error, out.result)
+    warn_of_strays(strays, len(starts))
     return raise_if_failed(out, out.result, throw)
 
 
@@ -153,37 +154,40 @@ def _estimate(
     y0: Array,
     single: bool,
     placement: Placement | None,
-) -> Estimate:
+) -> tuple[Estimate, Int[Array, ""]]:
+    """The estimate, and how many of its paths strayed."""
     check_starts(problem, y0, single)
+    system, clock = problem.system, problem.clock
+    can_stray = system._landmarks(clock.origin) is not None
 
-    def keep(elapsed: Array, y: Array) -> Array:
-        return call("f", f, y.dtype, y)
+    def keep(elapsed: Array, y: Array) -> tuple[Array, Array]:
+        return call("f", f, y.dtype, y), y if can_stray else y[:0]
 
-    def add(total: Any, start: Array, fresh: Array, values: Array, codes: Codes) -> Any:
+    def add(total: Any, start: Array, fresh: Array, kept: Any, codes: Codes) -> Any:
+        (tally, worst, strays), (values, ys) = total, kept
         finite = jnp.isfinite(values).reshape(len(values), -1).all(1)
         codes = first_failure(codes, code_if(~finite, RESULTS.diverged))
-        tally = total[0].merge(Tally.of(values, fresh & (codes == 0)))
-        return tally, jnp.maximum(total[1], codes.max())
+        used = fresh & (codes == 0)
+        strayed = used & system._strayed(clock, ys[:, 0], ys[:, -1])
+        return (
+            tally.merge(Tally.of(values, used)),
+            jnp.maximum(worst, codes.max()),
+            strays + strayed.sum(dtype=jnp.int32),
+        )
 
     def local(y0: Array, first: Array | int) -> Any:
-        zeros = jnp.zeros(problem.kept_shape(y0, keep).shape, y0.dtype)
-        empty = (Tally(jnp.int32(0), zeros, zeros), jnp.int32(0))
-        tally, worst = problem.fold(y0, first, keep, add, empty)
+        zeros = jnp.zeros(problem.kept_shape(y0, keep)[0].shape, y0.dtype)
+        empty = (Tally(jnp.int32(0), zeros, zeros), jnp.int32(0), jnp.int32(0))
+        tally, worst, strays = problem.fold(y0, first, keep, add, empty)
         if placement is not None:
             tallies = jax.lax.all_gather(tally, placement.axes)
             tally = jax.lax.scan(lambda a, b: (a.merge(b), None), empty[0], tallies)[0]
-        out = (tally, worst, pilot_error(problem, y0))
+        out = (tally, worst, strays, pilot_error(problem, y0))
         return jax.tree.map(lambda x: x[None], out)
 
-    tallies, worst, error = over_devices(local, y0, placement)
+    tallies, worst, strays, error = over_devices(local, y0, placement)
     # Every device holds the same tally.
     tally = jax.tree.map(lambda x: x.max(0), tallies)
     result = as_result(worst.max())
-    return Estimate(
-        problem.clock.ts,
-        tally.value(),
-        tally.stderr(),
-        result,
-        tally.number,
-        error.max(),
-    )
+    mean = (tally.value(), tally.stderr(), result, tally.number)
+    return Estimate(clock.ts, *mean, error.max()), strays.sum()

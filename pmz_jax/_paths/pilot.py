@@ -1,4 +1,4 @@
-"""Checking that the default steps of an SDE are short enough for its drift."""
+"""Checks on paths that succeeded: were the default steps short, and did any stray?"""
 
 from typing import Any
 
@@ -8,8 +8,9 @@ import jax.random as jr
 from jaxtyping import Array, Float
 
 from .._base.derivatives import constant
+from .._base.inputs import concrete
 from .._base.linalg import safe_divide
-from .._base.results import RESULTS, warn_if_above
+from .._base.results import RESULTS, warn, warn_if_above
 from .._systems import noise_size
 from .batch import Problem
 from .plan import DEFAULT_SDE_STEPS
@@ -63,3 +64,12 @@ def warn_of_long_steps(error: Array, result: RESULTS) -> None:
         f"The default {DEFAULT_SDE_STEPS} steps are too long for this drift: their "
         "relative error is about {error}. Pass a smaller `dt`.",
     )
+
+
+def warn_of_strays(strays: Array, paths: int) -> None:
+    if count := concrete(strays):
+        warn(
+            f"{count} of {paths} paths ran far away from the flow's nodes; `simulate` "
+            "marks them in `strayed`. The closure pushes outward where it has no data: "
+            "use a lower degree, `Splines`, or more nodes."
+        )

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.clock import describe_times
-from .._base.inputs import Data, concrete, is_traced
+from .._base.inputs import Data, is_traced
 from .._base.limits import MAX_OUTPUT, check_size
 from .._base.printing import numbers, outcome, summary
-from .._base.results import RESULTS, as_result, code, raise_if_failed, warn
+from .._base.results import RESULTS, as_result, code, raise_if_failed
 from .._base.transforms import lenient
 from .._systems import AbstractSystem
 from .batch import Problem
 from .devices import Placement, batch_placement, over_devices
 from .options import SolverOptions, check_starts, read_paths, read_problem
-from .pilot import pilot_error, warn_of_long_steps
+from .pilot import pilot_error, warn_of_long_steps, warn_of_strays
 
 
 class Paths(eqx.Module):
@@ -111,12 +111,7 @@ def simulate(
     )
     paths = _compiled_for(problem)(problem, starts, single, placement)
     warn_of_long_steps(paths.error, paths.result)
-    if count := concrete(jnp.sum(paths.strayed)):
-        warn(
-            f"{count} of {len(starts)} paths ran far away from the flow's nodes, and "
-            "are marked in `strayed`. The closure pushes outward where it has no data: "
-            "use a lower degree, `Splines`, or more nodes."
-        )
+    warn_of_strays(jnp.sum(paths.strayed), len(starts))
     return raise_if_failed(paths, paths.result, throw)
 
 

@@ -253,12 +253,13 @@ def test_paths_that_run_away_from_the_nodes_warn():
         dt=0.01,
         snapshots=151,
     )
+    y0 = law.marginal([0, 1]).sample(KEY, 2000)
     with pytest.warns(pmz.AccuracyWarning, match="ran far away"):
-        paths = pmz.simulate(
-            surrogate, law.marginal([0, 1]).sample(KEY, 2000), [0, 3], dt=0.002
-        )
+        paths = pmz.simulate(surrogate, y0, [0, 3], dt=0.002)
     size, strayed = np.abs(paths.ys[:, -1]).max(1), np.asarray(paths.strayed)
     assert strayed[size > 100].all() and not strayed[size < 15].any()
+    with pytest.warns(pmz.AccuracyWarning, match=f"^{strayed.sum()} of 2000 paths"):
+        pmz.estimate(surrogate, jnp.square, y0, [0, 3], dt=0.002)
 
 
 def test_a_users_flow():
