@@ -55,13 +55,17 @@ class AbstractSystem(eqx.Module):
         """The diffusion, given what `tabulate` returned: scalar, diagonal or full."""
         return jnp.asarray(self.diffusion(row, x), x.dtype)
 
-    def _landmarks(self, origin: Origin) -> Float[Array, " marks"] | None:
-        """Increasing times since `origin`, dense where the system changes fast.
+    @property
+    def _has_landmarks(self) -> bool:
+        """Whether it knows its `_landmarks`, its `_spread` and which paths `_strayed`.
 
-        A system that knows them, and its `_spread`, can adapt steps for many paths
-        together.
+        Such a system can adapt steps for many paths together.
         """
-        return None
+        return False
+
+    def _landmarks(self, origin: Origin) -> Float[Array, " marks"]:
+        """Increasing times since `origin`, dense where the system changes fast."""
+        return jnp.zeros(0)
 
     @property
     def _scalar_arithmetic(self) -> bool:

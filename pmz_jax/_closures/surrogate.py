@@ -80,17 +80,19 @@ class Surrogate(AbstractClosure):
         t = clip(t, jnp.minimum(first, last), jnp.maximum(first, last))
         return make_row(self.basis, table_at(self.knots, self.tables, t, self.points))
 
+    @property
+    def _has_landmarks(self) -> bool:
+        return len(self.knots) > 1
+
     @lenient
-    def _landmarks(self, origin: Origin) -> Float[Array, " marks"] | None:
-        if len(self.knots) == 1:
-            return None
+    def _landmarks(self, origin: Origin) -> Float[Array, " marks"]:
         knots = jnp.where(self.knots[-1] < self.knots[0], self.knots[::-1], self.knots)
         return knots - offset(origin, self.origin)
 
     def _strayed(
         self, clock: Clock, first: Array, last: Array
     ) -> Bool[Array, " batch"]:
-        if len(self.knots) == 1:
+        if not self._has_landmarks:
             return super()._strayed(clock, first, last)
         before, after = (self.tabulate(clock.origin, clock.elapsed[k]) for k in (0, -1))
 

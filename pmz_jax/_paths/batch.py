@@ -164,8 +164,7 @@ class Problem(eqx.Module):
         explicit = is_explicit(plan.solver, system.stochastic)
         if (explicit and plan.schedule is not None) or len(clock.ts) == 1:
             return "march"
-        tabulated = system._landmarks(clock.origin) is not None
-        if explicit and plan.controller is None and tabulated:
+        if explicit and plan.controller is None and system._has_landmarks:
             return "refine"
         return "diffrax"
 

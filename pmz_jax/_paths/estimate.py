@@ -158,10 +158,9 @@ def _estimate(
     """The estimate, and how many of its paths strayed."""
     check_starts(problem, y0, single)
     system, clock = problem.system, problem.clock
-    can_stray = system._landmarks(clock.origin) is not None
 
     def keep(elapsed: Array, y: Array) -> tuple[Array, Array]:
-        return call("f", f, y.dtype, y), y if can_stray else y[:0]
+        return call("f", f, y.dtype, y), y if system._has_landmarks else y[:0]
 
     def add(total: Any, start: Array, fresh: Array, kept: Any, codes: Codes) -> Any:
         (tally, worst, strays), (values, ys) = total, kept
@@ -189,5 +188,6 @@ def _estimate(
     # Every device holds the same tally.
     tally = jax.tree.map(lambda x: x.max(0), tallies)
     result = as_result(worst.max())
-    mean = (tally.value(), tally.stderr(), result, tally.number)
-    return Estimate(clock.ts, *mean, error.max()), strays.sum()
+    value, stderr = tally.value(), tally.stderr()
+    out = Estimate(clock.ts, value, stderr, result, tally.number, error.max())
+    return out, strays.sum()

@@ -32,7 +32,7 @@ def _uniform(word: Word, bits: int) -> Float32[Array, "*shape"]:
 def _series(square: Array, lowest: int) -> Array:
     """The cosine if `lowest` is 0, and the sine over its angle if it is 1."""
     terms = [(-1) ** (n // 2) / math.factorial(n) for n in range(lowest, 13, 2)]
-    total = terms.pop() * square
-    while len(terms) > 1:
-        total = (total + terms.pop()) * square
-    return total + terms[0]
+    total = jnp.full_like(square, terms[-1])
+    for term in reversed(terms[:-1]):
+        total = total * square + term
+    return total

@@ -88,6 +88,9 @@ def march(
 
     def move(y: Packed, path: Array, drawn: Any, group: _Step) -> Packed:
         """One group of steps of one path. `drawn` is its normals, or its words."""
+        normals = []
+        if wiener is not None and not wiener.two_point and schedule.group > 1:
+            normals = wiener.group(path, group.number[0])
         for i in range(schedule.group):
             step: _Step = stage(group, i)
             new, _ = runge_kutta(system, plan.solver, step.rows, step.width, y)
@@ -96,9 +99,8 @@ def march(
             parts = [] if step.shared is None else [step.shared]
             if wiener.two_point:
                 parts.append(jnp.where((drawn >> step.slot) & 1, step.root, -step.root))
-            elif schedule.group > 1:
-                normal = wiener.group(path, group.number[0])[i]
-                parts.append(step.root * normal.astype(y0.dtype))
+            elif normals:
+                parts.append(step.root * normals[i].astype(y0.dtype))
             elif own:
                 parts.append(step.root * drawn.astype(y0.dtype))
             y = add(

@@ -32,7 +32,6 @@ Trajectories = Float[Array, "batch times state"]
 def _ladder(system: AbstractSystem, clock: Clock) -> tuple[Int[Array, " gaps"], Edges]:
     """The step counts of the coarsest grid, which is even in landmarks."""
     marks = system._landmarks(clock.origin)
-    assert marks is not None
     marks, elapsed = jax.lax.stop_gradient((marks, clock.elapsed))
     marks = marks.astype(elapsed.dtype)
     numbers = jnp.arange(len(marks), dtype=elapsed.dtype)

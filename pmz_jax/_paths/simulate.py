@@ -143,5 +143,5 @@ def _compiled_for(problem: Problem) -> Callable[..., Paths]:
     """
     outermost = not problem.traced and not is_traced(jnp.negative(1))
     gaussian = problem.wiener is not None and not problem.wiener.two_point
-    tabulated = problem.system._landmarks(problem.clock.origin) is not None
+    tabulated = problem.system._has_landmarks
     return _wide if outermost and tabulated and not gaussian else _plain
