@@ -125,6 +125,25 @@ def test_vmap_equals_the_loop_and_a_failure_spoils_no_other():
     assert not np.isfinite(together[3])
 
 
+def test_vmap_and_gradient_in_the_coeffs_of_a_start():
+    start = pmz.Chaos.from_law(pmz.Normal([0.5, 0], 1), 2)
+
+    def fn(coeffs):
+        law = eqx.tree_at(lambda chaos: chaos.coeffs, start, coeffs)
+        flow = pmz.evolve(
+            pmz.ODE(drift, 1.0), law, [0, 1], method=pmz.Galerkin(2), snapshots=11
+        )
+        surrogate = pmz.project(flow, 0, basis=pmz.Polynomials(2))
+        return pmz.simulate(surrogate, [1.5], [0, 1], dt=0.1).ys[-1, 0]
+
+    shifts = 0.05 * np.random.default_rng(0).normal(size=(64, *start.coeffs.shape))
+    coeffs, one = start.coeffs[None] + shifts, jax.jit(jax.value_and_grad(fn))
+    close(jax.jit(jax.vmap(fn))(coeffs), [one(c)[0] for c in coeffs], 1e-9)
+    for shift in shifts[1:4]:
+        expected = slope(lambda s, shift=shift: one(coeffs[0] + s * shift)[0], 0.0)
+        close(np.vdot(one(coeffs[0])[1], shift), expected, 1e-8, 0.005)
+
+
 def test_a_failed_member_leaves_a_shared_gradient_alone():
     def end(rate, mean):
         system = pmz.ODE(lambda t, x, k: k * x**2, rate)
