@@ -1,6 +1,7 @@
 """Scrambled Sobol points, as standard normal scores."""
 
 import functools
+from importlib import resources
 from typing import Any
 
 import jax
@@ -13,16 +14,40 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from .._base.limits import MAX_TABLE, check_size
 
 _MAX_DIM = 21201  # The extent of SciPy's direction numbers.
+_TABLE = "stats/_sobol_direction_numbers.npz"
+
+
+def _directions(bits: int, dim: int) -> UInt32[np.ndarray, "bits dim"]:
+    """Sobol's recurrence, from SciPy's copy of Joe and Kuo's table."""
+    with (resources.files("scipy") / _TABLE).open("rb") as file, np.load(file) as table:
+        polynomials, initial = table["poly"][:dim], table["vinit"][:dim].T
+    degrees = np.log2(polynomials).astype(int)
+    m = np.zeros((bits, dim), np.int64)
+    for j in range(bits):
+        for lag in range(1, j + 1):
+            present = ((polynomials << lag) >> degrees) & 1
+            m[j] ^= present * (m[j - lag] << lag) ^ (lag == degrees) * m[j - lag]
+        if j < len(initial):
+            m[j] = np.where(j < degrees, initial[j], m[j])
+        m[j, 0] = 1
+    return (m << (31 - np.arange(bits))[:, None]).astype(np.uint32)
 
 
 @functools.lru_cache(maxsize=32)
-def _sobol_words(size: int, dim: int) -> UInt32[np.ndarray, "size dim"]:
-    from scipy.stats import qmc  # Slow to import.
+def sobol_words(size: int, dim: int) -> UInt32[np.ndarray, "size dim"]:
+    """The points of `scipy.stats.qmc.Sobol`, which takes a second to import."""
+    bits = (size - 1).bit_length()
+    try:
+        directions = _directions(bits, dim)
+    except (OSError, KeyError):  # The table is private, so SciPy may move it.
+        from scipy.stats import qmc
 
-    points = qmc.Sobol(dim, scramble=False, bits=32).random_base2(
-        (size - 1).bit_length()
-    )
-    return (points[:size] * 2.0**32).astype(np.uint32)
+        points = qmc.Sobol(dim, scramble=False, bits=32).random_base2(bits)
+        return (points[:size] * 2.0**32).astype(np.uint32)
+    words = np.zeros((1, dim), np.uint32)
+    for direction in directions:  # A Gray code doubles by reflection.
+        words = np.concatenate([words, words[::-1][: size - len(words)] ^ direction])
+    return words
 
 
 def _scramble(words: Any, seeds: Any) -> Any:
@@ -60,7 +85,7 @@ def sobol_scores(
             jnp.asarray(_fixed_scores(size, dim), dtype)
         )
     seeds = jr.bits(key, (3, 3, 1, dim), jnp.uint32)
-    words = _scramble(jax.lax.optimization_barrier(_sobol_words(size, dim)), seeds)
+    words = _scramble(jax.lax.optimization_barrier(sobol_words(size, dim)), seeds)
     upper = words >= np.uint32(2**31)  # Folding keeps both tails in float32.
     tail = (jnp.where(upper, ~words, words).astype(dtype) + 0.5) * 2.0**-32
     scores = special.ndtri(tail)
@@ -73,6 +98,6 @@ def _fixed_scores(size: int, dim: int) -> Float[np.ndarray, "size dim"]:
 
     # A bit generator's raw stream is the same in every version of NumPy.
     seeds = np.random.PCG64(0).random_raw((dim, 3, 3, 1)).astype(np.uint32)
-    words = _scramble(_sobol_words(size, dim), np.moveaxis(seeds, 0, -1))
+    words = _scramble(sobol_words(size, dim), np.moveaxis(seeds, 0, -1))
     strata = 2.0 ** (size - 1).bit_length()  # Each point sits in the middle of one.
     return ndtri((np.floor(words * (strata / 2.0**32)) + 0.5) / strata)

@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import pmz_jax as pmz
+from pmz_jax._polynomials import sobol
 from pmz_jax._polynomials.families import HERMITE, LEGENDRE, Family
 from pmz_jax._polynomials.indices import basis_matrix, derivative_tensor, index_set
 from pmz_jax._polynomials.sobol import sobol_scores
@@ -98,3 +99,13 @@ def test_scrambling_keeps_the_net(key):
         u = special.ndtr(np.asarray(sobol_scores(1024, 5, float, key)))
     assert (np.sort((1024 * u).astype(int), axis=0) == np.arange(1024)[:, None]).all()
     assert (np.histogram2d(u[:, 0], u[:, 1], 32, [(0, 1)] * 2)[0] == 1).all()
+
+
+@pytest.mark.parametrize("moved", [False, True])
+@pytest.mark.parametrize("size, dim", [(1, 1), (1000, 21201), (2**20, 12)])
+def test_sobol_points_are_those_of_scipy(size, dim, moved, monkeypatch):
+    if moved:
+        monkeypatch.setattr(sobol, "_TABLE", "stats/missing.npz")
+    points = stats.qmc.Sobol(dim, scramble=False).random(1 << (size - 1).bit_length())
+    words = sobol.sobol_words.__wrapped__(size, dim)
+    assert np.array_equal(words / 2**32, points[:size])
