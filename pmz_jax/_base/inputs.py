@@ -23,6 +23,17 @@ def concrete(x: Any) -> np.ndarray | None:
     return None if is_traced(x) else np.asarray(x)
 
 
+def on_host(x: Array) -> Array | np.ndarray:
+    """`x` as a NumPy view if that needs no copy, and otherwise as it is.
+
+    A check written with operators and methods serves both. In NumPy it compiles
+    nothing, where JAX compiles each operation for each new shape.
+    """
+    if is_traced(x) or not isinstance(x, jax.Array) or not x.is_fully_addressable:
+        return x
+    return np.asarray(x) if [d.platform for d in x.devices()] == ["cpu"] else x
+
+
 def float_dtype(*values: Any, default: Any = float) -> np.dtype:
     """The widest floating dtype among `values`. Python numbers do not count."""
     found = []
@@ -69,7 +80,8 @@ def as_array(name: str, value: Data, dtype: Any = None) -> Array:
             if jnp.iscomplexobj(array):
                 raise TypeError(f"`{name}` must hold real numbers, but is complex.")
             array = jnp.asarray(array, dtype)
-            finite = is_traced(array) or bool(jnp.all(jnp.isfinite(array)))
+            view = on_host(array)
+            finite = is_traced(view) or view.__array_namespace__().isfinite(view).all()
         else:
             with np.errstate(over="ignore"):
                 host = host_array(name, value).astype(dtype, copy=False)
@@ -105,7 +117,7 @@ def require(valid: Any, value: Array, message: str) -> Array:
     `message` may hold the field `{value}`.
     """
     with jax.ensure_compile_time_eval():
-        holds = jnp.all(valid())
+        holds = on_host(valid()).all()
     if is_traced(holds):
         return jnp.where(holds, value, jnp.nan)
     if not holds:

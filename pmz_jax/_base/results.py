@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from .inputs import concrete, is_traced
+from .inputs import concrete, is_traced, on_host
 
 T = TypeVar("T")
 
@@ -85,7 +85,7 @@ def code(result: RESULTS) -> Codes:
     return jax.tree.leaves(result)[0]
 
 
-def as_result(codes: Codes) -> RESULTS:
+def as_result(codes: ArrayLike) -> RESULTS:
     return jax.tree.map(lambda _: jnp.asarray(codes, jnp.int32), RESULTS.successful)
 
 
@@ -116,8 +116,8 @@ def raise_if_failed(
     """Return `out`, raising a `RuntimeError` first if `throw` and `result` failed."""
     if not throw:
         return out
-    codes = code(result)
-    worst = jnp.max(codes, initial=0)
+    codes = on_host(code(result))
+    worst = codes.max(initial=0)
     if is_traced(worst):
         # Every array waits for the check, but none passes through it: the check is a
         # host callback, which would gather a sharded array.
@@ -127,7 +127,7 @@ def raise_if_failed(
         )
     if worst != 0:
         if codes.ndim:
-            context = f"{int(jnp.sum(codes != 0))} of {codes.size} {unit} failed. "
+            context = f"{int((codes != 0).sum())} of {codes.size} {unit} failed. "
         raise RuntimeError(
             f"{context}{RESULTS[as_result(worst)]} Pass `throw=False` to get the "
             "outcome in `result` instead."
@@ -141,7 +141,7 @@ def warn_if_above(error: Array, limit: float, result: RESULTS, message: str) -> 
     `message` may hold the field `{error}`.
     """
     value = concrete(jax.lax.stop_gradient(error))
-    failed = concrete(jnp.all(code(result) != 0))
+    failed = concrete((on_host(code(result)) != 0).all())
     if value is not None and failed is not None and not failed and not value <= limit:
         warn(message.format(error=f"{float(value):.2g}"))
 

@@ -136,6 +136,7 @@ class Surrogate(AbstractClosure):
         return summary(self, describe)
 
 
+@eqx.filter_jit  # One solve tabulates in many places, and this is then traced once.
 def table_at(knots: Array, tables: Table, t: Float[Array, ""], points: int) -> Table:
     """Interpolate the frame and the coefficients alike.
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._base.derivatives import constant
 from .._base.inputs import concrete
@@ -66,7 +66,7 @@ def warn_of_long_steps(error: Array, result: RESULTS) -> None:
     )
 
 
-def warn_of_strays(strays: Array, paths: int) -> None:
+def warn_of_strays(strays: ArrayLike, paths: int) -> None:
     if count := concrete(strays):
         warn(
             f"{count} of {paths} paths ran far away from the flow's nodes; `simulate` "

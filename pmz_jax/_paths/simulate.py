@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.clock import describe_times
-from .._base.inputs import Data, is_traced
+from .._base.inputs import Data, is_traced, on_host
 from .._base.limits import MAX_OUTPUT, check_size
 from .._base.printing import numbers, outcome, summary
 from .._base.results import RESULTS, as_result, code, raise_if_failed
@@ -111,7 +111,7 @@ def simulate(
     )
     paths = _compiled_for(problem)(problem, starts, single, placement)
     warn_of_long_steps(paths.error, paths.result)
-    warn_of_strays(jnp.sum(paths.strayed), len(starts))
+    warn_of_strays(on_host(paths.strayed).sum(), len(starts))
     return raise_if_failed(paths, paths.result, throw)
 
 
