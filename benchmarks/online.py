@@ -39,7 +39,7 @@ def _numba(surrogate: pmz.Surrogate, y0: Any) -> dict[str, Timing]:
         rows.whiten[:, 0],
         rows.low,
         rows.high,
-        rows.drift[..., 0] * EULER["dt"],
+        rows.drift.reshape(STEPS, 6) * EULER["dt"],
     )
     tabulated, start = np.hstack(columns), np.array(y0[:, 0])
 
@@ -48,12 +48,12 @@ def _numba(surrogate: pmz.Surrogate, y0: Any) -> dict[str, Timing]:
         for block in numba.prange(len(out) // 1024):
             y = out[1024 * block : 1024 * (block + 1)]
             for step in range(len(tabulated)):
-                centre, whiten, low, high, c0, c1, c2, c3 = tabulated[step]
+                centre, whiten, low, high, r0, r1, r2, s0, s1, s2 = tabulated[step]
                 for i in range(1024):
                     u = (y[i] - centre) * whiten
                     v = min(max(u, low), high)
-                    slope = (3 * c3 * v + 2 * c2) * v + c1
-                    y[i] += ((c3 * v + c2) * v + c1) * v + c0 + slope * (u - v)
+                    slope = (s2 * v + s1) * v + s0
+                    y[i] += (r2 * v + r1) * v + r0 + slope * (u - 2 / 3 * v)
         return out
 
     ours = pmz.simulate(surrogate, y0, [0, 5], **EULER).ys[:, -1, 0]

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -17,6 +17,12 @@ from ._base.results import RESULTS, Codes, code
 State = Float[Array, " state"]
 Noise = Float[Array, ""] | Float[Array, " state"] | Float[Array, "state noise"]
 """A diffusion in its compact form: a multiple of the identity, a diagonal, or full."""
+
+Workload = Literal["scalar", "columns", "look-up", "other"]
+"""What a drift mostly does: arithmetic on one variable or several, or table look-ups.
+
+It decides which steps share a loop. With `"scalar"`, several can, and their noise too.
+"""
 
 
 class AbstractSystem(eqx.Module):
@@ -68,12 +74,8 @@ class AbstractSystem(eqx.Module):
         return jnp.zeros(0)
 
     @property
-    def _scalar_arithmetic(self) -> bool:
-        """Whether a step is a few elementwise operations on one variable.
-
-        Only then does XLA fuse several steps, and their noise, into one loop.
-        """
-        return False
+    def _workload(self) -> Workload:
+        return "other"
 
     def _spread(self, row: PyTree) -> Array | float:
         """The typical distance between two paths."""

@@ -1,5 +1,9 @@
 """Factorisations that allow singular input and keep finite gradients there."""
 
+import functools
+from collections.abc import Iterable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -26,6 +30,11 @@ def clip(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
     """`jnp.clip` with a unit derivative at the bounds, and fewer CPU instructions."""
     x = jnp.where(x < low, low, x)
     return jnp.where(x > high, high, x)
+
+
+def total(terms: Iterable[Any]) -> Array:
+    """A sum that is written out, so that XLA fuses it into an elementwise loop."""
+    return functools.reduce(jnp.add, terms)
 
 
 def heaviest(weights: Float[Array, " nodes"]) -> Array:

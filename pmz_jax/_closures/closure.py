@@ -1,7 +1,6 @@
 """Evaluating a closure at one time, elementwise so that XLA fuses it into a step."""
 
 import abc
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,12 +10,13 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.clock import Clock, read_times
 from .._base.inputs import Data, float_dtype
-from .._base.linalg import cholesky, invert_lower, safe_sqrt
+from .._base.linalg import cholesky, invert_lower, safe_sqrt, total
 from .._base.transforms import cast, compiled
-from .._systems import AbstractSystem, Noise, State, as_state
+from .._systems import AbstractSystem, Noise, State, Workload, as_state
 from .basis import AbstractBasis, Coords
 from .polynomials import Polynomials
 from .regress import Table
+from .splines import Splines
 
 _MAX_UNROLLED = 4
 
@@ -84,8 +84,10 @@ class AbstractClosure(AbstractSystem):
         return jnp.zeros((len(x), len(x)), x.dtype)
 
     @property
-    def _scalar_arithmetic(self) -> bool:
-        return self.dim == 1 and isinstance(self.basis, Polynomials)
+    def _workload(self) -> Workload:
+        if isinstance(self.basis, Polynomials):
+            return "scalar" if self.dim == 1 else "columns"
+        return "look-up" if isinstance(self.basis, Splines) else "other"
 
     def _spread(self, row: Row) -> Array:
         return row.spread
@@ -112,8 +114,8 @@ class AbstractClosure(AbstractSystem):
             u = list(jnp.matmul(row.whiten, x - row.centre, precision="highest"))
         else:
             gaps = [x[j] - row.centre[j] for j in range(m)]
-            terms = (
-                [row.whiten[i, j] * gaps[j] for j in range(i + 1)] for i in range(m)
-            )
-            u = [functools.reduce(jnp.add, parts) for parts in terms]
+            u = [
+                total(row.whiten[i, j] * gaps[j] for j in range(i + 1))
+                for i in range(m)
+            ]
         return self.basis._evaluate(prepared, u, row.low, row.high)

@@ -4,7 +4,8 @@ import math
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.inputs import as_count
 from .._base.limits import check_size
@@ -42,39 +43,54 @@ class Polynomials(AbstractBasis):
     def _prepare(
         self, level: Float[Array, " k"], coeffs: Float[Array, "size k"], m: int
     ) -> PyTree:
-        return (
-            (level, coeffs) if coeffs.size > _MAX_UNROLLED else coeffs.at[0].add(level)
-        )
+        if coeffs.size > _MAX_UNROLLED or self.degree == 0:
+            return level, coeffs
+        rows, factors = _polar_form(m, self.degree)
+        return coeffs.at[0].add(level)[rows] * factors.astype(coeffs.dtype)[..., None]
 
     def _evaluate(
         self, prepared: PyTree, u: list[Array], low: Coords, high: Coords
     ) -> Float[Array, " k"]:
         if isinstance(prepared, tuple):
             return super()._evaluate(prepared, u, low, high)
-        rows = index_set(len(u), self.degree).rows
+        rows = index_set(len(u), self.degree - 1).rows
         inside = [clip(x, low[i], high[i]) for i, x in enumerate(u)]
-        beyond = [x - c for x, c in zip(u, inside, strict=True)]
+        levers = [x - (1 - 1 / self.degree) * v for x, v in zip(u, inside, strict=True)]
 
-        def horner(column: int, term: Term, i: int, degree: int) -> tuple[Array, Array]:
-            """Horner's rule for the value at `inside`, and for its tangent at `u`."""
+        def horner(part: int, column: int, term: Term, i: int, degree: int) -> Array:
             if i == len(u) or degree == 0:
-                constant = prepared[rows[term], column]
-                return constant, constant
-            value, tangent = horner(column, (*term, (i, degree)), i + 1, 0)
+                return prepared[part, rows[term], column]
+            value = horner(part, column, (*term, (i, degree)), i + 1, 0)
             for k in reversed(range(degree)):
-                inner = horner(
-                    column, (*term, (i, k)) if k else term, i + 1, degree - k
+                inner = (*term, (i, k)) if k else term
+                value = value * inside[i] + horner(
+                    part, column, inner, i + 1, degree - k
                 )
-                if tangent is value:
-                    tangent = value * u[i] + inner[1]
-                else:
-                    tangent = tangent * inside[i] + (value * beyond[i] + inner[1])
-                value = value * inside[i] + inner[0]
-            return value, tangent
+            return value
 
-        columns = range(prepared.shape[1])
-        return jnp.stack([horner(k, (), 0, self.degree)[1] for k in columns])
+        def tangent(column: int) -> Array:
+            parts = [
+                horner(j, column, (), 0, self.degree - 1) for j in range(len(u) + 1)
+            ]
+            return sum(map(jnp.multiply, levers, parts[1:]), parts[0])
+
+        return jnp.stack([tangent(k) for k in range(prepared.shape[2])])
 
     def _node_request(self, m: int) -> tuple[int, int | None]:
         size = max(4096, 1 << (16 * self.size(m) - 1).bit_length())
         return size, max(8, self.degree + 2)
+
+
+def _polar_form(
+    m: int, degree: int
+) -> tuple[Int[np.ndarray, "m+1 lower"], Float[np.ndarray, "m+1 lower"]]:
+    """The rows and factors that give `r` and `∇p` from the coefficients of `p`.
+
+    With `r(v) = p(v) - v·∇p(v) / degree`, the tangent of `p` at `v` takes the value
+    `r(v) + (u - (1 - 1 / degree) v)·∇p(v)` at `u`. All these are a degree lower than
+    `p`, so that takes fewer operations than `p(v) + (u - v)·∇p(v)`.
+    """
+    lower = index_set(m, degree - 1).array
+    raised = lower + np.eye(m + 1, m, -1, int)[:, None]
+    rows = (raised[:, :, None] == index_set(m, degree).array).all(3).argmax(2)
+    return rows, np.vstack([1 - lower.sum(1) / degree, lower.T + 1])

@@ -1,7 +1,6 @@
 """Cubic spline closures."""
 
 import functools
-import itertools
 
 import equinox as eqx
 import jax
@@ -10,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base.inputs import as_count
+from .._base.linalg import clip, total
 from .basis import AbstractBasis, Coords, Window, continued
 
 # Row j holds, by rising power, the jth of the four B-splines that meet on a unit cell.
 _PIECES = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
-_MAX_SELECTED = 10  # Cells, beyond which a gather beats a tree of selects.
 
 
 class Splines(AbstractBasis):
@@ -75,30 +74,23 @@ class Splines(AbstractBasis):
     ) -> Float[Array, " k"]:
         half = self.intervals / 2
         if len(u) == 1:
-            place, cells = u[0] * half + (half + 1), self.intervals + 2
-            cell, x = _locate(place, cells)
-            if cells <= _MAX_SELECTED:
-                rows = [
-                    [_select(c, place, 0, cells) for c in table] for table in prepared
-                ]
-            else:
-                rows = [[_look_up(c, cell) for c in table] for table in prepared]
+            cell, x = _locate(u[0] * half + (half + 1), self.intervals + 2)
+            rows = [[_look_up(c, cell) for c in table] for table in prepared]
             return jnp.stack([_cubic(row, x) for row in rows])
-        strides = (self.intervals + 3) ** np.arange(len(u))[::-1]
-        corners = np.array(list(itertools.product(range(4), repeat=len(u)))) @ strides
-        first, factors = 0, []
-        for stride, coordinate in zip(strides.tolist(), u, strict=True):
-            cell, x = _locate(coordinate * half + half, self.intervals)
-            first = first + stride * cell
-            pieces = (functools.partial(_cubic, row) for row in _PIECES.tolist())
-            factors.append(
-                jnp.stack([continued(piece, x, 0.0, 1.0) for piece in pieces])
+        strides = ((self.intervals + 3) ** np.arange(len(u))[::-1]).tolist()
+        places = [_locate(x * half + half, self.intervals) for x in u]
+        shifts = (s * cell for s, (cell, _) in zip(strides, places, strict=True))
+        first, factors = total(shifts), [_bumps(x) for _, x in places]
+
+        def contract(table: Array, offset: int, i: int) -> Array:
+            if i == len(u):
+                return _look_up(table[offset:], first)
+            return total(
+                factor * contract(table, offset + j * strides[i], i + 1)
+                for j, factor in enumerate(factors[i])
             )
-        weights = functools.reduce(lambda a, b: jnp.outer(a, b).ravel(), factors)
-        rows = first + jnp.asarray(corners, jnp.int32)
-        return jnp.stack(
-            [jnp.sum(_look_up(table, rows) * weights) for table in prepared]
-        )
+
+        return jnp.stack([contract(table, 0, 0) for table in prepared])
 
     @property
     def _local(self) -> bool:
@@ -152,21 +144,19 @@ def _locate(place: Array, cells: int) -> tuple[Array, Array]:
     return word & ((1 << (cells - 1).bit_length()) - 1), place - start
 
 
-def _select(table: Array, place: Array, low: int, high: int) -> Array:
-    """A look-up by bisection. Unlike a gather, it lets XLA update a state in place."""
-    if high - low == 1:
-        return table[low]
-    middle = (low + high) // 2
-    below, above = (
-        _select(table, place, low, middle),
-        _select(table, place, middle, high),
-    )
-    return jax.lax.select(place < middle, below, above)
-
-
 def _look_up(table: Array, index: Array) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _cubic(c: list[Array] | list[float], x: Array) -> Array:
+def _cubic(c: list[Array], x: Array) -> Array:
     return ((c[3] * x + c[2]) * x + c[1]) * x + c[0]
+
+
+def _bumps(x: Array) -> list[Array]:
+    """The four B-splines that meet on the unit cell, continued by their tangents."""
+    inside = clip(x, 0.0, 1.0)
+    powers = (1.0, x, inside * (2 * x - inside), inside**2 * (3 * x - 2 * inside))
+    return [
+        total(c * power for c, power in zip(row, powers, strict=True) if c)
+        for row in _PIECES.tolist()
+    ]

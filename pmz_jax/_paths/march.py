@@ -14,6 +14,7 @@ from .._base.clock import Clock
 from .._base.linalg import safe_sqrt
 from .._base.transforms import checkpoint
 from .._systems import AbstractSystem, noise_size
+from .fusion import needs_own_loop
 from .noise import Wiener
 from .plan import Plan, Schedule
 from .steps import (
@@ -79,6 +80,10 @@ def march(
     taken = jnp.cumsum(schedule.counts) - schedule.counts
     padding = taken % schedule.group
     total = jnp.maximum(schedule.counts.sum(), 1)
+    # A step in a loop of its own cannot overwrite its input. A pair of them passes the
+    # state between two buffers, where one would copy it back.
+    single = type(plan.solver) is diffrax.Euler and wiener is None
+    paired = single and needs_own_loop(system, staged=False)
 
     def draw(step: Array) -> Float[Array, "noise batch"] | None:
         """Normals are drawn a step ahead. Fused into it, they lose their SIMD lanes."""
@@ -136,7 +141,7 @@ def march(
         steps = _Step(rows, widths, roots, shared, slots, numbers[:-1], numbers[1:])
         shape = (schedule.block // schedule.group, schedule.group)
         groups = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), steps)
-        return jax.lax.scan(advance, state, groups)[0]
+        return jax.lax.scan(advance, state, groups, unroll=2 if paired else 1)[0]
 
     def interval(carry: Any, k: Array) -> tuple[Any, PyTree]:
         def advance(carry: Any, index: Array) -> Any:

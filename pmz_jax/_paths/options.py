@@ -63,7 +63,7 @@ def read_problem(
         clock, stochastic=system.stochastic, dt=dt, **read_options(options)
     )
     wiener = read_noise(system, clock, plan, *noise, allow_both=allow_both)
-    if wiener is not None and wiener.gaussian and system._scalar_arithmetic:
+    if wiener is not None and wiener.gaussian and system._workload == "scalar":
         plan = plan.grouped()
     traced = starts is None or is_traced((system, clock, starts))
     return Problem(system, clock, plan, wiener, bool(throw), traced)

@@ -1,5 +1,6 @@
 """Single explicit steps of a whole batch, written so that XLA fuses them."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -9,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._base.linalg import total
 from .._systems import AbstractSystem
+from .fusion import in_own_loop, needs_own_loop
 
 Packed: TypeAlias = Array | tuple[Array, ...]
 """A state, or a batch of them, in the layout that steps work on."""
@@ -75,13 +78,27 @@ def runge_kutta(
     estimate: bool = False,
 ) -> tuple[Packed, Packed]:
     """One step of one path, and its embedded error if `estimate`."""
+
+    def slope(index: int, y: Packed) -> Packed:
+        return pack(system.drift_from(stage(rows, index), unpack(y)))
+
+    def euler(y: Packed) -> Packed:
+        return jax.tree.map(lambda x, k: x + width * k, y, slope(0, y))
+
+    def once(fn: Callable[[Packed], Packed], y: Packed) -> Packed:
+        own = needs_own_loop(system, staged)
+        return in_own_loop(system, fn, y, width) if own else fn(y)
+
+    staged = type(solver) is not diffrax.Euler
+    if not staged:
+        return once(euler, y), ()
     _, lower, weights, errors = _tableau(solver, estimate)
     slopes: list[Packed] = []
 
     def change(coefficients: Sequence[float]) -> Packed:
         def combine(*ks: Array) -> Array:
             pairs = zip(coefficients, ks, strict=True)
-            return _total([(float(c) * width) * k for c, k in pairs if c])
+            return total([(float(c) * width) * k for c, k in pairs if c])
 
         return jax.tree.map(combine, *slopes)
 
@@ -89,8 +106,7 @@ def runge_kutta(
         return add(y, change(coefficients)) if any(coefficients) else y
 
     for index, coefficients in enumerate([(), *lower]):
-        x = unpack(advance(coefficients))
-        slopes.append(pack(system.drift_from(stage(rows, index), x)))
+        slopes.append(once(functools.partial(slope, index), advance(coefficients)))
     return advance(weights), change(errors) if estimate else ()
 
 
@@ -104,12 +120,8 @@ def diffuse(
     if max(noise.shape) > _MAX_COLUMNS:
         return pack(noise @ dw)
     return tuple(
-        _total([noise[i, j] * dw[j] for j in range(len(dw))]) for i in range(len(noise))
+        total([noise[i, j] * dw[j] for j in range(len(dw))]) for i in range(len(noise))
     )
-
-
-def _total(terms: list[Array]) -> Array:
-    return sum(terms[1:], terms[0])
 
 
 Edges: TypeAlias = Callable[[Array, Array], Array]

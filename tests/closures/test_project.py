@@ -17,6 +17,8 @@ from tests.helpers import (
     cubic_truth,
     linear_moments,
     normal_points,
+    slope,
+    solve,
     w1,
 )
 
@@ -99,14 +101,34 @@ def test_a_cubic_drift_is_recovered_in_several_variables(m, basis):
     system = pmz.ODE(lambda t, x, a: jnp.roll(x, 1) * x - x**3)
     law = pmz.Normal(np.full(m, 0.5), 0.02 * np.eye(m) + 0.01)
     surrogate = pmz.reduce(system, law, range(m), [0, 0.2], basis=basis, snapshots=6)
-    x = np.linspace(0.3, 0.7, m)
-    close(
-        surrogate.drift(0.1, x),
-        np.roll(x, 1) * x - x**3,
-        1e-6 if isinstance(basis, pmz.Polynomials) else 1e-3,
-    )
-    far = [surrogate.drift(0, x + k * np.eye(m)[-1]) for k in (10, 20, 30)]
+    x, exact = np.linspace(0.3, 0.7, m), isinstance(basis, pmz.Polynomials)
+    tol = 1e-6 if exact else 1e-3
+
+    def field(t, x):
+        return np.roll(x, 1) * x - x**3
+
+    close(surrogate.drift(0.1, x), field(0, x), tol)
+    far = np.array([surrogate.drift(0, x + k * np.eye(m)[-1]) for k in (10, 20, 30)])
     close(far[2] - far[1], far[1] - far[0], 1e-7)  # Linear beyond the nodes.
+    if exact:  # The line is a tangent of the true drift.
+        rise = (far[1, -1] - far[0, -1]) / 10
+        edge = np.append(x[:-1], np.sqrt((x[-2] - rise) / 3))
+        close(far[0, -1], field(0, edge)[-1] + rise * (x[-1] + 10 - edge[-1]), 1e-5)
+
+    def euler(x):
+        for _ in range(5):
+            x = x + 0.04 * field(0, x)
+        return x
+
+    def end(x, **options):
+        return pmz.simulate(surrogate, x, [0, 0.2], dt=0.04, **options).ys[-1]
+
+    close(end(x, solver=diffrax.Euler()), euler(x), tol)
+    if m == 2:
+        close(end(x), solve(field, x, [0, 0.2])[-1], tol)
+        gradient = jax.jit(jax.grad(lambda x: end(x, solver=diffrax.Euler())[0]))(x)
+        slopes = [slope(lambda s, e=e: euler(x + s * e)[0], 0) for e in np.eye(2)]
+        close(gradient, slopes, 10 * tol)
 
 
 @pytest.fixture(scope="module")
