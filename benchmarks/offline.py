@@ -1,7 +1,8 @@
-"""The cost of the offline step against chaospy, and of importing the library."""
+"""The cost of the offline step against chaospy, of the import and of the demo."""
 
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +67,14 @@ def _import_seconds() -> list[float]:
     return np.array(runs, float).min(0).tolist()
 
 
+def _demo_seconds() -> float:
+    with tempfile.TemporaryDirectory() as out:
+        command = [sys.executable, "-m", "pmz_jax", "--out", out]
+        return timed(
+            lambda: subprocess.run(command, capture_output=True, check=True), 0
+        ).first
+
+
 def run(out: Path) -> None:
     own, _ = in_fresh_process(ours)
     rows = [["`evolve` and `project`", *own, "", ""]]
@@ -87,3 +96,4 @@ def run(out: Path) -> None:
         rows,
     )
     table(["`import diffrax`, s", "`import pmz_jax` adds, s"], [_import_seconds()])
+    table(["The demo, start to finish, s"], [[_demo_seconds()]])

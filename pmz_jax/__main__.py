@@ -8,7 +8,6 @@ from typing import TypeVar
 
 import diffrax
 import jax
-import jax.random as jr
 import numpy as np
 from matplotlib.figure import Figure
 from tqdm import tqdm
@@ -17,8 +16,8 @@ from . import Paths, evolve, examples, plot, project, simulate
 
 T = TypeVar("T")
 
-_PATHS = 100_000
-_STEPS = 1000
+_PATHS = 50_000
+_STEPS = 500
 
 
 def _timed(fn: Callable[[], T]) -> tuple[T, float]:
@@ -31,7 +30,7 @@ def _draw(full: Paths, reduced: Paths, path: Path) -> None:
     left, right = figure.subplots(1, 2)
     for paths, label in ((full, "full model"), (reduced, "surrogate")):
         plot.paths(paths, ax=left, label=label, show=0)
-        last = np.asarray(paths.ys[:, -1, 0])
+        last = np.asarray(paths.ys)[:, -1, 0]
         right.hist(
             last, 80, range=(-0.5, 1.5), density=True, histtype="step", label=label
         )
@@ -59,7 +58,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     system, law = examples.cubic_network()
     ts = np.linspace(0, 5, 21)
-    x0 = law.sample(jr.key(0), _PATHS)
+    x0 = np.random.default_rng(0).multivariate_normal(law.mean(), law.cov(), _PATHS)
     steps = {"dt": 5 / _STEPS, "solver": diffrax.Euler()}
     with tqdm(total=4, desc="evolving the law") as bar:
 
@@ -89,7 +88,7 @@ def main() -> None:
     print(f"{'':>5} {'Monte Carlo':>18} {'surrogate':>18}")
     print(f"{'t':>5}{'mean':>10}{'std':>9}{'mean':>10}{'std':>9}{'W1 / std':>11}")
     for k in (4, 10, 20):
-        a, b = (np.sort(paths.ys[:, k, 0]) for paths in (full, reduced))
+        a, b = (np.sort(np.asarray(paths.ys)[:, k, 0]) for paths in (full, reduced))
         moments = "".join(f"{x.mean():>10.4f}{x.std():>9.4f}" for x in (a, b))
         print(f"{ts[k]:>5g}{moments}{np.abs(a - b).mean() / a.std():>11.4f}")
     print(f"\nfull model  {slow:6.3f} s")
