@@ -33,6 +33,14 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name not in longest)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Optimise machine code only for tests that run for longer than they compile."""
+    plain = item.get_closest_marker("optimised") is None
+    jax.config.update("jax_disable_most_optimizations", plain)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(plain)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_executables():
     """Thousands of compiled functions would exhaust a process's memory maps."""

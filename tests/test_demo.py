@@ -5,6 +5,7 @@ import pytest
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_demo(tmp_path, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")
     command = [sys.executable, "-W", "error", "-m", "pmz_jax", "--out", "a b/c"]

@@ -38,7 +38,14 @@ def as_a_new_user(tmp_path, monkeypatch, float32):
         yield
 
 
-@pytest.mark.parametrize("page", [name for name, found in PAGES.items() if found])
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(name, marks=pytest.mark.optimised if name == "inverse.md" else ())
+        for name, found in PAGES.items()
+        if found
+    ],
+)
 def test_page(page):
     exec(compile("\n".join(PAGES[page]), page, "exec"), {"__name__": "page"})
 

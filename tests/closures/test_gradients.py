@@ -112,6 +112,7 @@ def test_other_adjoints(adjoint, derivative, expected):
     close(jax.jit(derivative(mean))(0.5), expected * np.exp(-0.5), 1e-5)
 
 
+@pytest.mark.optimised
 def test_vmap_equals_the_loop_and_a_failure_spoils_no_other():
     points = POINT + 0.1 * np.random.default_rng(0).normal(size=(64, 5))
     points[3, 3] = 5.0  # An indefinite covariance.

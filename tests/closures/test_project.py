@@ -48,6 +48,7 @@ def quantile_map(ts):
 @pytest.mark.parametrize(
     "basis", [pmz.Polynomials(1), pmz.Polynomials(3), pmz.Splines(8), Waves()], ids=repr
 )
+@pytest.mark.optimised
 def test_linear_ode_is_exact_in_any_basis(linear_flow, basis):
     surrogate = pmz.project(linear_flow, [0], basis=basis)
     close(
@@ -143,6 +144,7 @@ def test_cubic_network(cubic):
     assert np.abs(pmz.simulate(cubic, 1 + 0.55 * SIGMAS, TS).ys).max() < 6
 
 
+@pytest.mark.optimised
 def test_surrogate_agrees_with_plain_diffeqsolve(cubic):
     term = diffrax.ODETerm(lambda t, y, args: cubic.drift(t, y))
     y0 = 1 + 0.55 * jnp.linspace(-8, 8, 20_000)[:, None]
@@ -297,6 +299,7 @@ def test_a_users_flow():
     close(pmz.simulate(pmz.project(flow, 0), [1], [0, 1]).ys[-1], 2**0.5, 1e-5)
 
 
+@pytest.mark.optimised
 def test_bad_input(linear_flow):
     surrogate = pmz.project(linear_flow, 0)
     for build, error, message in [

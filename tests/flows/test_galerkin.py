@@ -34,6 +34,7 @@ FULL_NOISE = np.random.default_rng(0).normal(0, 0.2, (10, 4))
     ],
     ids=["ode", "scalar", "diagonal", "full"],
 )
+@pytest.mark.optimised
 def test_linear(noise, rate, tol):
     flow = pmz.evolve(*examples.linear(0.1, noise), TS)
     mean, cov = linear_moments(coupled(-1, 0.1), np.ones(10), COV0, TS, rate)
@@ -90,6 +91,7 @@ def test_drift_that_is_no_polynomial():
     )
 
 
+@pytest.mark.optimised
 def test_noisy_cubic_network():
     flow = pmz.evolve(*examples.cubic_network(0.3), [0, 5])
     ends = pmz.simulate(
@@ -186,6 +188,7 @@ def test_thinned_terms():
     close(flow.cov()[-1, 2, 2], 96 + 2, 1e-6)
 
 
+@pytest.mark.optimised
 def test_ring_of_a_thousand():
     system, law = examples.ring(1000)
     surrogate = pmz.reduce(system, law, 0, [0, 1], method=pmz.Galerkin(4), snapshots=11)

@@ -19,6 +19,7 @@ def benes_truth():
     return 0.5 + np.where(z[:, 0] < stats.norm.ppf(UP), 5, -5) + 5**0.5 * z[:, 1]
 
 
+@pytest.mark.optimised
 def test_heston_to_local_volatility():
     surrogate = pmz.reduce(
         *examples.heston(),
@@ -41,6 +42,7 @@ def test_heston_to_local_volatility():
     close(np.exp(-0.01) * puts.value[-1], published, rtol=0.01)
 
 
+@pytest.mark.optimised
 def test_benes_from_the_model():
     flow = pmz.evolve(*examples.benes(), [0, 5], method=pmz.Ensemble(65536), key=KEY)
     surrogate = pmz.project(flow, 0, basis=pmz.Splines(16))
@@ -55,6 +57,7 @@ def test_benes_from_the_model():
 
 
 @pytest.mark.parametrize("uneven", [False, True])
+@pytest.mark.optimised
 def test_benes_from_paths_alone(uneven):
     rng = np.random.default_rng(0)
     ts = np.sort([0, 5, *rng.uniform(0, 5, 199)]) if uneven else np.linspace(0, 5, 101)
@@ -70,6 +73,7 @@ def test_benes_from_paths_alone(uneven):
     assert w1(ends, benes_truth()) < 0.03
 
 
+@pytest.mark.optimised
 def test_cubic_network_from_the_mixture():
     system = examples.cubic_network().system
     flow = pmz.evolve(
@@ -84,6 +88,7 @@ def test_cubic_network_from_the_mixture():
 
 
 @pytest.mark.parametrize("one_pass", [False, True])
+@pytest.mark.optimised
 def test_tails_follow_the_quantile_map(one_pass):
     system, law = examples.cubic_network()
     method, basis = pmz.Ensemble(16384, tails=7), pmz.Splines(16)
@@ -111,6 +116,7 @@ def test_double_well():
     close([flow.cov()[-1, 0, 0], ends.var()], 0.8477, rtol=0.02)
 
 
+@pytest.mark.optimised
 def test_hald_converges_as_nodes_are_added():
     points = np.array([[q, p] for q in (-1.5, -0.5, 1) for p in (-1, 0.5)])
     exact = np.array([[p, -q * (1 + 1 / (1 + q**2))] for q, p in points])

@@ -9,6 +9,8 @@ from scipy import stats
 import pmz_jax as pmz
 from tests.helpers import KEY, TS, close, normal_points, w1
 
+pytestmark = pytest.mark.optimised
+
 
 def marginal_truth(variable):
     z = normal_points(2**16, 2)
