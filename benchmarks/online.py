@@ -197,13 +197,16 @@ def run(out: Path) -> None:
         rows,
     )
     _no_options()
+    _plot(rows, out)
 
+
+def _plot(rows: list[list[Any]], out: Path) -> None:
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     ax = figure.subplots()
     names, costs = [row[0].replace("`", "") for row in rows], [row[1] for row in rows]
     colours = ["0.6" if "full" in name or "Numba" in name else "C0" for name in names]
     bars = ax.barh(names, costs, color=colours, log=True)
-    ax.bar_label(bars, [f"{row[2]:,.{int(row[2] < 10)}f}×" for row in rows], padding=3)
+    ax.bar_label(bars, [f"{row[2]:,.{int(row[2] < 100)}f}×" for row in rows], padding=3)
     ax.invert_yaxis()
     ax.set(
         xlabel="ns per path and Euler step, and the lead over diffrax",
