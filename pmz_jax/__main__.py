@@ -58,6 +58,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     system, law = examples.cubic_network()
     ts = np.linspace(0, 5, 21)
+    # `law.sample` would first compile for a second or two.
     x0 = np.random.default_rng(0).multivariate_normal(law.mean(), law.cov(), _PATHS)
     steps = {"dt": 5 / _STEPS, "solver": diffrax.Euler()}
     with tqdm(total=4, desc="evolving the law") as bar:

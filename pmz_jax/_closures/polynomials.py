@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.inputs import as_count
 from .._base.limits import check_size
-from .._base.linalg import clip
+from .._base.linalg import clip, total
 from .._polynomials.indices import Term, index_set, products
 from .basis import AbstractBasis, Coords
 
@@ -72,7 +72,7 @@ class Polynomials(AbstractBasis):
             parts = [
                 horner(j, column, (), 0, self.degree - 1) for j in range(len(u) + 1)
             ]
-            return sum(map(jnp.multiply, levers, parts[1:]), parts[0])
+            return total([parts[0], *map(jnp.multiply, levers, parts[1:])])
 
         return jnp.stack([tangent(k) for k in range(prepared.shape[2])])
 

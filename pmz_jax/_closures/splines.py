@@ -153,7 +153,10 @@ def _cubic(c: list[Array], x: Array) -> Array:
 
 
 def _bumps(x: Array) -> list[Array]:
-    """The four B-splines that meet on the unit cell, continued by their tangents."""
+    """The four B-splines that meet on the unit cell, continued by their tangents.
+
+    They share the continued powers, which is faster than `continued` on each.
+    """
     inside = clip(x, 0.0, 1.0)
     powers = (1.0, x, inside * (2 * x - inside), inside**2 * (3 * x - 2 * inside))
     return [

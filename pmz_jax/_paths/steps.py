@@ -44,8 +44,6 @@ def is_explicit(solver: diffrax.AbstractSolver, stochastic: bool) -> bool:
 
 def _tableau(solver: Any, estimate: bool) -> tuple[Any, Any, Any, Any]:
     """The stage times and weights, less a last stage that only estimates the error."""
-    if type(solver) is diffrax.Euler:
-        return np.zeros(1), (), np.ones(1), None
     table = solver.tableau
     stages = len(table.b_sol) - (not estimate and table.b_sol[-1] == 0)
     times = np.concatenate([[table.c1], table.c])[:stages]
@@ -61,7 +59,9 @@ def tabulate_stages(
     estimate: bool = False,
 ) -> PyTree:
     """The system's rows at every stage of one step."""
-    times = start + width * _tableau(solver, estimate)[0].astype(start.dtype)
+    euler = type(solver) is diffrax.Euler
+    fractions = np.zeros(1) if euler else _tableau(solver, estimate)[0]
+    times = start + width * fractions.astype(start.dtype)
     return jax.vmap(lambda t: system.tabulate(origin, t))(times)
 
 
@@ -78,6 +78,8 @@ def runge_kutta(
     estimate: bool = False,
 ) -> tuple[Packed, Packed]:
     """One step of one path, and its embedded error if `estimate`."""
+    staged = type(solver) is not diffrax.Euler
+    own = needs_own_loop(system, staged)
 
     def slope(index: int, y: Packed) -> Packed:
         return pack(system.drift_from(stage(rows, index), unpack(y)))
@@ -86,10 +88,8 @@ def runge_kutta(
         return jax.tree.map(lambda x, k: x + width * k, y, slope(0, y))
 
     def once(fn: Callable[[Packed], Packed], y: Packed) -> Packed:
-        own = needs_own_loop(system, staged)
         return in_own_loop(system, fn, y, width) if own else fn(y)
 
-    staged = type(solver) is not diffrax.Euler
     if not staged:
         return once(euler, y), ()
     _, lower, weights, errors = _tableau(solver, estimate)
