@@ -146,6 +146,7 @@ def test_raw_and_other_keys():
     "y0, ts, options, error, message",
     [
         ([np.nan], [0, 1], {}, ValueError, "`y0` must be finite"),
+        (jnp.array([1, np.inf]), [0, 1], {}, ValueError, "`y0` must be finite"),
         ([[1], [1, 2]], [0, 1], {}, ValueError, "`y0` is ragged"),
         (["a"], [0, 1], {}, TypeError, "`y0` must hold real numbers"),
         ([1j], [0, 1], {}, TypeError, "`y0` must hold real numbers"),

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pmz_jax as pmz
-from tests.helpers import COV0, close
+from tests.helpers import COV0, DECAY, close
 
 S = np.array([[6, 5.36], [5.36, 6]])
 FAR_APART = pmz.Mixture([1, 1], [pmz.Normal([-6, -6], S), pmz.Normal([2, 2], S)])
@@ -15,6 +15,9 @@ FAR_APART = pmz.Mixture([1, 1], [pmz.Normal([-6, -6], S), pmz.Normal([2, 2], S)]
 def test_mixture_moments():
     close(FAR_APART.mean(), -2, 1e-12)
     close(FAR_APART.cov(), [[22, 21.36], [21.36, 22]], 1e-12)
+    flow = pmz.evolve(DECAY, FAR_APART, [0, 1])
+    close(flow.mean()[0], -2, 1e-12)
+    close(flow.cov()[0], [[22, 21.36], [21.36, 22]], 1e-12)
 
 
 @pytest.mark.parametrize(
