@@ -27,7 +27,13 @@ plugins:
         python:
           options:
             docstring_style: google
-            filters: ["!^_"]
+            filters:
+              - "!^_"
+              # What only the library's own layers call.
+              - "!^(germ_expansion|finite_support|mixture_parts|score_weights|conditioned)$"
+              - "!^(full_timeline|law_at_row|resolve|nodes|resolves|gaussian|terms)$"
+              - "!^(step_hints|prepare_series|evaluate_at|is_local|fit_window|gram_penalty)$"
+              - "!^(node_request|has_snapshots|snapshots_since|check_times|status)$"
             heading_level: 3
             members_order: source
             merge_init_into_class: true

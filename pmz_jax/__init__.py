@@ -23,8 +23,8 @@ from ._files.files import save as save
 from ._flows.base import AbstractFlow as AbstractFlow
 from ._flows.ensemble import Ensemble as Ensemble
 from ._flows.evolve import evolve as evolve
-from ._flows.galerkin import Galerkin as Galerkin
-from ._flows.nodal import from_paths as from_paths
+from ._flows.galerkin.method import Galerkin as Galerkin
+from ._flows.recorded import from_paths as from_paths
 from ._laws.base import AbstractLaw as AbstractLaw
 from ._laws.chaos import Chaos as Chaos
 from ._laws.discrete import Empirical as Empirical
@@ -40,12 +40,12 @@ from ._laws.normal import Normal as Normal
 from ._laws.product import Product as Product
 from ._paths.estimate import Estimate as Estimate
 from ._paths.estimate import estimate as estimate
-from ._paths.options import SolverOptions as SolverOptions
+from ._paths.plan import SolverOptions as SolverOptions
 from ._paths.simulate import Paths as Paths
 from ._paths.simulate import simulate as simulate
 from ._polynomials.quadrature import SobolPoints as SobolPoints
 from ._polynomials.quadrature import SparseGauss as SparseGauss
 from ._polynomials.quadrature import TensorGauss as TensorGauss
-from ._systems import ODE as ODE
-from ._systems import SDE as SDE
-from ._systems import AbstractSystem as AbstractSystem
+from ._systems.base import AbstractSystem as AbstractSystem
+from ._systems.equations import ODE as ODE
+from ._systems.equations import SDE as SDE

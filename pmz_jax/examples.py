@@ -4,20 +4,23 @@ The first three are those of Stauffer, Gorji and Lunati (arXiv:2601.00015). Arra
 float64 if `jax_enable_x64` is on, and float32 otherwise.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.special as special
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from ._base.inputs import Data
 from ._laws.base import AbstractLaw
 from ._laws.discrete import Empirical, Mixture
 from ._laws.independent import Uniform
 from ._laws.normal import Dirac, Normal
 from ._laws.product import Product
 from ._polynomials.sobol import sobol_scores
-from ._systems import ODE, SDE, AbstractSystem, State
+from ._systems.base import AbstractSystem, State
+from ._systems.equations import ODE, SDE
 
 __all__ = [
     "Example",
@@ -76,7 +79,9 @@ def coupling_matrix(diagonal: float, coupling: float) -> Float[Array, "10 10"]:
     return jnp.where(np.eye(10, dtype=bool), diagonal, coupling).astype(float)
 
 
-def _with_noise(drift: Any, noise: Any, args: Any) -> AbstractSystem:
+def _with_noise(
+    drift: Callable[..., Data], noise: Data | None, args: PyTree
+) -> AbstractSystem:
     return ODE(drift, args) if noise is None else SDE(drift, noise, args)
 
 
@@ -84,7 +89,7 @@ def _linear(t: Array, x: State, matrix: Array) -> State:
     return matrix @ x
 
 
-def linear(coupling: float = 0.1, noise: Any = None) -> Example:
+def linear(coupling: float = 0.1, noise: Data | None = None) -> Example:
     """`dx = B x dt + noise dW` with `B = args = coupling_matrix(-1, coupling)`."""
     system = _with_noise(_linear, noise, coupling_matrix(-1, coupling))
     return Example(system, gaussian_start())
@@ -94,7 +99,7 @@ def _cubic(t: Array, x: State, matrix: Array) -> State:
     return -0.1 * x + matrix @ x**3
 
 
-def cubic_network(noise: Any = None) -> Example:
+def cubic_network(noise: Data | None = None) -> Example:
     """`dx = (K x³ - x/10) dt + noise dW`; `K = args = coupling_matrix(-0.1, 0.01)`."""
     system = _with_noise(_cubic, noise, coupling_matrix(-0.1, 0.01))
     return Example(system, gaussian_start())
@@ -109,7 +114,7 @@ def double_well() -> Example:
     return Example(SDE(_double_well, 0.5), Normal(0, 0.25))
 
 
-def _random_decay(t: Array, x: State, args: None) -> Any:
+def _random_decay(t: Array, x: State, args: None) -> Data:
     return [-x[1] * x[0], 0.0]
 
 
@@ -118,7 +123,7 @@ def random_decay() -> Example:
     return Example(ODE(_random_decay), Product(Dirac(1), Uniform(0, 1)))
 
 
-def _ishigami(t: Array, x: State, args: None) -> Any:
+def _ishigami(t: Array, x: State, args: None) -> Data:
     value = jnp.sin(x[0]) * (1 + 0.1 * x[2] ** 4) + 7 * jnp.sin(x[1]) ** 2
     return [0.0, 0.0, 0.0, value]
 
@@ -128,7 +133,7 @@ def ishigami() -> Example:
     return Example(ODE(_ishigami), Product(Uniform([-np.pi] * 3, np.pi), Dirac(0)))
 
 
-def _heston_drift(t: Array, x: State, p: dict[str, Array]) -> Any:
+def _heston_drift(t: Array, x: State, p: dict[str, Array]) -> Data:
     v = jnp.maximum(x[1], 0)
     return [p["rate"] - p["dividend"] - v / 2, p["kappa"] * (p["theta"] - v)]
 
@@ -145,7 +150,7 @@ def heston() -> Example:
     return Example(SDE(_heston_drift, _heston_noise, args), Dirac([np.log(100), 0.04]))
 
 
-def _benes(t: Array, x: State, args: None) -> Any:
+def _benes(t: Array, x: State, args: None) -> Data:
     return [x[1], 0.0]
 
 
@@ -156,7 +161,7 @@ def benes() -> Example:
     return Example(SDE(_benes, [[1], [0]]), law)
 
 
-def _hald(t: Array, x: State, args: None) -> Any:
+def _hald(t: Array, x: State, args: None) -> Data:
     q1, p1, q2, p2 = x
     return [p1, -q1 * (1 + q2**2), p2, -q2 * (1 + q1**2)]
 

@@ -18,16 +18,18 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from ._base.clock import read_times
 from ._base.inputs import Data, as_array, as_indices, check_type, require
 from ._base.linalg import cholesky, invert_lower, safe_sqrt
+from ._base.times import read_times
 from ._base.transforms import compiled
 from ._laws.normal import Normal
-from ._paths.options import describe_starts, read_starts
+from ._paths.read import describe_starts, read_starts
 from ._paths.simulate import simulate
-from ._systems import ODE, SDE, AbstractSystem, check_noise, dense_noise
+from ._systems.base import AbstractSystem
+from ._systems.equations import ODE, SDE
+from ._systems.noise import check_noise, dense_noise
 
 __all__ = [
     "conditional_mean",
@@ -76,7 +78,9 @@ class _Model(eqx.Module):
         short = jax.scipy.linalg.expm(block * (t / 2**doublings))
         flow = short[:n, :n]
 
-        def double(pair: Any, k: Array) -> tuple[Any, None]:
+        def double(
+            pair: tuple[Array, Array], k: Array
+        ) -> tuple[tuple[Array, Array], None]:
             flow, added = pair
             step = jnp.where(k < doublings, flow, jnp.eye(n, dtype=flow.dtype))
             return (
@@ -94,7 +98,7 @@ class _Model(eqx.Module):
         return cov[:, self.r] @ whiten.T @ whiten
 
 
-def _read(matrix: Data, law: Normal, resolved: _Resolved, noise: Data) -> _Model:
+def _read(matrix: Data, law: Normal, resolved: _Resolved, noise: Data | None) -> _Model:
     check_type("law", law, Normal, "a `Normal`")
     b = jnp.atleast_2d(as_array("matrix", matrix, law.dtype))
     if b.shape != (law.dim, law.dim):
@@ -111,11 +115,13 @@ def _read(matrix: Data, law: Normal, resolved: _Resolved, noise: Data) -> _Model
     )
 
 
-def _elapsed(model: _Model, ts: Data, noise: Data = None) -> Float[Array, " times"]:
+def _elapsed(
+    model: _Model, ts: Data, noise: Data | None = None
+) -> Float[Array, " times"]:
     return read_times(ts, model.mean.dtype, sde=noise is not None).elapsed
 
 
-def _affine(model: _Model, y0: Data, level: Any, slope: Array) -> _Series:
+def _affine(model: _Model, y0: Data, level: ArrayLike, slope: Array) -> _Series:
     """`level + slope @ (y0 - m[r])` at each time, for one start or a batch."""
     starts, single = read_starts(y0, model.mean.dtype)
     if starts.shape[1] != len(model.r):
@@ -167,7 +173,7 @@ def _slopes(model: _Model, elapsed: Array) -> tuple[Array, Array]:
 
 
 def moments(
-    matrix: Data, law: Normal, ts: Data, *, noise: Data = None
+    matrix: Data, law: Normal, ts: Data, *, noise: Data | None = None
 ) -> tuple[Float[Array, "times state"], Float[Array, "times state state"]]:
     """The mean `(T, N)` and the covariance `(T, N, N)` of the full state.
 
@@ -199,7 +205,12 @@ def _surrogate_drift(t: Array, y: Array, args: tuple[_Model, Array]) -> Array:
 
 
 def surrogate(
-    matrix: Data, law: Normal, resolved: _Resolved, *, noise: Data = None, t0: Data = 0
+    matrix: Data,
+    law: Normal,
+    resolved: _Resolved,
+    *,
+    noise: Data | None = None,
+    t0: Data = 0,
 ) -> AbstractSystem:
     """The exact surrogate as a system, for a `law` that holds at `t0`."""
     model = _read(matrix, law, resolved, noise)
@@ -218,7 +229,7 @@ def surrogate_mean(
     y0: Data,
     ts: Data,
     *,
-    noise: Data = None,
+    noise: Data | None = None,
 ) -> _Series:
     """The path of the exact surrogate from `y0`; under noise, its mean."""
     model = _read(matrix, law, resolved, noise)
@@ -235,7 +246,7 @@ def error(
     y0: Data,
     ts: Data,
     *,
-    noise: Data = None,
+    noise: Data | None = None,
 ) -> _Series:
     """The surrogate less the conditional mean, as the paper's integral.
 
@@ -255,7 +266,12 @@ def _force_slope(model: _Model) -> Float[Array, "1 m m"]:
 
 
 def force_rate(
-    matrix: Data, law: Normal, resolved: _Resolved, y0: Data, *, noise: Data = None
+    matrix: Data,
+    law: Normal,
+    resolved: _Resolved,
+    y0: Data,
+    *,
+    noise: Data | None = None,
 ) -> Float[Array, "*batch m"]:
     """`F′(0) = B[r] (B C - Ċ - C B[r] C) (y0 - m[r])`, which corrects the paper's."""
     model = _read(matrix, law, resolved, noise)
@@ -269,7 +285,7 @@ def short_time_error(
     y0: Data,
     ts: Data,
     *,
-    noise: Data = None,
+    noise: Data | None = None,
 ) -> _Series:
     """The leading term of `error`, `-t² F′(0) / 2`."""
     model = _read(matrix, law, resolved, noise)
@@ -324,8 +340,8 @@ def two_time_error(
     resolved: _Resolved,
     ts: Data,
     *,
-    y0: Data = None,
-    noise: Data = None,
+    y0: Data | None = None,
+    noise: Data | None = None,
 ) -> Float[Array, "*batch times"]:
     """The Wasserstein-2 error of the surrogate's joint law at the start and at `t`.
 

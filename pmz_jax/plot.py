@@ -10,11 +10,11 @@ from jaxtyping import Array
 
 from ._analysis.diagnose import Report
 from ._analysis.residuals import observable_of
-from ._base.inputs import Data, as_array, as_indices, check_type
+from ._base.inputs import Data, as_array, as_indices, check_type, host_array
 from ._base.transforms import compiled
-from ._closures.observe import Observable, observe_flow, source_of
 from ._closures.surrogate import Surrogate
 from ._flows.base import AbstractFlow, check_flow
+from ._flows.observe import Observable
 from ._laws.base import AbstractLaw, check_law
 from ._paths.simulate import Paths
 
@@ -80,13 +80,21 @@ def paths(
 
 
 def marginals(
-    flow: AbstractFlow, variable: int = 0, *, ts: Data = None, ax: "Axes | None" = None
+    flow: AbstractFlow,
+    variable: int = 0,
+    *,
+    ts: Data | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """The density of one variable at `ts`: by default, five times across the flow."""
     check_flow(flow)
     (index,) = as_indices("variable", variable, flow.dim)
     first, last = np.asarray(flow.ts)[[0, -1]]
-    times = np.unique(np.linspace(first, last, 5)) if ts is None else np.atleast_1d(ts)
+    times = (
+        np.unique(np.linspace(first, last, 5))
+        if ts is None
+        else host_array("ts", ts).ravel()
+    )
     laws = [flow.evaluate(t).marginal(index) for t in times]
     x = _grid(laws, 300)
     ax = _axes(ax)
@@ -143,9 +151,10 @@ def density(
 @compiled
 def _nodes(
     flow: AbstractFlow, surrogate: Surrogate, observable: Observable, row: Array
-) -> Any:
-    line = flow._timeline()
-    _, (rates, weights, _) = observe_flow(flow, row, observable, surrogate.basis)
+) -> tuple[Array, ...]:
+    line = flow.full_timeline()
+    request = surrogate.basis.node_request(surrogate.dim)
+    rates, weights, *_ = flow.resolve(observable).observe(row, request)
     table = surrogate.tabulate(line.clock.origin, line.grid[row])
     fitted = jax.vmap(surrogate.drift_from, (None, 0))(table, rates.y)
     return rates.y, rates.drift, fitted, weights
@@ -154,10 +163,10 @@ def _nodes(
 def closure(
     flow: AbstractFlow,
     surrogate: Surrogate,
-    t: Data,
+    t: float,
     variable: int = 0,
     *,
-    observable: Callable[[Array], Any] | None = None,
+    observable: Callable[[Array], Data] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The projected drift of one of a surrogate's variables, over the flow's nodes.
@@ -166,11 +175,10 @@ def closure(
     variables, the closure's values at the nodes are drawn as points.
     """
     check_flow(flow)
-    source_of(flow)
     found = observable_of(surrogate, observable, flow.dim, flow.ts.dtype)
     (index,) = as_indices("variable", variable, found.size)
-    line = flow._timeline()
-    surrogate._check_times(
+    line = flow.full_timeline()
+    surrogate.check_times(
         line.clock.with_elapsed(as_array("t", [t], flow.ts.dtype) - flow.ts[0]), "t"
     )
     row = jnp.argmin(jnp.abs(flow.ts[0] + line.grid - float(t)))

@@ -27,6 +27,7 @@ def test_reference_values():
     close(linear.force_rate(B, LAW, 0, [2]), -0.2118, 1e-4)
 
 
+@pytest.mark.quick
 def test_moments_with_noise_and_at_long_times():
     rng = np.random.default_rng(0)
     matrix, g = rng.normal(0, 0.2, (10, 10)) - np.eye(10), rng.normal(size=(10, 3))
@@ -56,6 +57,7 @@ def test_error_in_several_variables(noise):
     close(linear.short_time_error(*args, ts, noise=noise)[:, 1], error[:, 1], rtol=1e-3)
 
 
+@pytest.mark.quick
 def test_exact_surrogate_keeps_the_law_under_noise():
     y0 = LAW.marginal(0).sample(KEY, 40_000)
     ends = pmz.simulate(
@@ -65,6 +67,7 @@ def test_exact_surrogate_keeps_the_law_under_noise():
     close([ends.mean(), ends.var()], [mean[-1, 0], cov[-1, 0, 0]], 0.008)
 
 
+@pytest.mark.quick
 def test_two_time_error():
     flow = linalg.expm(5 * B)
     var, cross = (flow @ COV0 @ flow.T)[0, 0], (flow @ COV0)[0, 0]
@@ -76,6 +79,7 @@ def test_two_time_error():
     close(linear.two_time_error(B, LAW, 0, [0, 5], y0=[2])[-1], given, 1e-7)
 
 
+@pytest.mark.quick
 def test_bad_input():
     with pytest.raises(ValueError, match="`matrix` must have shape"):
         linear.moments(np.eye(2), LAW, [0, 1])

@@ -26,23 +26,27 @@ def ax():
     plt.close(figure)
 
 
+@pytest.mark.quick
 def test_paths(ax):
     paths = pmz.simulate(DECAY, [[1], [2], [6]], [0, 1])
     assert pmz.plot.paths(paths, ax=ax) is ax
     close(ax.lines[0].get_ydata(), [2, 2 / np.e], 1e-7)
 
 
+@pytest.mark.quick
 def test_marginals(flow, ax):
     assert pmz.plot.marginals(flow, ts=[0, 1], ax=ax) is ax
     x, y = ax.lines[1].get_data()
     close(y, stats.norm(1 / np.e, 1 / np.e).pdf(x), 0.02)
 
 
+@pytest.mark.quick
 def test_density_contours_enclose_their_mass(ax):
     assert pmz.plot.density(pmz.Normal([0, 0], 1), ax=ax) is ax
     close(2 * np.pi * ax.collections[0].levels, [0.05, 0.25, 0.5, 0.75], 0.01)
 
 
+@pytest.mark.quick
 def test_closure(flow, ax):
     assert pmz.plot.closure(flow, pmz.project(flow, 0), 0.5, ax=ax) is ax
     x, y = ax.lines[1].get_data()

@@ -1,5 +1,6 @@
 import equinox as eqx
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -47,6 +48,7 @@ def relabelled(t, x, args):
 
 @quick
 @given(vectors, vectors, st.permutations(range(3)))
+@pytest.mark.slow
 def test_results_follow_a_shift_a_scaling_and_a_permutation(shift, powers, order):
     def end(shift, scale, swap):
         law = pmz.Normal(
@@ -83,6 +85,7 @@ laws = st.recursive(
 
 @quick
 @given(laws)
+@pytest.mark.quick
 def test_saving_and_loading_changes_nothing(tmp_path_factory, law):
     pmz.save(path := tmp_path_factory.getbasetemp() / "law.npz", law)
     assert eqx.tree_equal(pmz.load(path), law)

@@ -14,11 +14,13 @@ from tests.helpers import KEY, close
     "noise, matrix",
     [(2, 2 * np.eye(2)), ([1, 2], np.diag([1, 2])), ([[1, 2, 3], [4, 5, 6]],) * 2],
 )
+@pytest.mark.quick
 def test_forms_of_diffusion(noise, matrix):
     for diffusion in (noise, lambda t, x, args: noise):
         close(pmz.SDE(lambda t, x, args: x, diffusion).diffusion(0, [1, 1]), matrix)
 
 
+@pytest.mark.quick
 def test_drift_may_return_a_list_or_a_scalar():
     close(pmz.ODE(lambda t, x, args: [x[1], 1]).drift(0, [2, 3]), [3, 1])
     close(
@@ -41,6 +43,7 @@ def test_drift_may_return_a_list_or_a_scalar():
         (lambda t, x, args: jnp.eye(3) @ x, ValueError, "2 variables"),
     ],
 )
+@pytest.mark.quick
 def test_wrong_drifts_say_what_to_write(drift, error, message):
     with pytest.raises(error, match=message):
         pmz.simulate(pmz.ODE(drift), [1, 1], [0, 1])
@@ -48,11 +51,13 @@ def test_wrong_drifts_say_what_to_write(drift, error, message):
         pmz.evolve(pmz.ODE(drift), pmz.Normal([1, 1], 1), [0, 1])
 
 
+@pytest.mark.quick
 def test_wrong_diffusion_shape():
     with pytest.raises(ValueError, match=r"`diffusion` must .* \(2,\)"):
         pmz.simulate(pmz.SDE(lambda t, x, a: x, [1, 2, 3]), [1, 1], [0, 1], key=KEY)
 
 
+@pytest.mark.quick
 def test_new_parameters_do_not_recompile():
     traces = []
 
@@ -67,6 +72,7 @@ def test_new_parameters_do_not_recompile():
     close(paths.ys[-1], 3 * math.exp(-2), 1e-6)
 
 
+@pytest.mark.quick
 def test_a_module_as_drift_passes_through_jit_and_trains():
     class Drift(eqx.Module):
         rate: jax.Array

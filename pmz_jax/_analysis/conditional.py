@@ -1,16 +1,15 @@
 """The mean of the resolved variables given their start, from the full model."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._base.clock import Clock, read_times
 from .._base.inputs import Data, as_array, as_count, as_indices, as_key, require
 from .._base.limits import MAX_NODES, MAX_OUTPUT, check_size
 from .._base.linalg import safe_divide
@@ -22,21 +21,34 @@ from .._base.results import (
     first_failure,
     raise_if_failed,
 )
+from .._base.times import Clock, read_times
 from .._base.transforms import compiled, where_rows
-from .._closures.observe import Observable
+from .._flows.observe import Observable
 from .._laws.base import AbstractLaw, check_law, check_support, conditioned_or_nan
-from .._paths.batch import Problem
+from .._paths.chunks import Chunk, fold_chunks
 from .._paths.estimate import Estimate, Tally
-from .._paths.options import SolverOptions, describe_starts, read_problem, read_starts
-from .._paths.pilot import pilot_error, warn_of_long_steps
+from .._paths.noise import NoiseSource
+from .._paths.plan import SolverOptions
+from .._paths.problem import Problem
+from .._paths.read import describe_starts, read_problem, read_starts
+from .._paths.step_error import step_error, warn_of_long_steps
 from .._polynomials.sobol import sobol_scores
-from .._systems import AbstractSystem, check_fits, check_system
+from .._systems.base import AbstractSystem, check_fits, check_system
 
 _REPLICATES = 8
 _SIZE = 4096
 
 
-class Question(NamedTuple):
+class _Means(NamedTuple):
+    """The outcome for each start."""
+
+    value: Float[Array, "starts times m"]
+    stderr: Float[Array, "starts times m"]
+    codes: Codes
+    number: Int[Array, " starts"]
+
+
+class Conditioning(NamedTuple):
     """Which variables are given, and their values at the start."""
 
     law: AbstractLaw
@@ -47,14 +59,18 @@ class Question(NamedTuple):
     def keep(self, elapsed: Array, x: Array) -> Array:
         return self.observable(x)
 
-    def answer(self, problem: Problem, error: Array, *fields: Array) -> Estimate:
-        value, stderr, codes, count = (x[0] if self.single else x for x in fields)
+    def answer(self, problem: Problem, error: Array, means: _Means) -> Estimate:
+        value, stderr, codes, count = (x[0] if self.single else x for x in means)
         return Estimate(problem.clock.ts, value, stderr, as_result(codes), count, error)
 
 
-def read_question(
-    system: AbstractSystem, law: AbstractLaw, resolved: Any, y0: Data, ts: Data
-) -> tuple[Question, Clock]:
+def read_conditioning(
+    system: AbstractSystem,
+    law: AbstractLaw,
+    resolved: int | Sequence[int],
+    y0: Data,
+    ts: Data,
+) -> tuple[Conditioning, Clock]:
     check_system(system)
     check_law("law", law)
     indices = as_indices("resolved", resolved, law.dim)
@@ -67,7 +83,9 @@ def read_question(
     clock = read_times(ts, law.dtype, sde=system.stochastic)
     check_size("numbers", starts.size * len(clock.ts), MAX_OUTPUT, "Split `y0`.")
     check_fits(system, clock, law.dim, f"`law` has {law.dim} variables.")
-    return Question(law, Observable(indices, None, len(indices)), starts, single), clock
+    return Conditioning(
+        law, Observable(indices, None, len(indices)), starts, single
+    ), clock
 
 
 def conditional_mean(
@@ -78,7 +96,7 @@ def conditional_mean(
     ts: Data,
     *,
     size: int | None = None,
-    dt: Data = None,
+    dt: Data | None = None,
     key: PRNGKeyArray | None = None,
     brownian: diffrax.AbstractPath | None = None,
     throw: bool = True,
@@ -110,54 +128,60 @@ def conditional_mean(
         assert abs(mean.value[-1, 0] - 1.43577) < 1e-4
         ```
     """
-    question, clock = read_question(system, law, resolved, y0, ts)
+    asked, clock = read_conditioning(system, law, resolved, y0, ts)
     size = _SIZE if size is None else as_count("size", size)
     check_size("nodes", size, MAX_NODES, "Use a smaller `size`.")
-    check_support("y0", question.y0, _log_densities(question))
+    check_support("y0", asked.y0, _log_densities(asked))
     node_key, noise_key = jr.key(0), None  # Without a key, the nodes are a fixed set.
     if key is not None:
         node_key, noise_key = jr.split(as_key(key, "`conditional_mean`"))
     problem = read_problem(
-        system, clock, dt, throw, options, noise_key, brownian, allow_both=True
+        system,
+        clock,
+        dt,
+        throw,
+        options,
+        NoiseSource(noise_key, brownian, allow_both=True),
     )
-    out = _conditional_mean(problem, question, -(-size // (2 * _REPLICATES)), node_key)
+    out = _conditional_mean(problem, asked, -(-size // (2 * _REPLICATES)), node_key)
     warn_of_long_steps(out.error, out.result)
     return raise_if_failed(out, out.result, throw, unit="starts")
 
 
-def _given(question: Question, y0: Array) -> tuple[AbstractLaw, Array]:
-    assert question.observable.indices is not None
-    return conditioned_or_nan(question.law, question.observable.indices, y0)
+def _given(asked: Conditioning, y0: Array) -> tuple[AbstractLaw, Array]:
+    assert asked.observable.indices is not None
+    return conditioned_or_nan(asked.law, asked.observable.indices, y0)
 
 
 @compiled
-def _log_densities(question: Question) -> Float[Array, " starts"]:
-    return jax.vmap(lambda y0: _given(question, y0)[1])(question.y0)
+def _log_densities(asked: Conditioning) -> Float[Array, " starts"]:
+    return jax.vmap(lambda y0: _given(asked, y0)[1])(asked.y0)
 
 
 @compiled
 def _conditional_mean(
-    problem: Problem, question: Question, pairs: int, key: PRNGKeyArray
+    problem: Problem, asked: Conditioning, pairs: int, key: PRNGKeyArray
 ) -> Estimate:
-    dtype, meter = question.y0.dtype, problem.plan.meter
+    dtype, meter = asked.y0.dtype, problem.plan.meter
     quiet = problem.silent()
-    start = jax.ShapeDtypeStruct(question.y0.shape[1:], dtype)
-    scores = eqx.filter_eval_shape(_given, question, start)[0].scores
+    start = jax.ShapeDtypeStruct(asked.y0.shape[1:], dtype)
+    scores = eqx.filter_eval_shape(_given, asked, start)[0].scores
     z = jax.vmap(lambda key: sobol_scores(pairs, scores, dtype, key))(
         jr.split(key, _REPLICATES)
     )
     z = jnp.concatenate([z, -z], axis=1).reshape(2 * pairs * _REPLICATES, scores)
 
-    def one(shown: Any, inputs: Any) -> tuple[Any, Any]:
+    def one(shown: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
         y0, progress = inputs
-        given, _ = _given(question, y0)
-        x0, tilt = given.transform(z), given._tilt(z)
+        given, _ = _given(asked, y0)
+        x0, unit = given.transform(z), given.score_weights(z)
 
-        def add(total: Any, start: Array, fresh: Array, ys: Array, codes: Codes) -> Any:
+        def add(total: PyTree, chunk: Chunk) -> PyTree:
+            start, fresh, ys, codes = chunk
             rows = start + jnp.arange(len(ys))
             used = fresh & (codes == 0)
             member = rows // (2 * pairs) == jnp.arange(_REPLICATES)[:, None]
-            weights = jnp.where(member & used, tilt[rows], 0)
+            weights = jnp.where(member & used, unit[rows], 0)
             sums = jnp.tensordot(weights, where_rows(used, ys - y0, 0), 1)
             new = (sums, weights.sum(1), used.sum(dtype=jnp.int32))
             return jax.tree.map(jnp.add, total[0], new), jnp.maximum(
@@ -166,17 +190,17 @@ def _conditional_mean(
 
         shape = (_REPLICATES, len(problem.clock.ts), len(y0))
         empty = (jnp.zeros(shape, dtype), jnp.zeros(_REPLICATES, dtype), jnp.int32(0))
-        (sums, mass, count), worst = quiet.fold(
-            x0, 0, question.keep, add, (empty, jnp.int32(0))
+        (sums, mass, count), worst = fold_chunks(
+            quiet, x0, asked.keep, add, (empty, jnp.int32(0))
         )
         tally = Tally.of(safe_divide(sums, mass[:, None, None]), mass > 0)
-        out = (y0 + tally.value(), tally.stderr(), worst, count, pilot_error(quiet, x0))
-        return meter.step(shown, progress), out
+        means = _Means(y0 + tally.value(), tally.stderr(), worst, count)
+        return meter.step(shown, progress), (means, step_error(quiet, x0))
 
-    progress = jnp.arange(1, len(question.y0) + 1) / max(len(question.y0), 1)
-    shown, (*fields, errors) = jax.lax.scan(one, meter.init(), (question.y0, progress))
+    progress = jnp.arange(1, len(asked.y0) + 1) / max(len(asked.y0), 1)
+    shown, (means, errors) = jax.lax.scan(one, meter.init(), (asked.y0, progress))
     meter.close(shown)
-    return question.answer(problem, errors.max(initial=0), *fields)
+    return asked.answer(problem, errors.max(initial=0), means)
 
 
 def binned_mean(
@@ -189,7 +213,7 @@ def binned_mean(
     key: PRNGKeyArray,
     size: int = 100_000,
     width: Data = 0.1,
-    dt: Data = None,
+    dt: Data | None = None,
     throw: bool = True,
     **options: Unpack[SolverOptions],
 ) -> Estimate:
@@ -213,9 +237,9 @@ def binned_mean(
             a NaN `value`, and its `result` says so.
         **options: See `SolverOptions`.
     """
-    question, clock = read_question(system, law, resolved, y0, ts)
+    asked, clock = read_conditioning(system, law, resolved, y0, ts)
     widths = as_array("width", width, law.dtype)
-    if widths.shape not in ((), question.y0.shape[1:]):
+    if widths.shape not in ((), asked.y0.shape[1:]):
         raise ValueError(
             f"`width` must be a scalar or `(m,)`, but has shape {widths.shape}."
         )
@@ -223,41 +247,42 @@ def binned_mean(
         lambda: widths > 0, widths, "`width` must be positive, but is {value}."
     )
     start_key, noise_key = jr.split(as_key(key, "`binned_mean`"))
-    problem = read_problem(system, clock, dt, throw, options, noise_key)
+    problem = read_problem(system, clock, dt, throw, options, NoiseSource(noise_key))
     x0 = law.sample(start_key, as_count("size", size))
-    out = _binned_mean(problem, question, x0, widths)
+    out = _binned_mean(problem, asked, x0, widths)
     warn_of_long_steps(out.error, out.result)
     return raise_if_failed(out, out.result, throw, unit="starts")
 
 
 @compiled
 def _binned_mean(
-    problem: Problem, question: Question, x0: Array, width: Array
+    problem: Problem, asked: Conditioning, x0: Array, width: Array
 ) -> Estimate:
-    reach = width / 2 * question.observable(question.law.std())
-    starts = jax.vmap(question.observable)(x0)
+    reach = width / 2 * asked.observable(asked.law.std())
+    starts = jax.vmap(asked.observable)(x0)
 
-    def add(total: Any, start: Array, fresh: Array, ys: Array, codes: Codes) -> Any:
+    def add(total: PyTree, chunk: Chunk) -> PyTree:
+        start, fresh, ys, codes = chunk
         own = jax.lax.dynamic_slice_in_dim(starts, start, len(ys))
 
-        def one(inputs: Any) -> Any:
+        def one(inputs: PyTree) -> tuple[Tally, Codes]:
             y0, (tally, worst) = inputs
             inside = fresh & jnp.all(jnp.abs(own - y0) <= reach, axis=1)
             worst = jnp.maximum(worst, jnp.where(inside, codes, 0).max())
             return tally.merge(Tally.of(ys, inside & (codes == 0))), worst
 
-        return jax.lax.map(one, (question.y0, total))
+        return jax.lax.map(one, (asked.y0, total))
 
-    bins, m = question.y0.shape
+    bins, m = asked.y0.shape
     zeros, none = (
         jnp.zeros((bins, len(problem.clock.ts), m), x0.dtype),
         jnp.zeros(bins, jnp.int32),
     )
-    tally, worst = problem.fold(
-        x0, 0, question.keep, add, (Tally(none, zeros, zeros), none)
+    tally, worst = fold_chunks(
+        problem, x0, asked.keep, add, (Tally(none, zeros, zeros), none)
     )
     codes = first_failure(worst, code_if(tally.number == 0, RESULTS.empty_bin))
     value, stderr = jax.vmap(lambda t: (t.value(), t.stderr()))(tally)
-    return question.answer(
-        problem, pilot_error(problem, x0), value, stderr, codes, tally.number
+    return asked.answer(
+        problem, step_error(problem, x0), _Means(value, stderr, codes, tally.number)
     )

@@ -3,7 +3,6 @@
 import dataclasses
 import textwrap
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,24 +11,28 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._base.clock import describe_times, durations
-from .._base.inputs import as_key, concrete, is_traced
+from .._base.inputs import Data, as_key, concrete, is_traced
+from .._base.interpolation import durations
 from .._base.lapack import solve
 from .._base.linalg import centre, epsilon, safe_divide, safe_sqrt
 from .._base.printing import summary
 from .._base.results import RESULTS
+from .._base.times import describe_times
 from .._base.transforms import compiled
 from .._closures.audit import TRUSTED as TRUSTED_SNAPSHOTS
 from .._closures.audit import cannot_spread
-from .._closures.observe import Observable, observe_flow, source_of
 from .._closures.regress import Regression
 from .._closures.surrogate import Surrogate
 from .._flows.base import AbstractFlow, check_flow
-from .._flows.galerkin import TRUSTED as TRUSTED_GALERKIN
-from .._flows.nodal import NodalFlow
+from .._flows.galerkin.audit import TRUSTED as TRUSTED_GALERKIN
+from .._flows.observe import Observable
+from .._flows.resolved import AbstractResolvedFlow
+from .._laws.base import representative_nodes, sobol_nodes
 from .._laws.statistics import wasserstein
-from .._paths.batch import Problem
-from .._paths.options import read_problem
+from .._paths.chunks import solve_paths
+from .._paths.noise import NoiseSource
+from .._paths.problem import Problem
+from .._paths.read import read_problem
 from .residuals import observable_of
 
 _NODES = 2**14
@@ -122,7 +125,7 @@ def diagnose(
     surrogate: Surrogate,
     *,
     key: PRNGKeyArray,
-    observable: Callable[[Array], Any] | None = None,
+    observable: Callable[[Array], Data] | None = None,
 ) -> Report:
     """Measure a surrogate against the flow that it came from.
 
@@ -144,7 +147,6 @@ def diagnose(
         ```
     """
     check_flow(flow)
-    source_of(flow)
     foreign = (
         "`surrogate` did not come from this `flow`: their fingerprints differ. "
         "Diagnose the flow that was given to `project`."
@@ -156,17 +158,18 @@ def diagnose(
         elif differ:
             raise ValueError(foreign)
     found = observable_of(surrogate, observable, flow.dim, flow.ts.dtype)
-    if isinstance(flow, NodalFlow) and len(flow.weights) < 2 * surrogate.basis.size(
-        found.size
-    ):
+    rates = flow.resolve(found)
+    if rates.nodes is not None and rates.nodes < 2 * surrogate.basis.size(found.size):
         raise ValueError(
-            f"`flow` has too few paths, {len(flow.weights)}, to show its law at each "
+            f"`flow` has too few paths, {rates.nodes}, to show its law at each "
             "time. Cut a long path into pieces, and pass those to `from_paths`."
         )
     if concrete(surrogate.result != RESULTS.successful):
         raise ValueError(f"`surrogate` has failed. {RESULTS[surrogate.result]}")
     node_key, noise_key = jr.split(as_key(key, "`diagnose`"))
-    problem = read_problem(surrogate, flow._timeline().clock, None, True, {}, noise_key)
+    problem = read_problem(
+        surrogate, flow.full_timeline().clock, None, True, {}, NoiseSource(noise_key)
+    )
     problem = dataclasses.replace(problem, traced=is_traced((flow, surrogate)))
     return _diagnose(flow, surrogate, found, problem, node_key)
 
@@ -179,23 +182,23 @@ def _diagnose(
     problem: Problem,
     key: PRNGKeyArray,
 ) -> Report:
-    line = flow._timeline()
+    line, rates = flow.full_timeline(), flow.resolve(observable)
     hidden = np.setdiff1d(np.arange(flow.dim), observable.indices or ()).astype(
         np.int32
     )
-    x0, weights = flow._law(line.reported[0])._nodes(_NODES, key)
-    ys, codes = problem.paths(jax.vmap(observable)(x0))
+    x0, weights = sobol_nodes(flow.law_at_row(line.reported[0]), _NODES, key)
+    ys, codes = solve_paths(problem, jax.vmap(observable)(x0))
 
-    def at(inputs: Any) -> Any:
+    def at(inputs: tuple[Array, Array]) -> tuple[Array, ...]:
         row, y = inputs
-        x, true_weights = flow._law(row)._rule(_NODES)
+        x, true_weights = representative_nodes(flow.law_at_row(row), _NODES)
         true = jax.vmap(observable)(x)
         mean, gaps = centre(true, true_weights)
         std = safe_sqrt(true_weights @ gaps**2)
         scale = jnp.where(std > 0, std, jnp.abs(mean))
         distance = safe_divide(wasserstein(y, weights, true, true_weights), scale).max()
         distance = jnp.where(codes.any(), jnp.inf, distance)
-        return distance, *_explain(flow, surrogate, observable, row, hidden)
+        return distance, *_explain(rates, surrogate, row, hidden)
 
     distances, residual, total, explained = jax.lax.map(
         at, (line.reported, jnp.moveaxis(ys, 1, 0))
@@ -211,22 +214,22 @@ def _diagnose(
         candidates=jnp.asarray(hidden)[order],
         gains=gains[order],
         flow_error=flow.error,
-        _snapshot_error=surrogate.snapshot_error * (source_of(flow) != "increments"),
+        _snapshot_error=surrogate.snapshot_error * (not rates.increments),
         _stuck=cannot_spread(surrogate),
-        _nodal=isinstance(flow, NodalFlow),
+        _nodal=rates.nodes is not None,
     )
 
 
 def _explain(
-    flow: AbstractFlow,
+    resolved: AbstractResolvedFlow,
     surrogate: Surrogate,
-    observable: Observable,
     row: Array,
     hidden: np.ndarray,
 ) -> tuple[Array, Array, Float[Array, " unresolved"]]:
     """The variances of ζ and of the drift, and what each hidden variable explains."""
-    line = flow._timeline()
-    x, (rates, weights, step) = observe_flow(flow, row, observable, surrogate.basis)
+    line, m = resolved.record.timeline, surrogate.dim
+    rates, weights, step, x = resolved.observe(row, surrogate.basis.node_request(m))
+    assert x is not None
     closure = surrogate.tabulate(line.clock.origin, line.grid[row])
     fitted = jax.vmap(surrogate.drift_from, (None, 0))(closure, rates.y)
 
@@ -257,6 +260,6 @@ def _explain(
     if step is None:
         return variance(force), variance(rates.drift), gains
     # Pure noise is explained in proportion to the number of terms tried.
-    chance = (3 + 2 * observable.size) * variance(force) * jnp.sum(weights**2)
+    chance = (3 + 2 * m) * variance(force) * jnp.sum(weights**2)
     best = jnp.maximum(gains.max(initial=0) - chance, 0)
     return best, best + variance(fitted), gains - chance

@@ -1,24 +1,23 @@
 """First-order optimal prediction: the closure, frozen at the initial law."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._base.clock import Clock, Origin, read_times
-from .._base.functions import ignores_argument
 from .._base.inputs import Data
-from .._base.transforms import lenient
+from .._base.internals import ignores_argument
+from .._base.times import Clock, Origin, read_times
+from .._base.transforms import numpy_promotion
 from .._closures.basis import AbstractBasis
 from .._closures.closure import AbstractClosure, Row, make_row
-from .._closures.observe import Observable, Observer, read_observable
-from .._closures.project import DEFAULT_BASIS, Resolved, check_basis, project
+from .._closures.project import DEFAULT_BASIS, check_basis, project
 from .._closures.regress import fit_table
 from .._flows.base import AbstractFlow
+from .._flows.observe import Observable, Observer, Resolved, read_observable
 from .._laws.base import AbstractLaw, check_law
-from .._laws.discrete import Empirical
-from .._systems import AbstractSystem, check_fits, check_system
+from .._systems.base import AbstractSystem, check_fits, check_system
+from .._systems.tabulated import tabulation
 
 
 class _Still(AbstractFlow):
@@ -48,22 +47,23 @@ class _Refitted(AbstractClosure):
     def stochastic(self) -> bool:
         return self.system.stochastic
 
-    @lenient
+    @numpy_promotion
     def tabulate(self, origin: Origin, elapsed: Float[Array, ""]) -> Row:
         origin, elapsed = origin.astype(self.law.dtype), elapsed.astype(self.law.dtype)
         observer = Observer(
             self.observable, self.system, Clock(origin[:1], origin, elapsed[None])
         )
         with jax.default_matmul_precision("highest"):
-            _, seen = observer.at_law(elapsed, self.law, self.basis)
+            seen = observer.at_law(elapsed, self.law, self.basis.node_request(self.dim))
             table = fit_table(self.basis, seen, observer.constant_noise(self.law.dim))
         return make_row(self.basis, table)
 
-    def _preferred_dtype(self) -> Any:
+    @property
+    def dtype(self) -> DTypeLike:
         return self.law.dtype
 
-    def _check_times(self, clock: Clock, name: str = "ts") -> None:
-        self.system._check_times(clock, name)
+    def check_times(self, clock: Clock, name: str = "ts") -> None:
+        tabulation(self.system).check_times(clock, name)
 
 
 def optimal_prediction(
@@ -95,9 +95,9 @@ def optimal_prediction(
     clock = read_times([0], law.dtype)
     check_fits(system, clock, law.dim, f"`law` has {law.dim} variables.")
     observable = read_observable(resolved, law.dim, law.dtype)
-    nodes = len(law.weights) if isinstance(law, Empirical) else None
+    nodes = len(atoms[1]) if (atoms := law.finite_support()) else None
     check_basis(basis, observable.size, nodes, 1, stationary=False)
-    observer = lenient(Observer(observable, system, clock).__call__)
+    observer = numpy_promotion(Observer(observable, system, clock).__call__)
     if ignores_argument(
         lambda t: observer(t, jnp.zeros(law.dim, law.dtype)), clock.ts[0]
     ):

@@ -1,18 +1,19 @@
 """What a surrogate leaves out of the full dynamics."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._base.clock import Clock, read_times
 from .._base.inputs import Data, as_array, check_type, float_dtype
+from .._base.times import Clock, read_times
 from .._base.transforms import compiled
-from .._closures.observe import Observable, read_observable
 from .._closures.surrogate import Surrogate
-from .._systems import AbstractSystem, check_fits, check_system
+from .._flows.observe import Observable, read_observable
+from .._systems.base import AbstractSystem, check_fits, check_system
 
 
 class Residuals(NamedTuple):
@@ -31,7 +32,12 @@ class Residuals(NamedTuple):
     noise: Float[Array, "*batch m noise"]
 
 
-def observable_of(surrogate: Any, observable: Any, dim: int, dtype: Any) -> Observable:
+def observable_of(
+    surrogate: Surrogate,
+    observable: Callable[[Array], Data] | None,
+    dim: int,
+    dtype: DTypeLike,
+) -> Observable:
     """The map from the full state to the variables of `surrogate`."""
     check_type("surrogate", surrogate, Surrogate, "a `Surrogate` from `project`")
     if observable is None and surrogate.resolved is None:
@@ -40,6 +46,7 @@ def observable_of(surrogate: Any, observable: Any, dim: int, dtype: Any) -> Obse
             "same function as `observable=`."
         )
     given = surrogate.resolved if observable is None else observable
+    assert given is not None
     found = read_observable(given, dim, dtype, "observable")
     if found.size != surrogate.dim:
         raise ValueError(
@@ -55,7 +62,7 @@ def residuals(
     t: Data,
     x: Data,
     *,
-    observable: Callable[[Array], Any] | None = None,
+    observable: Callable[[Array], Data] | None = None,
 ) -> Residuals:
     """The residual force ζ and the residual noise η of a surrogate.
 
@@ -67,9 +74,7 @@ def residuals(
         observable: The function that the surrogate resolves, if it is of one.
     """
     check_system(system)
-    states = jnp.atleast_1d(
-        as_array("x", x, float_dtype(x, default=surrogate._preferred_dtype()))
-    )
+    states = jnp.atleast_1d(as_array("x", x, float_dtype(x, default=surrogate.dtype)))
     along_paths = as_array("t", t).ndim > 0
     clock = read_times(t if along_paths else [t], states.dtype, name="t")
     if along_paths and states.shape[-2:-1] != clock.ts.shape:
@@ -80,7 +85,7 @@ def residuals(
     dim = states.shape[-1]
     check_fits(system, clock, dim, f"`x` has {dim} variables.")
     found = observable_of(surrogate, observable, dim, states.dtype)
-    surrogate._check_times(clock, "t")
+    surrogate.check_times(clock, "t")
     out = _residuals(
         system, surrogate, found, clock, states.reshape(-1, len(clock.ts), dim)
     )

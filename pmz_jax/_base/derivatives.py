@@ -7,13 +7,13 @@ functions, and `grad(vmap(...))` of their nested `jvp` fails.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .inputs import is_traced
 from .transforms import where_rows
@@ -28,14 +28,14 @@ def constant(tree: T) -> T:
 
 
 @jax.custom_jvp
-def graft(value: Array, carrier: Array) -> Array:
+def with_derivatives_of(value: Array, carrier: Array) -> Array:
     """`value`, with the derivatives of `carrier`."""
     return value
 
 
-@graft.defjvp
-def _graft_jvp(primals: Any, tangents: Any) -> Any:
-    return graft(*primals), tangents[1]
+@with_derivatives_of.defjvp
+def _with_derivatives_of_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    return with_derivatives_of(*primals), tangents[1]
 
 
 def isolate(
@@ -63,7 +63,7 @@ def isolate(
     return _restore_failed(eqx.combine(shared, rest)(*batch), first)
 
 
-def _is_zero(tangent: Any) -> bool:
+def _is_zero(tangent: object) -> bool:
     return isinstance(tangent, SymbolicZero)
 
 
@@ -72,13 +72,13 @@ def _masked(ok: Array, tangents: T) -> T:
 
 
 @jax.custom_jvp
-def _replace_failed(shared: Any, batch: tuple[Array, ...], ok: Array) -> Any:
+def _replace_failed(shared: PyTree, batch: tuple[Array, ...], ok: Array) -> PyTree:
     # Under `vmap` this must be batched as its rule is. XLA sees through the `or`.
     return where_rows(ok.any() | True, (shared, batch), 0)
 
 
 @functools.partial(_replace_failed.defjvp, symbolic_zeros=True)
-def _replace_failed_jvp(primals: Any, tangents: Any) -> Any:
+def _replace_failed_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     shared, batch, ok = primals
     # The starts always get a tangent, so that `_restore_failed` is differentiated too.
     own = tuple(
@@ -91,12 +91,12 @@ def _replace_failed_jvp(primals: Any, tangents: Any) -> Any:
 
 
 @jax.custom_jvp
-def _restore_failed(second: Any, first: Any) -> Any:
+def _restore_failed(second: T, first: T) -> T:
     return second
 
 
 @functools.partial(_restore_failed.defjvp, symbolic_zeros=True)
-def _restore_failed_jvp(primals: Any, tangents: Any) -> Any:
+def _restore_failed_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     (out, _), (original, codes) = primals
     ok = codes == 0
     out = jax.tree.map(functools.partial(where_rows, ok), out, original)

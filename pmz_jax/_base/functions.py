@@ -2,18 +2,20 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.errors
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
+
+from .inputs import Data
 
 
 def as_pytree(tree: PyTree) -> PyTree:
     """Make `tree` fit for plain `jax.jit`: wrap functions, turn floats into arrays."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: PyTree) -> PyTree:
         if hasattr(leaf, "to_numpy"):
             return leaf.to_numpy()
         if callable(leaf):
@@ -26,7 +28,7 @@ def as_pytree(tree: PyTree) -> PyTree:
     return jax.tree.map(convert, tree)
 
 
-def as_function(name: str, fn: Any, *parameters: str) -> Callable[..., Any]:
+def as_function(name: str, fn: object, *parameters: str) -> Callable[..., Data]:
     """Check that `fn` takes `parameters`, and return it as a PyTree."""
     wanted = f"`{name}({', '.join(parameters)})`"
     if not callable(fn):
@@ -45,7 +47,7 @@ def as_function(name: str, fn: Any, *parameters: str) -> Callable[..., Any]:
     return as_pytree(fn)
 
 
-def call(name: str, fn: Callable[..., Any], dtype: Any, *args: Any) -> Array:
+def call(name: str, fn: Callable[..., Data], dtype: DTypeLike, *args: PyTree) -> Array:
     """`fn(*args)` as an array of `dtype`."""
     try:
         with jax.numpy_dtype_promotion("standard"):
@@ -75,13 +77,3 @@ def call(name: str, fn: Callable[..., Any], dtype: Any, *args: Any) -> Array:
             "as separate variables."
         )
     return out.astype(dtype)
-
-
-def ignores_argument(fn: Callable[[Array], Any], example: Any) -> bool:
-    """Whether `fn` provably makes no use of its argument."""
-    jaxpr = jax.make_jaxpr(fn)(example).jaxpr
-    needed = set(map(id, jaxpr.outvars))
-    for eqn in reversed(jaxpr.eqns):
-        if needed.intersection(map(id, eqn.outvars)):
-            needed.update(map(id, eqn.invars))
-    return id(jaxpr.invars[0]) not in needed

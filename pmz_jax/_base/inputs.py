@@ -1,26 +1,40 @@
 """The one point at which users' arrays, indices, counts and keys are read."""
 
 import operator
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from types import UnionType
+from typing import Protocol, TypeAlias
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-Data: TypeAlias = Any
+
+class SupportsArray(Protocol):
+    """What NumPy converts by itself, such as a pandas series or frame."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+Data: TypeAlias = ArrayLike | SupportsArray | Sequence["Data"]
 """Numbers as users give them: a scalar, a list, or a NumPy, JAX or pandas array."""
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
 
 
-def concrete(x: Any) -> np.ndarray | None:
+def concrete(x: PyTree) -> np.ndarray | None:
     """The value of `x` on the host, or `None` if it is traced."""
     return None if is_traced(x) else np.asarray(x)
+
+
+def shape_of_data(x: PyTree) -> tuple[int, ...]:
+    return np.shape(x)
 
 
 def on_host(x: Array) -> Array | np.ndarray:
@@ -34,7 +48,7 @@ def on_host(x: Array) -> Array | np.ndarray:
     return np.asarray(x) if [d.platform for d in x.devices()] == ["cpu"] else x
 
 
-def float_dtype(*values: Any, default: Any = float) -> np.dtype:
+def float_dtype(*values: PyTree, default: DTypeLike = float) -> np.dtype:
     """The widest floating dtype among `values`. Python numbers do not count."""
     found = []
     for leaf in jax.tree.leaves(values):
@@ -71,7 +85,7 @@ def host_array(name: str, value: Data) -> np.ndarray:
     )
 
 
-def as_array(name: str, value: Data, dtype: Any = None) -> Array:
+def as_array(name: str, value: Data, dtype: DTypeLike | None = None) -> Array:
     """`value` as a floating JAX array. Concrete values must be finite."""
     dtype = float_dtype(value) if dtype is None else dtype
     with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
@@ -109,7 +123,7 @@ def as_vectors(**values: Data) -> list[Array]:
         return [jnp.broadcast_to(a, (size,)) for a in arrays]
 
 
-def require(valid: Any, value: Array, message: str) -> Array:
+def require(valid: Callable[[], Array], value: Array, message: str) -> Array:
     """Raise `message` if concretely not `valid`; make a wrong traced `value` NaN.
 
     Whatever uses that NaN reports `RESULTS.invalid_input`, so that under `vmap` one
@@ -126,7 +140,7 @@ def require(valid: Any, value: Array, message: str) -> Array:
     return value
 
 
-def as_count(name: str, value: Any, minimum: int = 1) -> int:
+def as_count(name: str, value: object, minimum: int = 1) -> int:
     """A static whole number. Floats such as `1e6` are accepted."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
@@ -141,7 +155,7 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
     return count
 
 
-def as_indices(name: str, value: Any, size: int) -> tuple[int, ...]:
+def as_indices(name: str, value: object, size: int) -> tuple[int, ...]:
     """Distinct static indices into `size` variables, in the order given."""
     if is_traced(value):
         raise TypeError(
@@ -168,7 +182,7 @@ def as_indices(name: str, value: Any, size: int) -> tuple[int, ...]:
     return indices
 
 
-def as_key(key: Any, needed_by: str) -> PRNGKeyArray:
+def as_key(key: PRNGKeyArray | None, needed_by: str) -> PRNGKeyArray:
     """One typed key, from a typed or a raw one."""
     if key is None:
         raise ValueError(f"{needed_by} needs a `key`: pass `key=jax.random.key(0)`.")
@@ -179,6 +193,7 @@ def as_key(key: Any, needed_by: str) -> PRNGKeyArray:
                 f"`key` must be a JAX key such as `jax.random.key(0)`, but got {key!r}."
             )
         key = jr.wrap_key_data(key)
+    assert key is not None
     if key.shape != ():
         raise ValueError(
             f"`key` must be one key, but has shape {key.shape}. One key serves a "
@@ -187,7 +202,7 @@ def as_key(key: Any, needed_by: str) -> PRNGKeyArray:
     return key
 
 
-def check_type(name: str, value: Any, kind: Any, example: str) -> None:
+def check_type(name: str, value: object, kind: type | UnionType, example: str) -> None:
     if not isinstance(value, kind):
         got = value if isinstance(value, type) else type(value).__name__
         raise TypeError(f"`{name}` must be {example}, but got {got}.")

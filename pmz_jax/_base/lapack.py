@@ -2,18 +2,19 @@
 
 On a CPU, jaxlib 0.10 spreads a batch of matrices over XLA's threads, and blocks one of
 those threads to wait. If as many batches run at once as there are threads, the process
-hangs for good. So no `vmap`, ours or the caller's, may reach a LAPACK call.
+hangs for good. So no `vmap`, ours or the caller's, may reach a LAPACK call. This
+can go when jaxlib no longer blocks a thread there.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 T = TypeVar("T")
 Square: TypeAlias = Float[Array, "n n"]
@@ -27,7 +28,7 @@ def one_at_a_time(fn: Callable[..., T], *args: Array) -> T:
     single = custom_vmap(lambda *args: fn(*args))  # Else it traces default arguments.
 
     @single.def_vmap
-    def _(size: int, batched: list[bool], *args: Array) -> tuple[Any, Any]:
+    def _(size: int, batched: list[bool], *args: Array) -> tuple[T, PyTree]:
         def member(i: Array) -> T:
             pairs = zip(args, batched, strict=True)
             return single(*(x[i] if mapped else x for x, mapped in pairs))
@@ -115,7 +116,7 @@ def eigh(matrix: Square) -> tuple[Float[Array, " n"], Square]:
 
 
 @eigh.defjvp
-def _eigh_jvp(primals: Any, tangents: Any) -> Any:
+def _eigh_jvp(primals: tuple[Square], tangents: tuple[Square]) -> PyTree:
     values, vectors = eigh(*primals)
     change = vectors.T @ tangents[0] @ vectors
     eye = jnp.eye(len(values), dtype=values.dtype)

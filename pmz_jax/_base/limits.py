@@ -15,6 +15,9 @@ MAX_OUTPUT = 2**31
 MAX_STEPS = 2**30
 """Fixed steps of one solve."""
 
+MAX_CHUNK = 2**20
+"""Paths solved at once. Fewer fit the cache, but lose more to starting threads."""
+
 WORKSPACE = 2**22
 """Entries that a loop over blocks aims to hold at a time."""
 

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,9 +31,9 @@ def clip(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
     return jnp.where(x > high, high, x)
 
 
-def total(terms: Iterable[Any]) -> Array:
+def total(terms: Iterable[ArrayLike]) -> Array:
     """A sum that is written out, so that XLA fuses it into an elementwise loop."""
-    return functools.reduce(jnp.add, terms)
+    return jnp.asarray(functools.reduce(jnp.add, terms))
 
 
 def heaviest(weights: Float[Array, " nodes"]) -> Array:
@@ -62,6 +61,7 @@ def orthonormalise(
     """
     size = jnp.max(jnp.abs(jax.lax.stop_gradient(rows)), axis=1, initial=0)
     units = safe_divide(rows, size[:, None])
+    # Two passes of Gram-Schmidt leave a few units of round-off; 32 is a safe bound.
     floors = safe_divide(floor, size) + 32 * epsilon(rows) * jnp.linalg.norm(
         jax.lax.stop_gradient(units), axis=1
     )

@@ -1,17 +1,17 @@
 """Short descriptions of the public objects."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .inputs import concrete, is_traced
 from .results import RESULTS, as_result, code
 
 
-def numbers(x: Any) -> str:
+def numbers(x: PyTree) -> str:
     value = concrete(x)
     if value is None:
         return "traced"
@@ -29,7 +29,7 @@ def outcome(result: RESULTS) -> str:
     return RESULTS[as_result(worst)] or "successful"
 
 
-def summary(obj: Any, describe: Callable[[], tuple[str, dict[str, str]]]) -> str:
+def summary(obj: PyTree, describe: Callable[[], tuple[str, dict[str, str]]]) -> str:
     """A heading and aligned rows, or the plain structure if there are no values.
 
     A PyTree may be traced, batched by `vmap`, or filled with placeholders.

@@ -3,15 +3,16 @@
 import os
 import sys
 import warnings
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from .inputs import concrete, is_traced, on_host
+from .internals import member_at, member_number
 
 T = TypeVar("T")
 
@@ -82,11 +83,11 @@ Codes = Int[Array, "..."]
 
 
 def code(result: RESULTS) -> Codes:
-    return jax.tree.leaves(result)[0]
+    return member_number(result)
 
 
 def as_result(codes: ArrayLike) -> RESULTS:
-    return jax.tree.map(lambda _: jnp.asarray(codes, jnp.int32), RESULTS.successful)
+    return member_at(RESULTS.successful, jnp.asarray(codes, jnp.int32))
 
 
 def code_if(failed: ArrayLike, result: RESULTS) -> Codes:
@@ -101,12 +102,12 @@ def first_failure(*codes: Codes) -> Codes:
     return out
 
 
-def all_finite(tree: Any) -> Array:
+def all_finite(tree: PyTree) -> Array:
     leaves = [x for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)]
     return jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in leaves], bool))
 
 
-def _is_numeric(x: Any) -> bool:
+def _is_numeric(x: PyTree) -> bool:
     return eqx.is_array(x) and jnp.issubdtype(x.dtype, jnp.number)
 
 

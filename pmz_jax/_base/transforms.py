@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from .limits import WORKSPACE
 
@@ -15,7 +16,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def lenient(fn: Callable[P, T]) -> Callable[P, T]:
+def numpy_promotion(fn: Callable[P, T]) -> Callable[P, T]:
     """Run `fn` under NumPy's promotion rules, however strict the caller's are."""
 
     @functools.wraps(fn)
@@ -33,7 +34,7 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     """
 
     @eqx.filter_jit
-    @lenient
+    @numpy_promotion
     @functools.wraps(fn)
     def jitted(*args: P.args, **kwargs: P.kwargs) -> T:
         with jax.default_matmul_precision("highest"):
@@ -46,7 +47,7 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def cast(tree: T, dtype: Any) -> T:
+def cast(tree: T, dtype: DTypeLike) -> T:
     """`tree` with every floating leaf in `dtype`."""
     return jax.tree.map(
         lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree
@@ -67,7 +68,7 @@ def split_rows(size: int, cost: int) -> Int[Array, "blocks block"]:
     return jnp.arange(blocks * block).reshape(blocks, block)
 
 
-def in_blocks(fn: Callable[[Any], T], xs: PyTree, cost: int) -> T:
+def in_blocks(fn: Callable[[PyTree], T], xs: PyTree, cost: int) -> T:
     """`fn(xs)` in bounded memory, if `fn` works row by row on `cost` numbers each."""
     size = len(jax.tree.leaves(xs)[0])
     if size * cost <= WORKSPACE:
@@ -77,14 +78,15 @@ def in_blocks(fn: Callable[[Any], T], xs: PyTree, cost: int) -> T:
     return jax.tree.map(lambda x: x.reshape(rows.size, *x.shape[2:])[:size], out)
 
 
-def map_blocks(fn: Callable[[Any], T], xs: PyTree, cost: int) -> T:
+def map_blocks(fn: Callable[[PyTree], T], xs: PyTree, cost: int) -> T:
     """`vmap(fn)(xs)` in bounded memory, where one call works on `cost` numbers."""
+    # Blocks of fewer than eight rows gain nothing over a plain loop.
     if 8 * cost > WORKSPACE:
         return jax.lax.map(checkpoint(fn), xs)
     return in_blocks(jax.vmap(fn), xs, cost)
 
 
-def where_rows(keep: Array, a: T, b: Any) -> T:
+def where_rows(keep: Array, a: T, b: ArrayLike) -> T:
     """Choose between PyTree `a` and array `b` along the leading axes."""
     return jax.tree.map(
         lambda x: jnp.where(jnp.expand_dims(keep, range(keep.ndim, x.ndim)), x, b), a

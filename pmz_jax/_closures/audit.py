@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.clock import durations
 from .._base.inputs import concrete
+from .._base.interpolation import durations
 from .._base.linalg import safe_divide
 from .._base.results import code, warn, warn_if_above
+from .._flows.observe import Observations
 from .closure import make_row
-from .observe import Observations
 from .regress import Table
 from .surrogate import Surrogate, table_at
 
@@ -38,10 +38,10 @@ def interpolation_error(surrogate: Surrogate) -> Float[Array, ""]:
     The errors in the drift and the variance rate, at the centre and one standard
     deviation around it, are integrated over time in units of the spread.
     """
-    knots, tables = jax.lax.stop_gradient((surrogate.knots, surrogate.tables))
-    size = len(knots)
+    snapshots, tables = jax.lax.stop_gradient((surrogate.snapshots, surrogate.tables))
+    size = len(snapshots)
     if size == 1:
-        return jnp.zeros((), knots.dtype)
+        return jnp.zeros((), snapshots.dtype)
     kept = np.union1d(np.arange(0, size, 2), [size - 1] if size > 2 else [0])
     left = np.setdiff1d(np.arange(size), kept)
     coarse = jax.tree.map(lambda x: x[kept], tables)
@@ -60,10 +60,14 @@ def interpolation_error(surrogate: Surrogate) -> Float[Array, ""]:
             variance = safe_divide(jnp.sum(noise**2, axis=2), 2 * scale**2)
             return jnp.stack([safe_divide(drift, scale), variance])
 
-        return rates(table_at(knots[kept], coarse, t, surrogate.points)) - rates(table)
+        return rates(table_at(snapshots[kept], coarse, t, surrogate.points)) - rates(
+            table
+        )
 
-    gaps = jax.vmap(gap)(knots[left], jax.tree.map(lambda x: x[left], tables))
-    drifted = jnp.cumsum(2 * durations(knots)[left, None, None, None] * gaps, axis=0)
+    gaps = jax.vmap(gap)(snapshots[left], jax.tree.map(lambda x: x[left], tables))
+    drifted = jnp.cumsum(
+        2 * durations(snapshots)[left, None, None, None] * gaps, axis=0
+    )
     return jnp.abs(drifted).max() / 2 ** max(min(surrogate.points, len(kept)) - 2, 0)
 
 

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._base.linalg import clip
+from .._laws.nodes import NodeRequest
+from .._systems.tabulated import StepHints
 
 Coords = Float[Array, " m"]
 
@@ -38,13 +40,19 @@ class AbstractBasis(eqx.Module):
     def features(self, u: Float[Array, "nodes m"]) -> Float[Array, "size nodes"]:
         """Every function at every node. Their span should hold the constants."""
 
-    def _prepare(
+    # The rest has defaults that serve any basis. The built-in ones are faster.
+
+    def step_hints(self, m: int) -> StepHints:
+        """How to lay out the steps of a closure in this basis."""
+        return StepHints()
+
+    def prepare_series(
         self, level: Float[Array, " k"], coeffs: Float[Array, "size k"], m: int
     ) -> PyTree:
-        """Put one time's `level + coeffs @ features` in the form `_evaluate` wants."""
+        """One time's `level + coeffs @ features`, as `evaluate_at` wants it."""
         return level, coeffs
 
-    def _evaluate(
+    def evaluate_at(
         self, prepared: PyTree, u: list[Array], low: Coords, high: Coords
     ) -> Float[Array, " k"]:
         """The `k` combinations at one point, continued by their tangent past the box.
@@ -59,26 +67,26 @@ class AbstractBasis(eqx.Module):
         return level + continued(combine, jnp.stack(u), low, high)
 
     @property
-    def _local(self) -> bool:
+    def is_local(self) -> bool:
         """Whether the functions are bumps that sum to one."""
         return False
 
-    def _window(
+    def fit_window(
         self, z: Float[Array, "nodes m"], weights: Float[Array, " nodes"]
     ) -> Window:
         # Nodes of negligible weight do not constrain the fit, so do not vouch for it.
         z = jnp.where((weights > 1e-6 * weights.max())[:, None], z, 0)
         return Window(jnp.zeros_like(z[0]), jnp.ones_like(z[0]), z.min(0), z.max(0))
 
-    def _penalty(
+    def gram_penalty(
         self, strength: Float[Array, " size"], m: int
     ) -> Float[Array, "size size"] | float:
         """Added to the Gram matrix. `strength` is a node's weight near each one."""
         return 0.0
 
-    def _node_request(self, m: int) -> tuple[int, int | None]:
-        """The Sobol nodes to draw from a law, and the Gauss points that would do."""
-        return max(16384, 1 << (16 * self.size(m) - 1).bit_length()), None
+    def node_request(self, m: int) -> NodeRequest:
+        """The nodes to draw from a law: at least 16 for each function."""
+        return NodeRequest(max(16384, 1 << (16 * self.size(m) - 1).bit_length()))
 
 
 def continued(

@@ -8,17 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._base.clock import Clock, read_times
 from .._base.inputs import Data, float_dtype
 from .._base.linalg import cholesky, invert_lower, safe_sqrt, total
+from .._base.times import Clock, read_times
 from .._base.transforms import cast, compiled
-from .._systems import AbstractSystem, Noise, State, Workload, as_state
+from .._systems.base import Noise, State, as_state
+from .._systems.tabulated import AbstractTabulatedSystem, StepHints
 from .basis import AbstractBasis, Coords
-from .polynomials import Polynomials
-from .regress import Table
-from .splines import Splines
+from .regress import Series, Table
 
-_MAX_UNROLLED = 4
+_MAX_UNROLLED = 4  # Variables, beyond which a matrix product whitens them faster.
 
 
 class Row(NamedTuple):
@@ -47,16 +46,20 @@ def make_row(basis: AbstractBasis, table: Table) -> Row:
     centre, lower, low, high = table.frame
     m = len(centre)
 
+    def prepare(series: Series) -> PyTree:
+        assert series.coeffs is not None
+        return basis.prepare_series(series.level, series.coeffs, m)
+
     variance = factor = None
     if table.variance is not None and table.variance.coeffs is None:
         factor = _factor(table.variance.level, m)
     elif table.variance is not None:
-        variance = basis._prepare(*table.variance, m)
-    drift, spread = basis._prepare(*table.drift, m), jnp.abs(lower).sum(1)
+        variance = prepare(table.variance)
+    drift, spread = prepare(table.drift), jnp.abs(lower).sum(1)
     return Row(centre, invert_lower(lower), low, high, spread, drift, variance, factor)
 
 
-class AbstractClosure(AbstractSystem):
+class AbstractClosure(AbstractTabulatedSystem):
     """A system whose `tabulate` gives a `Row`."""
 
     basis: eqx.AbstractVar[AbstractBasis]
@@ -84,18 +87,17 @@ class AbstractClosure(AbstractSystem):
         return jnp.zeros((len(x), len(x)), x.dtype)
 
     @property
-    def _workload(self) -> Workload:
-        if isinstance(self.basis, Polynomials):
-            return "scalar" if self.dim == 1 else "columns"
-        return "look-up" if isinstance(self.basis, Splines) else "other"
+    def hints(self) -> StepHints:
+        hints = self.basis.step_hints(self.dim)
+        return hints._replace(wide_vectors=self.has_snapshots)
 
-    def _spread(self, row: Row) -> Array:
+    def spread(self, row: Row) -> Array:
         return row.spread
 
     def _read(self, t: Data, x: Data) -> tuple[Clock, State]:
-        state = as_state(x, float_dtype(x, default=self._preferred_dtype()))
+        state = as_state(x, float_dtype(x, default=self.dtype))
         clock = read_times([t], state.dtype, name="t")
-        self._check_times(clock, "t")
+        self.check_times(clock, "t")
         return clock, state
 
     @compiled
@@ -118,4 +120,4 @@ class AbstractClosure(AbstractSystem):
                 total(row.whiten[i, j] * gaps[j] for j in range(i + 1))
                 for i in range(m)
             ]
-        return self.basis._evaluate(prepared, u, row.low, row.high)
+        return self.basis.evaluate_at(prepared, u, row.low, row.high)

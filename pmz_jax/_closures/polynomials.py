@@ -10,7 +10,9 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._base.inputs import as_count
 from .._base.limits import check_size
 from .._base.linalg import clip, total
+from .._laws.nodes import NodeRequest
 from .._polynomials.indices import Term, index_set, products
+from .._systems.tabulated import StepHints
 from .basis import AbstractBasis, Coords
 
 _MAX_UNROLLED = 256  # Multiply-adds, beyond which a matrix product compiles better.
@@ -40,7 +42,10 @@ class Polynomials(AbstractBasis):
             else products(index_set(u.shape[1], self.degree), powers)
         )
 
-    def _prepare(
+    def step_hints(self, m: int) -> StepHints:
+        return StepHints(fuse_euler=m == 1, fuse_stages=m == 1, share_columns=m > 1)
+
+    def prepare_series(
         self, level: Float[Array, " k"], coeffs: Float[Array, "size k"], m: int
     ) -> PyTree:
         if coeffs.size > _MAX_UNROLLED or self.degree == 0:
@@ -48,11 +53,11 @@ class Polynomials(AbstractBasis):
         rows, factors = _polar_form(m, self.degree)
         return coeffs.at[0].add(level)[rows] * factors.astype(coeffs.dtype)[..., None]
 
-    def _evaluate(
+    def evaluate_at(
         self, prepared: PyTree, u: list[Array], low: Coords, high: Coords
     ) -> Float[Array, " k"]:
         if isinstance(prepared, tuple):
-            return super()._evaluate(prepared, u, low, high)
+            return super().evaluate_at(prepared, u, low, high)
         rows = index_set(len(u), self.degree - 1).rows
         inside = [clip(x, low[i], high[i]) for i, x in enumerate(u)]
         levers = [x - (1 - 1 / self.degree) * v for x, v in zip(u, inside, strict=True)]
@@ -76,9 +81,9 @@ class Polynomials(AbstractBasis):
 
         return jnp.stack([tangent(k) for k in range(prepared.shape[2])])
 
-    def _node_request(self, m: int) -> tuple[int, int | None]:
+    def node_request(self, m: int) -> NodeRequest:
         size = max(4096, 1 << (16 * self.size(m) - 1).bit_length())
-        return size, max(8, self.degree + 2)
+        return NodeRequest(size, max(8, self.degree + 2))
 
 
 def _polar_form(

@@ -1,19 +1,18 @@
 """Turning a flow into a surrogate."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, Unpack
+from typing import Unpack
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base.clock import durations
 from .._base.derivatives import isolate
 from .._base.inputs import Data, check_type
+from .._base.interpolation import durations
 from .._base.limits import MAX_OUTPUT, MAX_TERMS, check_size
 from .._base.results import (
     RESULTS,
+    Codes,
     all_finite,
     as_result,
     code,
@@ -22,29 +21,24 @@ from .._base.results import (
     raise_if_failed,
 )
 from .._base.transforms import compiled, map_blocks
-from .._flows.base import AbstractFlow, Record, check_flow
-from .._flows.ensemble import Carried, Ensemble
-from .._flows.evolve import DEFAULT_METHOD, announce, evolve, read_task
-from .._flows.galerkin import Galerkin
-from .._flows.nodal import NodalFlow
-from .._laws.base import AbstractLaw, check_law
-from .._paths.options import SolverOptions
-from .._systems import AbstractSystem
+from .._flows.base import AbstractFlow, check_flow
+from .._flows.evolve import DEFAULT_METHOD, check_method, read_evolution
+from .._flows.method import AbstractMethod
+from .._flows.observe import (
+    Observations,
+    Resolved,
+    read_observable,
+)
+from .._flows.resolved import AbstractResolvedFlow
+from .._laws.base import AbstractLaw
+from .._paths.plan import SolverOptions
+from .._systems.base import AbstractSystem
 from .audit import audited, recording_error, warn_of_faults
 from .basis import AbstractBasis
-from .observe import (
-    Observable,
-    Observations,
-    Observer,
-    observe_flow,
-    read_observable,
-    source_of,
-)
 from .polynomials import Polynomials
-from .regress import fit_table
+from .regress import Table, fit_table
 from .surrogate import Surrogate
 
-Resolved: TypeAlias = int | Sequence[int] | Callable[[Array], Any]
 DEFAULT_BASIS = Polynomials(3)
 
 
@@ -78,14 +72,8 @@ def project(
         ```
     """
     check_flow(flow)
-    increments = source_of(flow) == "increments"
-    observable = read_observable(resolved, flow.dim, flow.ts.dtype)
-    snapshots = len(flow._timeline().snapshots)
-    nodes = len(flow.weights) if isinstance(flow, NodalFlow) else None
-    check_basis(basis, observable.size, nodes, snapshots, stationary)
-    surrogate, stuck = _project(flow, observable, basis, bool(stationary), bool(throw))
-    warn_of_faults(surrogate, stuck, increments)
-    return raise_if_failed(surrogate, surrogate.result, throw)
+    rates = flow.resolve(read_observable(resolved, flow.dim, flow.ts.dtype))
+    return _project(rates, basis, stationary, throw)
 
 
 def reduce(
@@ -94,11 +82,11 @@ def reduce(
     resolved: Resolved,
     ts: Data,
     *,
-    method: Galerkin | Ensemble = DEFAULT_METHOD,
+    method: AbstractMethod = DEFAULT_METHOD,
     basis: AbstractBasis = DEFAULT_BASIS,
     stationary: bool = False,
-    snapshots: Data = None,
-    dt: Data = None,
+    snapshots: Data | None = None,
+    dt: Data | None = None,
     key: PRNGKeyArray | None = None,
     throw: bool = True,
     **options: Unpack[SolverOptions],
@@ -115,39 +103,35 @@ def reduce(
         assert jnp.allclose(pmz.simulate(surrogate, [1], [0, 1]).ys[-1], 1 / jnp.e)
         ```
     """
-    check_law("law", law)
+    evolution = read_evolution(
+        system,
+        law,
+        ts,
+        snapshots=snapshots,
+        dt=dt,
+        key=key,
+        throw=throw,
+        options=options,
+    )
+    check_method(method)
     observable = read_observable(resolved, law.dim, law.dtype)
-    m = observable.size
-    if not isinstance(method, Ensemble):
-        check_basis(basis, m, None, 1, stationary)
-        flow = evolve(
-            system,
-            law,
-            ts,
-            method=method,
-            snapshots=snapshots,
-            dt=dt,
-            key=key,
-            throw=throw,
-            **options,
-        )
-        return project(flow, resolved, basis=basis, stationary=stationary, throw=throw)
-    task = read_task(
-        system, law, ts, method, snapshots, dt, key, throw, options, report=False
-    )
-    check_basis(basis, m, method.size, len(task.timeline.snapshots), stationary)
-    observer = Observer(observable, system, task.problem.clock)
-    carried = task.run(method, m * (m + 5) // 2, observer, observable)
-    carried = announce(carried, carried, throw)
-    surrogate, stuck = _fit_carried(
-        carried, observer, law.dim, basis, bool(stationary), bool(throw)
-    )
-    warn_of_faults(surrogate, stuck, False)
+    times = len(evolution.timeline().snapshot_rows)
+    check_basis(basis, observable.size, method.nodes, times, stationary)
+    return _project(method.resolve(evolution, observable), basis, stationary, throw)
+
+
+def _project(
+    rates: AbstractResolvedFlow, basis: AbstractBasis, stationary: bool, throw: bool
+) -> Surrogate:
+    times = len(rates.record.timeline.snapshot_rows)
+    check_basis(basis, rates.observable.size, rates.nodes, times, stationary)
+    surrogate, stuck = _fit(rates, basis, bool(stationary), bool(throw))
+    warn_of_faults(surrogate, stuck, rates.increments)
     return raise_if_failed(surrogate, surrogate.result, throw)
 
 
 def check_basis(
-    basis: Any, m: int, nodes: int | None, snapshots: int, stationary: bool
+    basis: AbstractBasis, m: int, nodes: int | None, snapshots: int, stationary: bool
 ) -> None:
     """`nodes` is `None` for a law that can supply as many as are needed."""
     example = "`Polynomials(degree)` or `Splines(intervals)`"
@@ -166,82 +150,29 @@ def check_basis(
 
 
 @compiled
-def _project(
-    flow: AbstractFlow,
-    observable: Observable,
-    basis: AbstractBasis,
-    stationary: bool,
-    throw: bool,
-) -> tuple[Surrogate, Array]:
-    line = flow._timeline()
-    record = Record(line, flow.error, flow.result, flow.fingerprint)
-    constant = flow.system is not None and Observer(
-        observable, flow.system, line.clock
-    ).constant_noise(flow.dim)
-
-    def observe(row: Array) -> Observations:
-        return observe_flow(flow, row, observable, basis)[1]
-
-    # Drawing nodes from a law is the costly part, and works on about this many numbers.
-    nodes, _ = eqx.filter_eval_shape(
-        observe_flow, flow, line.snapshots[0], observable, basis
-    )
-    cost = nodes.size * (4 if isinstance(flow, NodalFlow) else 64)
-    fitting = (observable, basis, stationary, constant, flow._points, throw)
-    return _fit(record, observe, cost, *fitting)
-
-
-@compiled
-def _fit_carried(
-    carried: Carried,
-    observer: Observer,
-    dim: int,
-    basis: AbstractBasis,
-    stationary: bool,
-    throw: bool,
-) -> tuple[Surrogate, Array]:
-    def observe(row: Array) -> Observations:
-        return Observations(
-            jax.tree.map(lambda x: x[row], carried.kept), carried.weights
-        )
-
-    points = 4 if observer.system.stochastic else 6
-    fitting = (
-        observer.observable,
-        basis,
-        stationary,
-        observer.constant_noise(dim),
-        points,
-        throw,
-    )
-    return _fit(carried.record, observe, len(carried.weights), *fitting)
-
-
 def _fit(
-    record: Record,
-    observe: Callable[[Array], Observations],
-    cost: int,
-    observable: Observable,
-    basis: AbstractBasis,
-    stationary: bool,
-    constant_noise: bool,
-    points: int,
-    throw: bool,
+    rates: AbstractResolvedFlow, basis: AbstractBasis, stationary: bool, throw: bool
 ) -> tuple[Surrogate, Array]:
-    """Fit at every snapshot, or once to them all. `observe` costs `cost` numbers."""
-    line = record.timeline
-    one = jax.eval_shape(observe, line.snapshots[0])
+    """Fit at every snapshot, or once to them all."""
+    record, observable, line = rates.record, rates.observable, rates.record.timeline
+    request = basis.node_request(observable.size)
+    cost, constant_noise = rates.cost(request), rates.constant_noise()
+
+    def observe(row: Array) -> Observations:
+        return rates.observe(row, request)._replace(states=None)
+
+    one = jax.eval_shape(observe, line.snapshot_rows[0])
     size = basis.size(observable.size)
 
-    def solve() -> Any:
+    def solve() -> tuple[Table, Codes]:
         if stationary:
-            seen = map_blocks(observe, line.snapshots, cost)
-            table = fit_table(basis, _pooled(seen, line.knots), constant_noise)
+            seen = map_blocks(observe, line.snapshot_rows, cost)
+            table = fit_table(basis, _pooled(seen, line.snapshots), constant_noise)
             tables = jax.tree.map(lambda x: x[None], table)
         else:
             tables = map_blocks(
                 lambda row: fit_table(basis, observe(row), constant_noise),
-                line.snapshots,
+                line.snapshot_rows,
                 cost + size * (len(one.weights) + size),
             )
         failed = code_if(~all_finite(tables), RESULTS.regression_failed)
@@ -250,11 +181,11 @@ def _fit(
     tables, failed = isolate(solve, enabled=not throw)
     recording = None
     if one.step is not None:
-        recording = recording_error(map_blocks(observe, line.snapshots[:-1], cost))
+        recording = recording_error(map_blocks(observe, line.snapshot_rows[:-1], cost))
     surrogate = Surrogate(
         basis=basis,
         origin=line.clock.origin,
-        knots=line.knots[:1] if stationary else line.knots,
+        snapshots=line.snapshots[:1] if stationary else line.snapshots,
         tables=tables,
         error=record.error,
         snapshot_error=jnp.zeros_like(record.error),
@@ -262,16 +193,18 @@ def _fit(
         result=as_result(first_failure(code(record.result), failed)),
         resolved=observable.indices,
         stationary=stationary,
-        points=points,
+        points=rates.stencil,
     )
     return audited(surrogate, recording)
 
 
-def _pooled(seen: Observations, knots: Array) -> Observations:
+def _pooled(seen: Observations, snapshots: Array) -> Observations:
     """The observations of all snapshots, weighted by the time that each stands for."""
     # An increment is weighted by its own step, so the last time's repeat drops out.
     widths = (
-        durations(knots) if seen.step is None else jnp.diff(knots, append=knots[-1])
+        durations(snapshots)
+        if seen.step is None
+        else jnp.diff(snapshots, append=snapshots[-1])
     )
     widths = jnp.where(widths.sum() > 0, widths, 1)
     seen = seen._replace(weights=seen.weights * (widths / widths.sum())[:, None])

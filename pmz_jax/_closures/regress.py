@@ -1,7 +1,7 @@
 """Conditional expectations as weighted least squares."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,10 @@ from .._base.linalg import (
     safe_sqrt,
 )
 from .._base.transforms import checkpoint, in_blocks, split_rows
+from .._flows.observe import Observations
 from .basis import AbstractBasis, Coords
-from .observe import Observations
+
+T = TypeVar("T")
 
 
 class Frame(NamedTuple):
@@ -36,7 +38,7 @@ class Series(NamedTuple):
     """`level` plus a combination of the basis, which is absent for a constant."""
 
     level: Float[Array, " k"]
-    coeffs: Any
+    coeffs: Float[Array, "size k"] | None
 
 
 class Table(NamedTuple):
@@ -60,30 +62,31 @@ class Regression:
         rounding = 4 * epsilon(y) * jnp.abs(jax.lax.stop_gradient(mean))
         lower, _ = orthonormalise(gaps.T * safe_sqrt(weights), rounding)
         z = gaps @ invert_lower(lower).T
-        shift, scale, low, high = basis._window(z, weights)
+        shift, scale, low, high = basis.fit_window(z, weights)
         self.frame = Frame(mean + lower @ shift, lower * scale, low, high)
         self._basis, self._weights, self._u = basis, weights, (z - shift) / scale
         self._size = size = basis.size(y.shape[1])
 
-        if basis._local:
-            self._weights = jax.lax.stop_gradient(self._levelling()) * weights
+        if basis.is_local:
+            self._weights = jax.lax.stop_gradient(self._equalising_factor()) * weights
 
-        def sums(features: Array, w: Array, rows: Any) -> tuple[Array, Array]:
+        def sums(features: Array, w: Array, rows: Array | slice) -> tuple[Array, Array]:
             return (features * w) @ features.T, features**2 @ w**2
 
         gram, squares = self._total(sums)
         strength = safe_divide(squares, jnp.diagonal(gram))
-        stiff = gram + basis._penalty(strength, y.shape[1])
+        stiff = gram + basis.gram_penalty(strength, y.shape[1])
         self._units = jax.lax.stop_gradient(
             safe_divide(1, safe_sqrt(jnp.diagonal(stiff)))
         )
         self._gram, stiff = (
             self._units[:, None] * a * self._units for a in (gram, stiff)
         )
+        # Just above the round-off of the Gram matrix, whose diagonal is one.
         ridge = 8 * min(size, 64) * epsilon(y) * jnp.eye(size, dtype=y.dtype)
         self._stiff = Positive.of(stiff + ridge)
 
-    def _levelling(self) -> Float[Array, " nodes"]:
+    def _equalising_factor(self) -> Float[Array, " nodes"]:
         """A function of the resolved variables that evens out the weights.
 
         Any such factor leaves the conditional expectation as it is. Without it, the
@@ -97,17 +100,17 @@ class Regression:
         factor = jnp.where(self._weights > 0, jnp.exp(-local), 0)
         return factor / (factor @ self._weights)
 
-    def _total(self, term: Callable[[Array, Array, Any], Any]) -> Any:
+    def _total(self, term: Callable[[Array, Array, Array | slice], T]) -> T:
         """The sum of `term(features, weights, rows)` over blocks of the nodes."""
         count = len(self._u)
         if count * self._size <= WORKSPACE:
             return term(self._basis.features(self._u), self._weights, slice(None))
 
-        def block(rows: Array) -> Any:
+        def block(rows: Array) -> T:
             w = jnp.where(rows < count, self._weights[rows], 0)
             return term(self._basis.features(self._u[rows]), w, rows)
 
-        def add(total: Any, rows: Array) -> tuple[Any, None]:
+        def add(total: T, rows: Array) -> tuple[T, None]:
             return jax.tree.map(jnp.add, total, block(rows)), None
 
         blocks = split_rows(count, self._size)
@@ -131,6 +134,7 @@ class Regression:
     ) -> Array:
         """What the fit leaves of `targets` at each node."""
         level, coeffs = self.fit(targets) if fit is None else fit
+        assert coeffs is not None
         fitted = in_blocks(
             lambda u: self._basis.features(u).T @ coeffs, self._u, self._size
         )

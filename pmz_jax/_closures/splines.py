@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.inputs import as_count
 from .._base.linalg import clip, total
+from .._systems.tabulated import StepHints
 from .basis import AbstractBasis, Coords, Window, continued
 
 # Row j holds, by rising power, the jth of the four B-splines that meet on a unit cell.
@@ -54,7 +55,10 @@ class Splines(AbstractBasis):
             lambda a, b: (a[:, None] * b).reshape(-1, len(u)), factors
         )
 
-    def _prepare(
+    def step_hints(self, m: int) -> StepHints:
+        return StepHints(fuse_euler=False)
+
+    def prepare_series(
         self, level: Float[Array, " k"], coeffs: Float[Array, "size k"], m: int
     ) -> PyTree:
         coeffs = coeffs + level
@@ -69,7 +73,7 @@ class Splines(AbstractBasis):
         right = jnp.stack([last.sum(0), slope, zero, zero])
         return jnp.concatenate([left[None], cubics, right[None]]).T
 
-    def _evaluate(
+    def evaluate_at(
         self, prepared: PyTree, u: list[Array], low: Coords, high: Coords
     ) -> Float[Array, " k"]:
         half = self.intervals / 2
@@ -93,15 +97,16 @@ class Splines(AbstractBasis):
         return jnp.stack([contract(table, 0, 0) for table in prepared])
 
     @property
-    def _local(self) -> bool:
+    def is_local(self) -> bool:
         return True
 
-    def _window(
+    def fit_window(
         self, z: Float[Array, "nodes m"], weights: Float[Array, " nodes"]
     ) -> Window:
         # The mean of the extremes of random groups ignores a stray node, and moves
         # smoothly in time.
         groups = max(1, len(z) // 2048)
+        # The labels are a multiplicative hash of each node's number.
         labels = jnp.arange(len(z), dtype=jnp.uint32) * jnp.uint32(2654435761)
         labels = ((labels ^ (labels >> 15)) * jnp.uint32(2246822519) >> 8) % groups
         ends = jax.ops.segment_max(
@@ -112,7 +117,7 @@ class Splines(AbstractBasis):
         one = jnp.ones_like(half)
         return Window((above - below) / 2, jnp.where(half > 0, half, 1), -one, one)
 
-    def _penalty(
+    def gram_penalty(
         self, strength: Float[Array, " size"], m: int
     ) -> Float[Array, "size size"]:
         weakest = jnp.min(jnp.where(strength > 0, strength, strength.max()))

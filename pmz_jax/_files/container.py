@@ -8,10 +8,13 @@ import secrets
 import shutil
 import stat
 import zipfile
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 from numpy.lib import format as npy
+
+Node: TypeAlias = dict[str, Any]
+"""An object in the manifest."""
 
 FORMAT = "pmz_jax"
 VERSION = 1
@@ -20,7 +23,7 @@ _DTYPES = ("<f4", "<f8", "<i4", "<u4")
 _MAX_MANIFEST = 2**26
 
 
-def _digest(tree: Any, arrays: list[np.ndarray]) -> str:
+def _digest(tree: Node, arrays: list[np.ndarray]) -> str:
     layout = [tree, [[a.dtype.str, a.shape] for a in arrays]]
     digest = hashlib.sha256(json.dumps(layout, sort_keys=True).encode())
     for array in arrays:
@@ -28,7 +31,7 @@ def _digest(tree: Any, arrays: list[np.ndarray]) -> str:
     return digest.hexdigest()
 
 
-def _write(file: IO[bytes], tree: Any, arrays: list[np.ndarray]) -> None:
+def _write(file: IO[bytes], tree: Node, arrays: list[np.ndarray]) -> None:
     arrays = [np.asarray(a, a.dtype.newbyteorder("<"), order="C") for a in arrays]
     manifest = {
         "format": FORMAT,
@@ -44,7 +47,7 @@ def _write(file: IO[bytes], tree: Any, arrays: list[np.ndarray]) -> None:
                 npy.write_array(member, array, (1, 0), allow_pickle=False)
 
 
-def write(path: str, tree: Any, arrays: list[np.ndarray]) -> None:
+def write(path: str, tree: Node, arrays: list[np.ndarray]) -> None:
     """Replace `path` in one step, so that it is always the old file or the new."""
     if os.path.exists(path) and not os.path.isfile(path):
         with open(path, "wb") as file:  # A pipe or a device must not be replaced.
@@ -68,7 +71,7 @@ def write(path: str, tree: Any, arrays: list[np.ndarray]) -> None:
             os.remove(draft)
 
 
-def read(path: str) -> tuple[Any, list[np.ndarray]]:
+def read(path: str) -> tuple[Node, list[np.ndarray]]:
     """The tree and the arrays of a file. Nothing larger than the file is allocated."""
     with open(path, "rb") as file:
         status = os.fstat(file.fileno())
@@ -95,7 +98,7 @@ class _Refused(Exception):
     pass
 
 
-def _read(archive: zipfile.ZipFile, size: int) -> tuple[Any, list[np.ndarray]]:
+def _read(archive: zipfile.ZipFile, size: int) -> tuple[Node, list[np.ndarray]]:
     if _MANIFEST not in archive.namelist():
         raise _Refused("it has no manifest, so it is not a pmz_jax file")
     if archive.getinfo(_MANIFEST).file_size > _MAX_MANIFEST:

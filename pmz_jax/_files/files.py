@@ -1,6 +1,5 @@
 """`save` and `load`."""
 
-import dataclasses
 import os
 from typing import Any
 
@@ -12,16 +11,15 @@ from jaxtyping import Array
 from .._base.inputs import check_type, is_traced
 from .._base.results import warn
 from .._closures.surrogate import Surrogate
-from .._flows.base import AbstractFlow
-from .._flows.nodal import NodalFlow
+from .._flows.base import AbstractFlow, AbstractStoredFlow
 from .._laws.base import AbstractLaw
-from .._systems import AbstractSystem, check_fits, check_system
+from .._systems.base import AbstractSystem, check_fits, check_system
 from . import container, schema
 
 Saved = AbstractLaw | AbstractFlow | Surrogate
 
 
-def _read_path(path: Any) -> str:
+def _read_path(path: str | os.PathLike[str]) -> str:
     check_type("path", path, str | bytes | os.PathLike, "a `str` or a `Path`")
     return os.fsdecode(path)
 
@@ -91,10 +89,10 @@ def load(path: str | os.PathLike[str], system: AbstractSystem | None = None) -> 
 
 
 def _with_system(
-    flow: Any, system: AbstractSystem, stochastic: bool | None, name: str
-) -> Any:
+    flow: Saved, system: AbstractSystem, stochastic: bool | None, name: str
+) -> AbstractFlow:
     check_system(system)
-    if not isinstance(flow, AbstractFlow):
+    if not isinstance(flow, AbstractStoredFlow):
         raise ValueError(
             f"`system` is only for flows, but '{name}' holds a {type(flow).__name__}."
         )
@@ -104,9 +102,5 @@ def _with_system(
             f"`system` must be {kind}, as it was for the flow in '{name}'."
         )
     source = f"`system` must fit the flow in '{name}', which has {flow.dim} variables."
-    check_fits(system, flow._timeline().clock, flow.dim, source)
-    if isinstance(flow, NodalFlow):
-        return dataclasses.replace(
-            flow, system=system, source="system", rough=system.stochastic
-        )
-    return dataclasses.replace(flow, system=system)
+    check_fits(system, flow.full_timeline().clock, flow.dim, source)
+    return flow.with_system(system)

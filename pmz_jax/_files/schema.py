@@ -1,27 +1,27 @@
 """Objects as a JSON tree and a list of arrays.
 
-The names of these types and of their fields are part of the file format. To rename a
-field, raise the format's version and translate older trees here.
+The names of types and fields in a file are those of the table here, and never change.
+The classes and attributes that they stand for may.
 """
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
-from .._base.clock import Clock
 from .._base.results import RESULTS, as_result, code
+from .._base.times import Clock
 from .._closures.polynomials import Polynomials
 from .._closures.regress import Frame, Series, Table
 from .._closures.splines import Splines
 from .._closures.surrogate import Surrogate
-from .._flows.base import Record
-from .._flows.galerkin import GalerkinFlow
+from .._flows.base import AbstractFlow
+from .._flows.galerkin.flow import GalerkinFlow
 from .._flows.nodal import NodalFlow
+from .._flows.resolved import Record
 from .._flows.timeline import Timeline
 from .._laws.base import Selection
 from .._laws.chaos import Chaos
@@ -29,35 +29,65 @@ from .._laws.discrete import Empirical, Mixture
 from .._laws.independent import Beta, Gamma, LogNormal, Uniform
 from .._laws.normal import Dirac, Normal
 from .._laws.product import Product
-from .._polynomials.families import Family
+from .._polynomials.families import AbstractFamily, Hermite, Legendre
 from .._polynomials.indices import IndexSet
+from .._polynomials.shaped import Jacobi, Laguerre
+from .container import Node
 
-_TYPES: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (
-        *(Normal, Dirac, Uniform, Gamma, Beta, LogNormal),
-        *(Product, Mixture, Empirical, Selection, Chaos, Family),
-        *(GalerkinFlow, NodalFlow, Record, Timeline, Clock),
-        *(Surrogate, Table, Frame, Series, Polynomials, Splines),
-    )
+
+class _Entry(NamedTuple):
+    """A class, and its attribute for each field of the file."""
+
+    kind: type
+    attributes: dict[str, str]
+
+
+def _entry(kind: type, same: str, **renamed: str) -> _Entry:
+    return _Entry(kind, {name: name for name in same.split()} | renamed)
+
+
+_TYPES = {
+    "Normal": _entry(Normal, "loc factor"),
+    "Dirac": _entry(Dirac, "loc"),
+    "Uniform": _entry(Uniform, "low high"),
+    "Gamma": _entry(Gamma, "concentration scale"),
+    "Beta": _entry(Beta, "a b"),
+    "LogNormal": _entry(LogNormal, "mu sigma"),
+    "Product": _entry(Product, "laws"),
+    "Mixture": _entry(Mixture, "weights laws"),
+    "Empirical": _entry(Empirical, "samples weights"),
+    "Selection": _entry(Selection, "law indices"),
+    "Chaos": _entry(Chaos, "coeffs germ", indices="terms"),
+    "GalerkinFlow": _entry(GalerkinFlow, "record weights parts mixture"),
+    "NodalFlow": _entry(NodalFlow, "record states weights diverged rough"),
+    "Record": _entry(Record, "timeline error result fingerprint"),
+    "Timeline": _entry(Timeline, "clock grid reported", snapshots="snapshot_rows"),
+    "Clock": _entry(Clock, "ts origin elapsed"),
+    "Surrogate": _entry(
+        Surrogate,
+        "basis origin tables error snapshot_error fingerprint result resolved "
+        "stationary points",
+        knots="snapshots",
+    ),
+    "Table": _entry(Table, "frame drift variance"),
+    "Frame": _entry(Frame, "centre lower low high"),
+    "Series": _entry(Series, "level coeffs"),
+    "Polynomials": _entry(Polynomials, "degree"),
+    "Splines": _entry(Splines, "intervals"),
 }
+_NAMES = {entry.kind: name for name, entry in _TYPES.items()}
+_FAMILIES = {kind.name: kind for kind in (Hermite, Legendre, Laguerre, Jacobi)}
 
 
-def _fields(kind: Any) -> list[str]:
-    if issubclass(kind, eqx.Module):
-        return [field.name for field in dataclasses.fields(kind)]
-    return list(kind._fields)
-
-
-def encode(obj: Any) -> tuple[Any, list[np.ndarray]]:
+def encode(obj: PyTree) -> tuple[Node, list[np.ndarray]]:
     """A flow's `system` is left out."""
     arrays: list[np.ndarray] = []
 
-    def store(array: Any) -> int:
+    def store(array: ArrayLike) -> int:
         arrays.append(np.asarray(array))
         return len(arrays) - 1
 
-    def node(x: Any) -> Any:
+    def node(x: PyTree) -> Any:
         if eqx.is_array(x):
             return {"array": store(x)}
         if x is None or isinstance(x, bool | int | float | str):
@@ -68,21 +98,27 @@ def encode(obj: Any) -> tuple[Any, list[np.ndarray]]:
             return {"multi_indices": store(x.array.astype(np.int32))}
         if type(x) is tuple:
             return [node(item) for item in x]
-        if _TYPES.get(type(x).__name__) is not type(x):
+        if isinstance(x, AbstractFamily):
+            fields = {"name": x.name, "fixed": node(x.fixed), "traced": node(x.traced)}
+            return {"type": "Family", "fields": fields}
+        if type(x) not in _NAMES:
             raise TypeError(
                 f"`obj` holds a `{type(x).__name__}`, which `save` does not know. It "
                 "saves the built-in laws, flows and surrogates; for your own classes, "
                 "use `equinox.tree_serialise_leaves`."
             )
-        names = (name for name in _fields(type(x)) if name != "system")
-        fields = {name.lstrip("_"): node(getattr(x, name)) for name in names}
-        return {"type": type(x).__name__, "fields": fields}
+        attributes = _TYPES[_NAMES[type(x)]].attributes
+        fields = {name: node(getattr(x, own)) for name, own in attributes.items()}
+        if isinstance(x, NodalFlow):
+            recorded = "increments" if x.rough else "differences"
+            fields["source"] = "system" if x.modelled else recorded
+        return {"type": _NAMES[type(x)], "fields": fields}
 
     return node(obj), arrays
 
 
 def decode(
-    tree: Any, arrays: list[np.ndarray], convert: Callable[[np.ndarray], Array]
+    tree: Node, arrays: list[np.ndarray], convert: Callable[[np.ndarray], Array]
 ) -> Any:
     """Rebuild an object as it was, without the rounding of a constructor."""
 
@@ -98,8 +134,16 @@ def decode(
             return as_result(convert(arrays[node["result"]]))
         if "multi_indices" in node:
             return IndexSet.from_array(arrays[node["multi_indices"]])
-        kind, stored = _TYPES[node["type"]], {"system": None, **node["fields"]}
-        fields = {name: build(stored[name.lstrip("_")], name) for name in _fields(kind)}
+        stored = node["fields"]
+        if node["type"] == "Family":
+            family = _FAMILIES[stored["name"]]
+            return family(build(stored["fixed"]), build(stored["traced"]))
+        kind, attributes = _TYPES[node["type"]]
+        fields = {own: build(stored[name], name) for name, own in attributes.items()}
+        if issubclass(kind, AbstractFlow):
+            fields["system"] = None
+        if kind is NodalFlow:
+            fields["modelled"] = stored["source"] == "system"
         if not issubclass(kind, eqx.Module):
             return kind(**fields)
         obj = object.__new__(kind)

@@ -1,26 +1,36 @@
 """What every flow can do."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, ArrayLike, Float, PyTree, UInt32
 
-from .._base.clock import check_within, describe_times, offset, read_times, within
 from .._base.functions import as_function
-from .._base.inputs import Data, check_type, float_dtype, is_traced
+from .._base.inputs import Data, check_type, float_dtype, is_traced, shape_of_data
 from .._base.limits import MAX_OUTPUT, WORKSPACE, check_size
 from .._base.linalg import safe_divide
 from .._base.printing import numbers, outcome, summary
 from .._base.results import RESULTS, warn_if_above
+from .._base.times import (
+    Clock,
+    check_within,
+    describe_times,
+    offset,
+    read_times,
+    within,
+)
 from .._base.transforms import compiled, map_blocks
 from .._laws.base import AbstractLaw
 from .._laws.chaos import freeze_germs
-from .._systems import AbstractSystem
+from .._laws.nodes import NodeRequest
+from .._systems.base import AbstractSystem
+from .observe import Observable, Observations, Observer
+from .resolved import AbstractResolvedFlow, Record
 from .timeline import Timeline
 
 
@@ -70,7 +80,7 @@ class AbstractFlow(eqx.Module):
     @property
     def dim(self) -> int:
         """The number of variables."""
-        return eqx.filter_eval_shape(lambda flow: flow._law(0), self).dim
+        return eqx.filter_eval_shape(lambda flow: flow.law_at_row(0), self).dim
 
     @compiled
     def mean(self) -> Float[Array, "times state"]:
@@ -89,7 +99,7 @@ class AbstractFlow(eqx.Module):
         check_size("covariances", len(self.ts) * self.dim**2, MAX_OUTPUT, remedy)
         return self._at_reported(lambda law: law.cov())
 
-    def expect(self, f: Callable[[Array], Any]) -> Float[Array, "times ..."]:
+    def expect(self, f: Callable[[Array], Data]) -> Float[Array, "times ..."]:
         """The mean of `f(x)` at each of `ts`."""
         return self._expect(as_function("f", f, "x"))
 
@@ -97,7 +107,7 @@ class AbstractFlow(eqx.Module):
         def describe() -> tuple[str, dict[str, str]]:
             last = self.evaluate(self.ts[-1])
             return f"Flow of {self.dim} variables at {describe_times(self.ts)}", {
-                "held as": type(last).__name__ + last._detail(),
+                "held as": repr(last).splitlines()[0],
                 "final mean": numbers(last.mean()),
                 "final std": numbers(last.std()),
                 "error": numbers(self.error),
@@ -107,33 +117,57 @@ class AbstractFlow(eqx.Module):
         return summary(self, describe)
 
     @compiled
-    def _expect(self, f: Callable[[Array], Any]) -> Array:
-        return self._at_reported(lambda law: law._expect(f))
+    def _expect(self, f: Callable[[Array], Data]) -> Array:
+        return self._at_reported(lambda law: law.expect(f))
 
     def _at_reported(self, fn: Callable[[AbstractLaw], Array]) -> Array:
-        rows = self._timeline().reported
-        return map_blocks(lambda k: fn(self._law(k)), rows, WORKSPACE)
+        rows = self.full_timeline().reported
+        return map_blocks(lambda k: fn(self.law_at_row(k)), rows, WORKSPACE)
 
-    def _timeline(self) -> Timeline:
+    def full_timeline(self) -> Timeline:
+        """The times at which it holds its law, and fits closures."""
         return Timeline.at(read_times(self.ts, float_dtype(self.ts)))
 
-    def _law(self, row: Any) -> AbstractLaw:
+    def law_at_row(self, row: ArrayLike) -> AbstractLaw:
         """The law at one row of the timeline's grid."""
         return self.evaluate(jnp.asarray(self.ts)[row])
 
+    def resolve(self, observable: Observable) -> AbstractResolvedFlow:
+        """The nodes and the rates that a closure of `observable` is fitted to."""
+        if self.system is None:
+            raise ValueError(
+                "This flow has no `system` to take the drift from. A file does not "
+                "hold the model: open it with `load(path, system=system)`."
+            )
+        record = Record(self.full_timeline(), self.error, self.result, self.fingerprint)
+        return _ModelRates(record, observable, self._stencil, self._nodes, self)
+
     @property
-    def _points(self) -> int:
+    def _nodes(self) -> int | None:
+        """How many nodes it has, if it cannot supply more."""
+        return None
+
+    @property
+    def _stencil(self) -> int:
         """How many snapshots an interpolation in time goes through."""
         return 6
 
 
-class Record(eqx.Module):
-    """What a stored flow knows beside its laws."""
+class _ModelRates(AbstractResolvedFlow):
+    """The rates that the flow's system gives, at nodes of the flow's law."""
 
-    timeline: Timeline
-    error: Float[Array, ""]
-    result: RESULTS
-    fingerprint: UInt32[Array, ""]
+    flow: AbstractFlow
+
+    def _observer(self) -> Observer:
+        assert self.flow.system is not None
+        return Observer(self.observable, self.flow.system, self.record.timeline.clock)
+
+    def observe(self, row: ArrayLike, request: NodeRequest) -> Observations:
+        elapsed, law = self.record.timeline.grid[row], self.flow.law_at_row(row)
+        return self._observer().at_law(elapsed, law, request)
+
+    def constant_noise(self) -> bool:
+        return self._observer().constant_noise(self.flow.dim)
 
 
 class AbstractStoredFlow(AbstractFlow):
@@ -162,15 +196,19 @@ class AbstractStoredFlow(AbstractFlow):
     def fingerprint(self) -> UInt32[Array, ""]:
         return self.record.fingerprint
 
-    def _timeline(self) -> Timeline:
+    def full_timeline(self) -> Timeline:
         return self.record.timeline
 
+    def with_system(self, system: AbstractSystem) -> Self:
+        """The same flow, with its rates taken from `system`."""
+        return dataclasses.replace(self, system=system)
+
     def evaluate(self, t: Data) -> AbstractLaw:
-        if np.ndim(t):
+        if shape := shape_of_data(t):
             raise ValueError(
-                f"`t` must be one time, but has shape {np.shape(t)}. Use `jax.vmap`."
+                f"`t` must be one time, but has shape {shape}. Use `jax.vmap`."
             )
-        line = self._timeline()
+        line = self.full_timeline()
         clock = read_times([t], self.ts.dtype, name="t")
         check_within("t", clock, line.clock.origin, line.grid, "flow")
         law, doubt = self._evaluate(clock)
@@ -186,11 +224,11 @@ class AbstractStoredFlow(AbstractFlow):
         return freeze_germs(law)
 
     @compiled
-    def _evaluate(self, clock: Any) -> tuple[AbstractLaw, Array]:
+    def _evaluate(self, clock: Clock) -> tuple[AbstractLaw, Array]:
         """The law, NaN outside the span, and how far a lower order is from it."""
-        line = self._timeline()
+        line = self.full_timeline()
         elapsed = offset(clock.origin, line.clock.origin)
-        points = min(max(self._points, 4), len(line.snapshots))
+        points = min(self._stencil, len(line.snapshot_rows))
         law, rough = (self._between(elapsed, n) for n in (points, max(points - 1, 1)))
         gap = jnp.abs(law.mean() - rough.mean()) + jnp.abs(law.std() - rough.std())
         doubt = jnp.max(safe_divide(gap, law.std() + 0.01 * jnp.abs(law.mean())))
@@ -204,12 +242,14 @@ class AbstractStoredFlow(AbstractFlow):
 
         # At a stored time the value is exact, and the interpolant gives its slope.
         frozen = self._between(jax.lax.stop_gradient(elapsed), points)
-        exact = jax.tree.map(lambda a, b, c: a + (b - c), self._law(row), law, frozen)
+        exact = jax.tree.map(
+            lambda a, b, c: a + (b - c), self.law_at_row(row), law, frozen
+        )
         law = jax.tree.map(choose, exact, law)
         return law, jax.lax.stop_gradient(jnp.where(stored, 0, doubt))
 
 
-def fingerprint_of(tree: Any) -> UInt32[Array, ""]:
+def fingerprint_of(tree: PyTree) -> UInt32[Array, ""]:
     """A hash of every floating leaf. Integer sums do not depend on their order."""
     total = jnp.uint32(0)
     for leaf in jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array)):
@@ -217,9 +257,10 @@ def fingerprint_of(tree: Any) -> UInt32[Array, ""]:
         words = jax.lax.bitcast_convert_type(values, jnp.uint32)
         places = jnp.arange(len(words), dtype=jnp.uint32)
         mixed = (words ^ (words >> 15)) * (2 * places + 1)
+        # Knuth's multiplier: a prime near 2³² over the golden ratio.
         total = total * jnp.uint32(2654435761) + mixed.sum(dtype=jnp.uint32)
     return total
 
 
-def check_flow(flow: Any) -> None:
+def check_flow(flow: object) -> None:
     check_type("flow", flow, AbstractFlow, "a flow from `evolve` or `from_paths`")

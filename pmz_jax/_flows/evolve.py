@@ -1,33 +1,18 @@
 """Evolving the law of the full state."""
 
-from typing import Any, NamedTuple, TypeVar, Unpack
+from typing import Unpack
 
-import jax
-import jax.random as jr
 from jaxtyping import PRNGKeyArray
 
-from .._base.clock import read_times
-from .._base.inputs import Data, as_key, check_type, concrete
-from .._base.limits import MAX_OUTPUT, check_size
-from .._base.results import RESULTS, raise_if_failed, warn_if_above
+from .._base.inputs import Data, check_type
+from .._base.times import read_times
 from .._laws.base import AbstractLaw, check_law
-from .._laws.chaos import freeze_germs
-from .._laws.discrete import Mixture
-from .._laws.nodes import Observe
-from .._paths.batch import Problem
-from .._paths.march import Keep
-from .._paths.options import SolverOptions, read_options, read_problem
-from .._paths.pilot import warn_of_long_steps
-from .._paths.plan import make_plan
-from .._systems import AbstractSystem, check_system
-from . import galerkin
+from .._paths.plan import SolverOptions
+from .._systems.base import AbstractSystem, check_system
 from .base import AbstractStoredFlow
-from .ensemble import Carried, Ensemble, carry
-from .galerkin import Galerkin, GalerkinFlow, check_galerkin, evolve_galerkin
-from .nodal import NodalFlow
-from .timeline import Timeline, read_timeline
+from .galerkin.method import Galerkin
+from .method import AbstractMethod, Evolution
 
-T = TypeVar("T")
 DEFAULT_METHOD = Galerkin(3)
 
 
@@ -36,9 +21,9 @@ def evolve(
     law: AbstractLaw,
     ts: Data,
     *,
-    method: Galerkin | Ensemble = DEFAULT_METHOD,
-    snapshots: Data = None,
-    dt: Data = None,
+    method: AbstractMethod = DEFAULT_METHOD,
+    snapshots: Data | None = None,
+    dt: Data | None = None,
     key: PRNGKeyArray | None = None,
     throw: bool = True,
     **options: Unpack[SolverOptions],
@@ -67,110 +52,37 @@ def evolve(
         assert jnp.allclose(flow.std()[-1], 2 / jnp.e, rtol=1e-4)
         ```
     """
-    task = read_task(system, law, ts, method, snapshots, dt, key, throw, options)
-    if isinstance(method, Galerkin):
-        return _galerkin(method, task)
-    carried = task.run(method, law.dim)
-    record, states, weights, diverged, _ = carried
-    flow = NodalFlow(
-        system, record, states, weights, diverged, "system", system.stochastic
+    evolution = read_evolution(
+        system,
+        law,
+        ts,
+        snapshots=snapshots,
+        dt=dt,
+        key=key,
+        throw=throw,
+        options=options,
     )
-    return announce(flow, carried, throw)
+    check_method(method)
+    return method.evolve(evolution)
 
 
-class Task(NamedTuple):
-    """The arguments of `evolve`, checked. The problem's clock is the whole grid."""
-
-    problem: Problem
-    law: AbstractLaw
-    timeline: Timeline
-    key: PRNGKeyArray | None
-
-    def run(
-        self,
-        method: Ensemble,
-        width: int,
-        keep: Keep | None = None,
-        observe: Observe | None = None,
-    ) -> Carried:
-        """Carry an ensemble, keeping `width` numbers of each node at each time."""
-        placement = method._placement(self.law)
-        nodes = method.size // (placement.devices if placement else 1)
-        check_size(
-            "numbers in the ensemble",
-            nodes * max(width * len(self.timeline.grid), self.law.dim),
-            MAX_OUTPUT,
-            "Use fewer nodes, `ts` or `snapshots`, or `reduce`, which keeps no states.",
-        )
-        return carry(method, *self, placement, keep, observe)
-
-
-def read_task(
+def read_evolution(
     system: AbstractSystem,
     law: AbstractLaw,
     ts: Data,
-    method: Any,
-    snapshots: Data,
-    dt: Data,
-    key: Any,
+    *,
+    snapshots: Data | None,
+    dt: Data | None,
+    key: PRNGKeyArray | None,
     throw: bool,
     options: SolverOptions,
-    report: bool = True,
-) -> Task:
-    """Without `report`, only the ends of `ts` are kept."""
+) -> Evolution:
     check_system(system)
     check_law("law", law)
-    example = "`Galerkin(degree)` or `Ensemble(size)`"
-    check_type("method", method, Galerkin | Ensemble, example)
     clock = read_times(ts, law.dtype, sde=system.stochastic)
-    if not report:
-        with jax.ensure_compile_time_eval():
-            clock = clock.with_elapsed(clock.elapsed[:: max(len(clock.ts) - 1, 1)])
-    timeline = read_timeline(clock, snapshots)
-    grid = clock.with_elapsed(timeline.grid)
-    if isinstance(method, Ensemble):
-        node_key = noise_key = None
-        if key is not None:
-            node_key, noise_key = jr.split(as_key(key, "An ensemble"))
-        problem = read_problem(system, grid, dt, throw, options, noise_key)
-        return Task(problem, law, timeline, node_key)
-    system._check_times(grid)
-    plan = make_plan(
-        grid,
-        stochastic=False,
-        dt=dt,
-        adaptive_max_steps=galerkin.MAX_STEPS,
-        **read_options(options),
-    )
-    return Task(Problem(system, grid, plan, None, bool(throw)), law, timeline, None)
+    return Evolution(system, law, clock, snapshots, dt, key, bool(throw), options)
 
 
-def announce(out: T, carried: Carried, throw: bool) -> T:
-    """Return `out`, after any warning or error about the ensemble behind it."""
-    result = carried.record.result
-    warn_of_long_steps(carried.step_error, result)
-    count = concrete(carried.diverged)
-    context = f"{count} of {len(carried.weights)} nodes failed. " if count else ""
-    return raise_if_failed(out, result, throw, context)
-
-
-def _galerkin(method: Galerkin, task: Task) -> GalerkinFlow:
-    problem, law, timeline, _ = task
-    check_galerkin(method, problem.system, law, timeline)
-    (weights, parts, record), bounded = evolve_galerkin(method, problem, law, timeline)
-    mixture = len(parts) > 1 or isinstance(law, Mixture)
-    flow = GalerkinFlow(problem.system, record, weights, freeze_germs(parts), mixture)
-    result: RESULTS = record.result
-    cause = (
-        "The Galerkin flow is probably inaccurate: its `error`, the part of the start "
-        "and the drift that the expansion misses, is {error} standard deviations. "
-        "Raise the degree, or use `method=Ensemble(size)`."
-    )
-    if (known := concrete(bounded)) is not None and known > galerkin.TRUSTED:
-        cause = (
-            "The Galerkin flow is probably inaccurate in its tails (`error` is "
-            "{error}): noise spreads the law without bound, but an expansion in a "
-            "bounded germ keeps a bounded support. Use `method=Ensemble(size)`."
-        )
-    warn_if_above(record.error, galerkin.TRUSTED, result, cause)
-    return raise_if_failed(flow, result, problem.throw)
+def check_method(method: object) -> None:
+    example = "`Galerkin(degree)` or `Ensemble(size)`"
+    check_type("method", method, AbstractMethod, example)

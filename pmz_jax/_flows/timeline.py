@@ -1,6 +1,6 @@
 """The times at which a flow keeps its law."""
 
-from typing import Any
+from types import ModuleType
 
 import equinox as eqx
 import jax
@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.clock import Clock, check_within, offset, read_times
-from .._base.inputs import Data, as_array, as_count, is_traced
+from .._base.inputs import Data, as_array, as_count, is_traced, shape_of_data
 from .._base.limits import check_size
+from .._base.times import Clock, check_within, offset, read_times
 
 # A hundred even intervals, of which the first are halved: laws change fastest at the
 # start, and one that leaves a point does so with infinite speed.
@@ -25,12 +25,12 @@ class Timeline(eqx.Module):
     clock: Clock
     grid: Float[Array, " grid"]
     reported: Int[Array, " times"]
-    snapshots: Int[Array, " snapshots"]
+    snapshot_rows: Int[Array, " snapshots"]
 
     @property
-    def knots(self) -> Float[Array, " snapshots"]:
+    def snapshots(self) -> Float[Array, " snapshots"]:
         """The elapsed time at each snapshot."""
-        return self.grid[self.snapshots]
+        return self.grid[self.snapshot_rows]
 
     @classmethod
     def at(cls, clock: Clock) -> "Timeline":
@@ -39,17 +39,17 @@ class Timeline(eqx.Module):
         return cls(clock, clock.elapsed, rows, rows)
 
 
-def read_timeline(clock: Clock, snapshots: Data) -> Timeline:
+def read_timeline(clock: Clock, snapshots: Data | None) -> Timeline:
     """Merge `snapshots`, a count or times, with the clock's times."""
     dtype = clock.ts.dtype
-    xp: Any = jnp if is_traced((clock, snapshots)) else np
+    xp: ModuleType = jnp if is_traced((clock, snapshots)) else np
     elapsed = xp.asarray(clock.elapsed)
     span = elapsed[-1]
     if len(elapsed) == 1:
         own = elapsed
     elif snapshots is None:
         own = span * _DEFAULT.astype(dtype)
-    elif np.ndim(snapshots) == 0:
+    elif shape_of_data(snapshots) == ():
         count = as_count("snapshots", snapshots, minimum=2)
         check_size("`snapshots`", count, 10**6, "Keep fewer.")
         own = span * np.linspace(0, 1, count, dtype=dtype)
@@ -68,7 +68,10 @@ def read_timeline(clock: Clock, snapshots: Data) -> Timeline:
         order = jnp.argsort(both)
         rows = jnp.argsort(order).astype(jnp.int32)
         return Timeline(
-            clock, sign * both[order], rows[: len(forward)], rows[len(forward) :]
+            clock,
+            jnp.multiply(sign, both[order]),
+            rows[: len(forward)],
+            rows[len(forward) :],
         )
 
     # A snapshot that only round-off parts from a reported time becomes that time.

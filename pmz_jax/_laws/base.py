@@ -1,8 +1,9 @@
 """What every law can do."""
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -27,9 +28,8 @@ from .._base.limits import MAX_OUTPUT, check_size
 from .._base.linalg import safe_divide, safe_sqrt
 from .._base.printing import numbers, summary
 from .._base.transforms import compiled
-from .._polynomials.families import Germ
-from .._polynomials.indices import IndexSet
 from .._polynomials.sobol import sobol_scores
+from .expansion import Expansion
 from .statistics import expectation, kernel_density, weighted_quantile
 
 Vector = Float[Array, " state"]
@@ -50,6 +50,13 @@ class Conditioned(NamedTuple):
     law: "AbstractLaw"
     log_density: Float[Array, ""]
     rank: Int[Array, ""]
+
+
+class Components(NamedTuple):
+    """The parts of a mixture."""
+
+    weights: Float[Array, " parts"]
+    laws: tuple["AbstractLaw", ...]
 
 
 class AbstractLaw(eqx.Module):
@@ -103,7 +110,7 @@ class AbstractLaw(eqx.Module):
         """The kurtosis of each variable: 3 for a normal, and for one that is fixed."""
         return jnp.where(self._variance() == 0, 3, self._shape()[1])
 
-    def expect(self, f: Callable[[Vector], Any]) -> Array:
+    def expect(self, f: Callable[[Vector], Data]) -> Array:
         """The mean of `f(x)`, for a function of one state that returns an array.
 
         A Gauss rule serves where it has converged, as for polynomials, and 16,384
@@ -182,7 +189,34 @@ class AbstractLaw(eqx.Module):
 
         return summary(self, describe)
 
-    # The rest are hooks, which the built-in laws override with closed forms.
+    # What other parts of the library ask of a law. Each has a default.
+
+    def germ_expansion(self) -> Expansion | None:
+        """The law as a smooth function of a germ, which a Galerkin flow needs."""
+        return None
+
+    def finite_support(self) -> Nodes | None:
+        """The weighted points that the law consists of, if it has finitely many."""
+        return None
+
+    def mixture_parts(self) -> Components:
+        """The law as a mixture of laws that are not mixtures."""
+        return Components(jnp.ones(1, self.dtype), (self,))
+
+    def score_weights(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
+        """Ones that carry the derivative of any discrete choice in `transform`."""
+        return jnp.ones(len(z), z.dtype)
+
+    def conditioned(self, indices: tuple[int, ...], values: Array) -> Conditioned:
+        """`condition` without its checks, and with the likelihood of `values`."""
+        raise ValueError(
+            f"This `{type(self).__name__}` cannot be conditioned: that needs a normal "
+            "law, independent variables, or products and mixtures of those. Describe "
+            "it by a `Mixture` of `Normal` laws, or use `binned_mean`, which only "
+            "samples it."
+        )
+
+    # Statistics from nodes, which the built-in laws override with closed forms.
 
     def _detail(self) -> str:
         return ""
@@ -202,10 +236,13 @@ class AbstractLaw(eqx.Module):
         return self._expect(powers)
 
     @compiled
-    def _expect(self, f: Callable[[Vector], Any]) -> Array:
-        weights, parts = self._components()
+    def _expect(self, f: Callable[[Vector], Data]) -> Array:
+        weights, parts = self.mixture_parts()
         values = [
-            expectation(f, part._rule, part._germ, part._at_germ) for part in parts
+            expectation(
+                f, functools.partial(representative_nodes, p), p.germ_expansion()
+            )
+            for p in parts
         ]
         return jnp.tensordot(weights, jnp.stack(values), 1)
 
@@ -218,56 +255,42 @@ class AbstractLaw(eqx.Module):
 
     @compiled
     def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:
-        return weighted_quantile(*self._rule(_DENSE), q)
+        return weighted_quantile(*representative_nodes(self, _DENSE), q)
 
     @compiled
     def _pdf(self, x: Points) -> Float[Array, " nodes"]:
         """The density, or NaN if the law is singular."""
-        return kernel_density(*self._rule(_DENSE), x)
-
-    def _condition(self, indices: tuple[int, ...], values: Array) -> Conditioned:
-        raise ValueError(
-            f"This `{type(self).__name__}` cannot be conditioned: that needs a normal "
-            "law, independent variables, or products and mixtures of those. Describe "
-            "it by a `Mixture` of `Normal` laws, or use `binned_mean`, which only "
-            "samples it."
-        )
-
-    def _tilt(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
-        """Ones that carry the derivative of any discrete choice in `transform`."""
-        return jnp.ones(len(z), z.dtype)
-
-    def _nodes(self, size: int, key: PRNGKeyArray | None = None) -> Nodes:
-        """Exactly `size` quasi-random nodes."""
-        z = sobol_scores(size, self.scores, self.dtype, key)
-        weights = jax.lax.optimization_barrier(self._tilt(z))  # As for the scores.
-        return self.transform(z), weights / weights.sum()
-
-    def _rule(self, size: int) -> Nodes:
-        """Nodes that stand for the law at least as well as `size` of them would."""
-        return self._nodes(size)
-
-    def _components(self) -> tuple[Float[Array, " parts"], tuple["AbstractLaw", ...]]:
-        """The law as a mixture of laws that are not mixtures."""
-        return jnp.ones(1, self.dtype), (self,)
-
-    @property
-    def _germ(self) -> Germ | None:
-        """The germ of which the law is a smooth function, if there is one."""
-        return None
-
-    def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points:
-        raise NotImplementedError
-
-    def _coefficients(self, indices: IndexSet) -> Float[Array, "terms state"]:
-        raise NotImplementedError
+        return kernel_density(*representative_nodes(self, _DENSE), x)
 
 
 def _identity(x: Vector) -> Vector:
     return x
 
 
-def check_law(name: str, law: Any) -> None:
+def shape_of(law: AbstractLaw) -> Float[Array, "2 state"]:
+    """The skewness and the kurtosis."""
+    return jnp.stack([law.skewness(), law.kurtosis()])
+
+
+def sobol_nodes(law: AbstractLaw, size: int, key: PRNGKeyArray | None = None) -> Nodes:
+    """Exactly `size` quasi-random nodes."""
+    atoms = law.finite_support()
+    if atoms is not None and size >= (count := len(atoms[1])):
+        # There is room for every atom, so none need be lost to resampling.
+        rows = jnp.arange(size) % count
+        copies = size // count + (rows < size % count)
+        return atoms[0][rows], atoms[1][rows] / copies
+    z = sobol_scores(size, law.scores, law.dtype, key)
+    weights = jax.lax.optimization_barrier(law.score_weights(z))  # As for the scores.
+    return law.transform(z), weights / weights.sum()
+
+
+def representative_nodes(law: AbstractLaw, size: int) -> Nodes:
+    """Nodes that stand for the law at least as well as `size` of them would."""
+    return law.finite_support() or sobol_nodes(law, size)
+
+
+def check_law(name: str, law: object) -> None:
     check_type(name, law, AbstractLaw, "a law, such as `Normal(mean, cov)`")
 
 
@@ -276,7 +299,7 @@ def conditioned_or_nan(
     law: AbstractLaw, indices: tuple[int, ...], values: Array
 ) -> tuple[AbstractLaw, Float[Array, ""]]:
     """The conditional law, with NaN parameters if `values` are impossible."""
-    given, log_density, _ = law._condition(indices, values)
+    given, log_density, _ = law.conditioned(indices, values)
     possible = log_density > -jnp.inf
     floats, rest = eqx.partition(given, eqx.is_inexact_array)
     floats = jax.tree.map(lambda x: jnp.where(possible, x, jnp.nan), floats)
@@ -319,39 +342,37 @@ class Selection(AbstractLaw):
         return self._pick(self._pick(self.law.cov()).T)
 
     def _variance(self) -> Vector:
-        return self._pick(self.law._variance())
+        return self._pick(self.law.std() ** 2)
 
     def _shape(self) -> Float[Array, "2 state"]:
-        return self._pick(self.law._shape())
+        return self._pick(shape_of(self.law))
 
     def _marginal(self, indices: tuple[int, ...]) -> AbstractLaw:
-        return self.law._marginal(tuple(self.indices[i] for i in indices))
+        return self.law.marginal(tuple(self.indices[i] for i in indices))
 
     def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:
-        return self._pick(self.law._quantile(q))
+        return self._pick(self.law.quantile(q))
 
     def _pdf(self, x: Points) -> Float[Array, " nodes"]:
         if self.dim < self.law.dim:
             return super()._pdf(x)
-        return self.law._pdf(x[:, np.argsort(self.indices)])
+        return self.law.pdf(x[:, np.argsort(self.indices)])
 
-    def _condition(self, indices: tuple[int, ...], values: Array) -> Conditioned:
-        given = self.law._condition(tuple(self.indices[i] for i in indices), values)
+    def conditioned(self, indices: tuple[int, ...], values: Array) -> Conditioned:
+        given = self.law.conditioned(tuple(self.indices[i] for i in indices), values)
         return given._replace(law=Selection(given.law, self.indices))
 
-    def _tilt(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
-        return self.law._tilt(z)
+    def score_weights(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
+        return self.law.score_weights(z)
 
-    def _components(self) -> tuple[Float[Array, " parts"], tuple[AbstractLaw, ...]]:
-        weights, parts = self.law._components()
-        return weights, tuple(Selection(part, self.indices) for part in parts)
+    def mixture_parts(self) -> Components:
+        weights, parts = self.law.mixture_parts()
+        return Components(weights, tuple(Selection(p, self.indices) for p in parts))
 
-    @property
-    def _germ(self) -> Germ | None:
-        return self.law._germ
-
-    def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points:
-        return self._pick(self.law._at_germ(xi))
-
-    def _coefficients(self, indices: IndexSet) -> Float[Array, "terms state"]:
-        return self._pick(self.law._coefficients(indices))
+    def germ_expansion(self) -> Expansion | None:
+        whole = self.law.germ_expansion()
+        return whole and Expansion(
+            whole.germ,
+            lambda xi: self._pick(whole.evaluate(xi)),
+            lambda indices: self._pick(whole.coefficients(indices)),
+        )

@@ -1,7 +1,7 @@
 """Polynomial chaos expansions."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -12,9 +12,16 @@ from jaxtyping import Array, Float, Int
 from .._base.inputs import Data, as_array, as_count
 from .._base.linalg import safe_divide
 from .._base.transforms import compiled, in_blocks
-from .._polynomials.families import HERMITE, Family, Germ, from_scores
+from .._polynomials.families import (
+    HERMITE,
+    AbstractFamily,
+    Germ,
+    from_scores,
+    is_gaussian,
+)
 from .._polynomials.indices import IndexSet, basis_matrix, index_set
 from .base import AbstractLaw, Conditioned, Points, Vector, check_law
+from .expansion import Expansion
 from .normal import Normal
 from .product import MAX_COMPONENTS
 
@@ -44,13 +51,16 @@ class Chaos(AbstractLaw):
 
     coeffs: Float[Array, "terms state"]
     germ: Germ
-    _indices: IndexSet = eqx.field(static=True)
+    terms: IndexSet = eqx.field(static=True)
 
     def __init__(
-        self, coeffs: Data, multi_indices: Any, germ: Sequence[Family] | None = None
+        self,
+        coeffs: Data,
+        multi_indices: Data | IndexSet,
+        germ: Sequence[AbstractFamily] | None = None,
     ):
         self.coeffs = as_array("coeffs", coeffs)
-        self._indices = indices = _read_indices(multi_indices)
+        self.terms = indices = _read_indices(multi_indices)
         self.germ = (HERMITE,) * indices.dim if germ is None else tuple(germ)
         if self.coeffs.ndim != 2 or len(self.coeffs) != len(indices):
             raise ValueError(
@@ -58,7 +68,7 @@ class Chaos(AbstractLaw):
                 f"`multi_indices`, but has shape {self.coeffs.shape}."
             )
         if len(self.germ) != indices.dim or not all(
-            isinstance(family, Family) for family in self.germ
+            isinstance(family, AbstractFamily) for family in self.germ
         ):
             raise ValueError(
                 f"`germ` must be that of an expansion in {indices.dim} variables."
@@ -80,12 +90,12 @@ class Chaos(AbstractLaw):
     @property
     def multi_indices(self) -> Int[np.ndarray, "terms germ"]:
         """The degree of each term in each variable of the germ."""
-        return self._indices.array
+        return self.terms.array
 
     @property
     def degree(self) -> int:
         """The highest total degree."""
-        return self._indices.degree
+        return self.terms.degree
 
     @property
     def dim(self) -> int:
@@ -93,7 +103,7 @@ class Chaos(AbstractLaw):
 
     @property
     def scores(self) -> int:
-        return self._indices.dim
+        return self.terms.dim
 
     @compiled
     def transform(self, z: Float[Array, "nodes scores"]) -> Points:
@@ -126,39 +136,37 @@ class Chaos(AbstractLaw):
         return jnp.sum(self.coeffs[1:] ** 2, axis=0)
 
     def _detail(self) -> str:
-        return (
-            f", degree {self.degree}, germ of {self.scores}, {len(self._indices)} terms"
-        )
-
-    def _with(self, coeffs: Array) -> "Chaos":
-        return eqx.tree_at(lambda chaos: chaos.coeffs, self, coeffs)
+        return f", degree {self.degree}, germ of {self.scores}, {len(self.terms)} terms"
 
     def _marginal(self, indices: tuple[int, ...]) -> "Chaos":
-        return self._with(self.coeffs[:, np.array(indices)])
+        return with_coeffs(self, self.coeffs[:, np.array(indices)])
 
-    def _condition(self, indices: tuple[int, ...], values: Array) -> Conditioned:
-        if self.degree > 1 or any(family.name != "hermite" for family in self.germ):
-            return super()._condition(indices, values)
-        return Normal(self.coeffs[0], factor=self.coeffs[1:].T)._condition(
+    def conditioned(self, indices: tuple[int, ...], values: Array) -> Conditioned:
+        if self.degree > 1 or not is_gaussian(self.germ):
+            return super().conditioned(indices, values)
+        return Normal(self.coeffs[0], factor=self.coeffs[1:].T).conditioned(
             indices, values
         )
 
-    @property
-    def _germ(self) -> Germ:
-        return self.germ
+    def germ_expansion(self) -> Expansion:
+        return Expansion(self.germ, self._at_germ, self._coefficients)
 
     def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points:
         def evaluate(xi: Array) -> Points:
-            return basis_matrix(self.germ, self._indices, xi).T @ self.coeffs
+            return basis_matrix(self.germ, self.terms, xi).T @ self.coeffs
 
-        return in_blocks(evaluate, xi, len(self._indices))
+        return in_blocks(evaluate, xi, len(self.terms))
 
     def _coefficients(self, indices: IndexSet) -> Float[Array, "terms state"]:
-        rows = np.array([self._indices.rows.get(term, -1) for term in indices.terms])
+        rows = np.array([self.terms.rows.get(term, -1) for term in indices.terms])
         return jnp.where(rows[:, None] >= 0, self.coeffs[rows], 0)
 
 
-def _read_indices(multi_indices: Any) -> IndexSet:
+def with_coeffs(chaos: Chaos, coeffs: Array) -> Chaos:
+    return eqx.tree_at(lambda chaos: chaos.coeffs, chaos, coeffs)
+
+
+def _read_indices(multi_indices: Data | IndexSet) -> IndexSet:
     if isinstance(multi_indices, IndexSet):
         return multi_indices
     array = np.asarray(multi_indices)
@@ -183,7 +191,10 @@ def _read_indices(multi_indices: Any) -> IndexSet:
 def germ_dims(law: AbstractLaw) -> list[int]:
     """The size of the germ of each component. Raises if one has no expansion."""
     parts = eqx.filter_eval_shape(
-        lambda law: [p._germ for p in law._components()[1]], law
+        lambda law: [
+            (own := p.germ_expansion()) and own.germ for p in law.mixture_parts().laws
+        ],
+        law,
     )
     if any(germ is None for germ in parts):
         raise ValueError(
@@ -196,18 +207,20 @@ def germ_dims(law: AbstractLaw) -> list[int]:
 
 def expand(law: AbstractLaw, indices: IndexSet) -> Chaos:
     """The expansion of a law that has a germ."""
-    return Chaos(law._coefficients(indices), indices, law._germ)
+    expansion = law.germ_expansion()
+    assert expansion is not None
+    return Chaos(expansion.coefficients(indices), indices, expansion.germ)
 
 
 @compiled
 def _expand_whole(law: AbstractLaw, indices: IndexSet) -> Chaos:
-    return expand(law._components()[1][0], indices)
+    return expand(law.mixture_parts().laws[0], indices)
 
 
 def freeze_germs(tree: T) -> T:
     """Make the parameters of every germ in `tree` static, where they are known."""
     return jax.tree.map(
-        lambda x: x.frozen() if isinstance(x, Family) else x,
+        lambda x: x.frozen() if isinstance(x, AbstractFamily) else x,
         tree,
-        is_leaf=lambda x: isinstance(x, Family),
+        is_leaf=lambda x: isinstance(x, AbstractFamily),
     )

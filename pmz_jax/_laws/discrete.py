@@ -1,23 +1,32 @@
 """Laws that choose by weight: among samples, or among other laws."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.special as special
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int
 
 from .._base.inputs import Data, as_array, float_dtype, require
 from .._base.linalg import centre, safe_divide
 from .._base.transforms import cast, compiled
 from .._paths.devices import with_auto_axes
-from .base import AbstractLaw, Conditioned, Nodes, Points, Vector, check_law
+from .base import (
+    AbstractLaw,
+    Components,
+    Conditioned,
+    Nodes,
+    Points,
+    Vector,
+    check_law,
+    shape_of,
+)
 from .statistics import weighted_moments
 
 
-def _read_weights(weights: Data, count: int, of: str, dtype: Any) -> Array:
+def _read_weights(weights: Data, count: int, of: str, dtype: DTypeLike) -> Array:
     given = with_auto_axes(as_array("weights", weights, dtype))
     if given.shape != (count,):
         raise ValueError(
@@ -57,7 +66,7 @@ class Empirical(AbstractLaw):
     samples: Points
     weights: Float[Array, " nodes"]
 
-    def __init__(self, samples: Data, weights: Data = None):
+    def __init__(self, samples: Data, weights: Data | None = None):
         points = with_auto_axes(as_array("samples", samples))
         if points.ndim not in (1, 2) or points.size == 0:
             raise ValueError(
@@ -95,7 +104,7 @@ class Empirical(AbstractLaw):
         return self.weights @ centre(self.samples, self.weights)[1] ** 2
 
     @compiled
-    def _expect(self, f: Callable[[Vector], Any]) -> Array:
+    def _expect(self, f: Callable[[Vector], Data]) -> Array:
         return weighted_moments(f, self.samples, self.weights)[0]
 
     def _detail(self) -> str:
@@ -105,19 +114,10 @@ class Empirical(AbstractLaw):
     def _marginal(self, indices: tuple[int, ...]) -> "Empirical":
         return Empirical(self.samples[:, np.array(indices)], self.weights)
 
-    def _tilt(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
+    def score_weights(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
         return _unit(self.weights[_choose(self.weights, z[:, 0])])
 
-    def _nodes(self, size: int, key: PRNGKeyArray | None = None) -> Nodes:
-        count = len(self.weights)
-        if size < count:
-            return super()._nodes(size, key)
-        # There is room for every sample, so none need be lost to resampling.
-        rows = jnp.arange(size) % count
-        copies = size // count + (rows < size % count)
-        return self.samples[rows], self.weights[rows] / copies
-
-    def _rule(self, size: int) -> Nodes:
+    def finite_support(self) -> Nodes:
         return self.samples, self.weights
 
 
@@ -183,14 +183,14 @@ class Mixture(AbstractLaw):
         return within + (gaps.T * self.weights) @ gaps
 
     def _variance(self) -> Vector:
-        within = self._each(lambda law: law._variance())
+        within = self._each(lambda law: law.std() ** 2)
         return self.weights @ (within + self._gaps()[1] ** 2)
 
     def _shape(self) -> Float[Array, "2 state"]:
         std = self.std()
         d = safe_divide(self._gaps()[1], std)
         s = safe_divide(self._each(lambda law: law.std()), std)
-        skew, kurt = jnp.moveaxis(self._each(lambda law: law._shape()), 1, 0)
+        skew, kurt = jnp.moveaxis(self._each(lambda law: shape_of(law)), 1, 0)
         third = skew * s**3 + 3 * d * s**2 + d**3
         fourth = kurt * s**4 + 4 * d * skew * s**3 + 6 * d**2 * s**2 + d**4
         return jnp.stack([self.weights @ third, self.weights @ fourth])
@@ -200,7 +200,7 @@ class Mixture(AbstractLaw):
 
     @compiled
     def _marginal(self, indices: tuple[int, ...]) -> "Mixture":
-        return Mixture(self.weights, [law._marginal(indices) for law in self.laws])
+        return Mixture(self.weights, [law.marginal(indices) for law in self.laws])
 
     @compiled
     def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:
@@ -208,7 +208,7 @@ class Mixture(AbstractLaw):
         # normal law is linear; then the mixture's distribution function is bisected.
         reach = 7.0 if q.dtype == jnp.float64 else 5.0
         z = jnp.linspace(-reach, reach, 4097, dtype=q.dtype)
-        tables = self._each(lambda law: law._quantile(special.ndtr(z)))
+        tables = self._each(lambda law: law.quantile(special.ndtr(z)))
 
         def cdf(x: Array, table: Array) -> Array:
             scores = jax.vmap(lambda row: jnp.interp(x, row, z, -40.0, 40.0))(table)
@@ -231,10 +231,10 @@ class Mixture(AbstractLaw):
 
     @compiled
     def _pdf(self, x: Points) -> Float[Array, " nodes"]:
-        return self.weights @ self._each(lambda law: law._pdf(x))
+        return self.weights @ self._each(lambda law: law.pdf(x))
 
-    def _condition(self, indices: tuple[int, ...], values: Array) -> Conditioned:
-        parts = [law._condition(indices, values) for law in self.laws]
+    def conditioned(self, indices: tuple[int, ...], values: Array) -> Conditioned:
+        parts = [law.conditioned(indices, values) for law in self.laws]
         logs = jnp.stack([part.log_density for part in parts])
         ranks = jnp.stack([part.rank for part in parts])
         possible = (logs > -jnp.inf) & (self.weights > 0)
@@ -247,11 +247,12 @@ class Mixture(AbstractLaw):
         law = Mixture(weights, [part.law for part in parts])
         return Conditioned(law, special.logsumexp(logs), rank)
 
-    def _tilt(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
-        inner = self._chosen(z, lambda law, own: law._tilt(own))
+    def score_weights(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
+        inner = self._chosen(z, lambda law, own: law.score_weights(own))
         return inner * _unit(self.weights)[_choose(self.weights, z[:, 0])]
 
-    def _components(self) -> tuple[Float[Array, " parts"], tuple[AbstractLaw, ...]]:
-        inner = [law._components() for law in self.laws]
+    def mixture_parts(self) -> Components:
+        inner = [law.mixture_parts() for law in self.laws]
         weights = [self.weights[k] * own for k, (own, _) in enumerate(inner)]
-        return jnp.concatenate(weights), tuple(p for _, parts in inner for p in parts)
+        laws = tuple(part for _, parts in inner for part in parts)
+        return Components(jnp.concatenate(weights), laws)

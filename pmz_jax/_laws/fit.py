@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import diffrax
 import equinox as eqx
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import jax.scipy.special as special
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._base.functions import as_function, call
 from .._base.inputs import Data, as_array, as_count, as_key, require
@@ -30,17 +30,22 @@ from .._base.transforms import compiled
 from .._paths.plan import as_meter
 from .._polynomials.indices import IndexSet, index_set
 from .._polynomials.sobol import sobol_scores
-from .base import AbstractLaw, Points
+from .base import AbstractLaw, Points, representative_nodes
 from .chaos import Chaos
 from .discrete import Empirical
 from .statistics import wasserstein, weighted_quantile
 
+if TYPE_CHECKING:
+    import optax
+
+Distance: TypeAlias = Callable[[Points, Points], Array]
+
 _BATCH = 256  # Points on each side of the divergence.
 _POOL = 2**15  # Points that stand for a law.
 _LEVELS = 2048  # Points that the marginals are compared on.
-_MARGINAL_WEIGHT = 20.0
+_MARGINAL_WEIGHT = 20.0  # Brings the squared marginal distances level with the rest.
 _STEPS = 400
-_POOR = 0.07
+_POOR = 0.07  # Twice the W1 that sound fits of smooth laws reach.
 
 
 class Fit(eqx.Module):
@@ -75,9 +80,9 @@ def fit_chaos(
     degree: int,
     *,
     key: PRNGKeyArray,
-    drift: Callable[[Array], Any] | None = None,
+    drift: Callable[[Array], Data] | None = None,
     drift_weight: Data = 1.0,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     steps: int | None = None,
     throw: bool = True,
     progress_meter: diffrax.AbstractProgressMeter | None = None,
@@ -112,9 +117,9 @@ def fit_chaos(
     indices = index_set(
         law.dim, degree, remedy="Lower `degree`, or fit independent blocks apart."
     )
-    if isinstance(law, Empirical) and len(law.weights) < 2 * len(indices):
+    if (atoms := law.finite_support()) and len(atoms[1]) < 2 * len(indices):
         raise ValueError(
-            f"`target` has too few samples, {len(law.weights)}, for the {len(indices)} "
+            f"`target` has too few samples, {len(atoms[1])}, for the {len(indices)} "
             f"terms of degree {degree}. Give two for each, or lower `degree`."
         )
     weight = as_array("drift_weight", drift_weight, law.dtype)
@@ -167,28 +172,20 @@ def _divergence(x: Points, y: Points) -> Float[Array, ""]:
     return sinkhorn_divergence(PointCloud, x, y, epsilon=epsilon, solve_kwargs=solve)[0]
 
 
-@compiled
-def _fit(
-    target: AbstractLaw,
+def _loss(
+    standard: Points,
+    weights: Float[Array, " nodes"],
     indices: IndexSet,
-    key: PRNGKeyArray,
-    drift: Callable[[Array], Any] | None,
+    rates: Callable[[Array], Array] | None,
     drift_weight: Float[Array, ""],
-    optimizer: Any,
-    steps: int,
-    meter: diffrax.AbstractProgressMeter,
-) -> Fit:
-    import optax  # Slow to import.
-
-    dim, dtype = target.dim, target.dtype
-    mean, std = target.mean(), target.std()
-    pool, weights = target._rule(_POOL)
-    standard = safe_divide(pool - mean, std)
+) -> Callable[[Array, PRNGKeyArray], Array]:
+    """The loss of coefficients against standardised nodes, on fresh points."""
+    dim, dtype = standard.shape[1], standard.dtype
     order = _z_order(standard)
     edges = jnp.cumsum(weights[order])
     ranks = (jnp.arange(_LEVELS, dtype=dtype) + 0.5) / _LEVELS
 
-    def distance(view: Callable[[Points], Points]) -> Callable[[Points, Points], Array]:
+    def distance(view: Callable[[Points], Points]) -> Distance:
         """How far apart two standardised samples are, as seen through `view`."""
         middle, gaps = centre(view(standard), weights)
         spread = safe_sqrt(weights @ gaps**2)
@@ -203,12 +200,8 @@ def _fit(
 
         return measure
 
-    def rates(x: Array) -> Array:
-        assert drift is not None
-        return call("drift", drift, dtype, mean + std * x).ravel()
-
-    terms: list[Any] = [(1, distance(lambda x: x))]
-    if drift is not None:
+    terms: list[tuple[ArrayLike, Distance]] = [(1, distance(lambda x: x))]
+    if rates is not None:
         # Compressing the tails keeps a few points from deciding the gradient.
         level, gaps = centre(jax.vmap(rates)(standard), weights)
         size = weights @ jnp.abs(gaps)
@@ -227,12 +220,40 @@ def _fit(
         y = standard[order[jnp.searchsorted(edges, levels * edges[-1])]]
         return jnp.stack([weight * measure(many, y) for weight, measure in terms]).sum()
 
+    return loss
+
+
+@compiled
+def _fit(
+    target: AbstractLaw,
+    indices: IndexSet,
+    key: PRNGKeyArray,
+    drift: Callable[[Array], Data] | None,
+    drift_weight: Float[Array, ""],
+    optimizer: "optax.GradientTransformation | None",
+    steps: int,
+    meter: diffrax.AbstractProgressMeter,
+) -> Fit:
+    import optax  # Slow to import.
+
+    dim, dtype = target.dim, target.dtype
+    mean, std = target.mean(), target.std()
+    pool, weights = representative_nodes(target, _POOL)
+    standard = safe_divide(pool - mean, std)
+
+    def rates(x: Array) -> Array:
+        assert drift is not None
+        return call("drift", drift, dtype, mean + std * x).ravel()
+
+    loss = _loss(
+        standard, weights, indices, None if drift is None else rates, drift_weight
+    )
     if optimizer is None:
         rate = 0.1 / math.sqrt(len(indices))
         optimizer = optax.adam(optax.cosine_decay_schedule(rate, steps, 0.02))
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def descend(carry: Any, inputs: Any) -> tuple[Any, Array]:
+    def descend(carry: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, Array]:
         (coeffs, state, shown), (key, progress) = carry, inputs
         value, grad = jax.value_and_grad(loss)(coeffs, key)
         updates, state = optimizer.update(
@@ -249,7 +270,8 @@ def _fit(
     meter.close(shown)
 
     coeffs = coeffs.at[0].set(0)  # The mean is known exactly.
-    error = wasserstein(*Chaos(coeffs, indices)._rule(_POOL), standard, weights)
+    fitted = representative_nodes(Chaos(coeffs, indices), _POOL)
+    error = wasserstein(*fitted, standard, weights)
     codes = first_failure(
         code_if(~all_finite((pool, drift_weight)), RESULTS.invalid_input),
         code_if(~all_finite((coeffs, losses, error)), RESULTS.fit_failed),

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,11 @@ from jaxtyping import Array, Float
 
 from .._base.inputs import Data, as_vectors, require
 from .._base.transforms import compiled
-from .._polynomials.families import HERMITE, LEGENDRE, Family, Germ, from_scores
+from .._polynomials.families import HERMITE, LEGENDRE, Germ, from_scores
 from .._polynomials.indices import IndexSet
+from .._polynomials.shaped import Jacobi, Laguerre
 from .base import AbstractLaw, Conditioned, Points, Vector
+from .expansion import Expansion
 from .normal import Dirac
 from .product import join
 
@@ -23,6 +26,9 @@ class AbstractIndependent(AbstractLaw):
     @property
     @abc.abstractmethod
     def _germ(self) -> Germ: ...
+
+    @abc.abstractmethod
+    def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points: ...
 
     @abc.abstractmethod
     def _to_germ(self, x: Points) -> tuple[Array, Array]:
@@ -44,7 +50,10 @@ class AbstractIndependent(AbstractLaw):
     def cov(self) -> Float[Array, "state state"]:
         return jnp.diag(self._variance())
 
-    def _marginal(self, indices: tuple[int, ...]) -> AbstractLaw:
+    def germ_expansion(self) -> Expansion:
+        return Expansion(self._germ, self._at_germ, self._coefficients)
+
+    def _marginal(self, indices: tuple[int, ...]) -> Self:
         return jax.tree.map(lambda x: x[np.array(indices)], self)
 
     @compiled
@@ -60,12 +69,10 @@ class AbstractIndependent(AbstractLaw):
     def _pdf(self, x: Points) -> Float[Array, " nodes"]:
         return jnp.exp(self._log_density(x))
 
-    def _condition(self, indices: tuple[int, ...], values: Array) -> Conditioned:
-        fixed = self._marginal(indices)
-        assert isinstance(fixed, AbstractIndependent)
+    def conditioned(self, indices: tuple[int, ...], values: Array) -> Conditioned:
         rest = tuple(i for i in range(self.dim) if i not in indices)
         blocks = [Dirac(values), *([self._marginal(rest)] if rest else [])]
-        log_density = fixed._log_density(values[None])[0]
+        log_density = self._marginal(indices)._log_density(values[None])[0]
         return Conditioned(
             join(blocks, indices + rest), log_density, jnp.int32(len(indices))
         )
@@ -159,7 +166,7 @@ class Gamma(AbstractIndependent):
 
     @property
     def _germ(self) -> Germ:
-        return tuple(Family("laguerre", traced=k[None]) for k in self.concentration)
+        return tuple(Laguerre(traced=k[None]) for k in self.concentration)
 
     def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points:
         return self.scale * xi
@@ -198,7 +205,7 @@ class Beta(AbstractIndependent):
 
     @property
     def _germ(self) -> Germ:
-        return tuple(Family("jacobi", traced=p) for p in jnp.stack([self.a, self.b], 1))
+        return tuple(Jacobi(traced=p) for p in jnp.stack([self.a, self.b], 1))
 
     def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points:
         return xi

@@ -1,6 +1,7 @@
 """Nodes of a law, placed for a regression on some function of the state."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +13,21 @@ from .._base.lapack import solve
 from .._base.linalg import centre, orthonormalise, safe_divide
 from .._polynomials.quadrature import TensorGauss, tensor_points
 from .._polynomials.sobol import sobol_scores
-from .base import AbstractLaw, Nodes, Vector
+from .base import AbstractLaw, Nodes, Vector, representative_nodes
 
 Observe = Callable[[Vector], Float[Array, " m"]]
 
 _MAX_DIRECTIONS = 16
 
 
-def regression_nodes(
-    law: AbstractLaw, observe: Observe, size: int, gauss_points: int | None
-) -> Nodes:
+class NodeRequest(NamedTuple):
+    """The Sobol nodes that a regression needs, and the Gauss points that would do."""
+
+    size: int
+    gauss_points: int | None = None
+
+
+def regression_nodes(law: AbstractLaw, observe: Observe, request: NodeRequest) -> Nodes:
     """About `size` nodes for each component, all with positive weights.
 
     They are a tensor Gauss rule if one of at least `gauss_points` fits. Otherwise
@@ -30,24 +36,26 @@ def regression_nodes(
     a linear Gaussian problem comes out exact in any basis.
     """
 
+    size, gauss_points = request
+
     def nodes(part: AbstractLaw) -> Nodes:
-        germ = part._germ
-        if not germ:
-            return part._rule(size if germ is None else 1)
+        expansion = part.germ_expansion()
+        if expansion is None or not (germ := expansion.germ):
+            return representative_nodes(part, size if expansion is None else 1)
         points = tensor_points(len(germ), 2 * size, max(24, gauss_points or 0))
         if gauss_points is not None and points >= gauss_points:
             xi, weights = TensorGauss(points).rule(germ, part.dtype)
-            return part._at_germ(xi), weights
+            return expansion.evaluate(xi), weights
         origin = jnp.zeros(len(germ), part.dtype)
         slopes = jax.jacrev(lambda z: observe(part.transform(z[None])[0]))(origin)
         _, basis = orthonormalise(jnp.nan_to_num(slopes, posinf=0, neginf=0))
         if len(basis) >= len(germ):  # Mirror images would be copies.
-            return part._rule(size)
+            return representative_nodes(part, size)
         z = sobol_scores(size // 2, len(germ), part.dtype)
         z = jnp.concatenate([z, 2 * (z @ basis.T) @ basis - z])
         return part.transform(z), jnp.full(len(z), 1 / len(z), z.dtype)
 
-    shares, parts = law._components()
+    shares, parts = law.mixture_parts()
     xs, weights = zip(*map(nodes, parts), strict=True)
     weights = [shares[k] * w for k, w in enumerate(weights)]
     return jnp.concatenate(xs), jnp.concatenate(weights)
@@ -90,7 +98,8 @@ def tail_nodes(
     z = jnp.concatenate([points[-bulk:, 1:], mirrored.reshape(-1, law.scores)])
 
     s = z @ directions.T
+    # The even density over the normal one. The cap keeps it finite in float32.
     ratio = jnp.exp(jnp.minimum(s**2 / 2, 70)) * ((2 * np.pi) ** 0.5 / (2 * reach))
     ratio = jnp.where(jnp.abs(s) <= reach * (1 + 1e-5), ratio, 0)
-    weights = safe_divide(law._tilt(z), bulk + 2 * pairs * ratio.sum(1))
+    weights = safe_divide(law.score_weights(z), bulk + 2 * pairs * ratio.sum(1))
     return law.transform(z), weights / weights.sum()

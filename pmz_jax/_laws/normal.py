@@ -1,5 +1,6 @@
 """Normal laws, and the point mass."""
 
+import abc
 import math
 
 import jax
@@ -12,18 +13,19 @@ from .._base.inputs import Data, as_array, as_vectors, concrete, float_dtype
 from .._base.limits import MAX_TABLE, check_size
 from .._base.linalg import epsilon, invert_lower, orthonormalise
 from .._base.transforms import compiled
-from .._polynomials.families import HERMITE, Germ
+from .._polynomials.families import HERMITE
 from .._polynomials.indices import IndexSet
 from .base import AbstractLaw, Conditioned, Points, Vector
 from .covariance import factor_of
+from .expansion import Expansion
 
 
 class AbstractNormal(AbstractLaw):
     """The law of `loc + factor @ z`, with `z` standard normal."""
 
     @property
-    def _affine(self) -> tuple[Vector, Float[Array, "state germ"]]:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _affine(self) -> tuple[Vector, Float[Array, "state germ"]]: ...
 
     @property
     def dim(self) -> int:
@@ -63,7 +65,7 @@ class AbstractNormal(AbstractLaw):
         log_density, rank = _log_density(lower, (x - loc) @ invert_lower(lower).T)
         return jnp.where(rank == self.dim, jnp.exp(log_density), jnp.nan)
 
-    def _condition(self, indices: tuple[int, ...], values: Array) -> Conditioned:
+    def conditioned(self, indices: tuple[int, ...], values: Array) -> Conditioned:
         loc, factor = self._affine
         rows = np.array(indices)
         lower, basis = orthonormalise(factor[rows])
@@ -80,12 +82,8 @@ class AbstractNormal(AbstractLaw):
         log_density, rank = _log_density(lower, z)
         return Conditioned(given, jnp.where(reached, log_density, -jnp.inf), rank)
 
-    @property
-    def _germ(self) -> Germ:
-        return (HERMITE,) * self.scores
-
-    def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points:
-        return self.transform(xi)
+    def germ_expansion(self) -> Expansion:
+        return Expansion((HERMITE,) * self.scores, self.transform, self._coefficients)
 
     def _coefficients(self, indices: IndexSet) -> Float[Array, "terms state"]:
         loc, factor = self._affine
@@ -121,11 +119,14 @@ class Normal(AbstractNormal):
     loc: Vector
     factor: Float[Array, "state germ"]
 
-    def __init__(self, mean: Data, cov: Data = None, *, factor: Data = None):
+    def __init__(
+        self, mean: Data, cov: Data | None = None, *, factor: Data | None = None
+    ):
         if (cov is None) == (factor is None):
             raise ValueError("`Normal` needs exactly one of `cov` and `factor`.")
         dtype = float_dtype(mean, cov, factor)
         name, given = ("cov", cov) if factor is None else ("factor", factor)
+        assert given is not None
         loc, spread = as_array("mean", mean, dtype), as_array(name, given, dtype)
         size = len(loc) if loc.ndim else len(spread) if spread.ndim else 1
         if factor is None:

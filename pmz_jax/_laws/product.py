@@ -12,9 +12,18 @@ from jaxtyping import Array, Float
 
 from .._base.inputs import float_dtype
 from .._base.transforms import cast, compiled
-from .._polynomials.families import Germ
 from .._polynomials.indices import IndexSet
-from .base import AbstractLaw, Conditioned, Points, Selection, Vector, check_law
+from .base import (
+    AbstractLaw,
+    Components,
+    Conditioned,
+    Points,
+    Selection,
+    Vector,
+    check_law,
+    shape_of,
+)
+from .expansion import Expansion
 
 MAX_COMPONENTS = 64
 """A product of mixtures is split into at most this many components."""
@@ -78,32 +87,30 @@ class Product(AbstractLaw):
         return jax.scipy.linalg.block_diag(*(law.cov() for law in self.laws))
 
     def _variance(self) -> Vector:
-        return jnp.concatenate([law._variance() for law in self.laws])
+        return jnp.concatenate([law.std() ** 2 for law in self.laws])
 
     def _shape(self) -> Float[Array, "2 state"]:
-        return jnp.hstack([law._shape() for law in self.laws])
+        return jnp.hstack([shape_of(law) for law in self.laws])
 
     def _detail(self) -> str:
         return ": " + " x ".join(type(law).__name__ for law in self.laws)
 
     def _marginal(self, indices: tuple[int, ...]) -> AbstractLaw:
         found = [block for block in self._locate(indices) if block[1]]
-        blocks = [law._marginal(own) for law, own, _ in found]
+        blocks = [law.marginal(own) for law, own, _ in found]
         return join(blocks, [k for _, _, places in found for k in places])
 
     def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:
-        return jnp.hstack([law._quantile(q) for law in self.laws])
+        return jnp.hstack([law.quantile(q) for law in self.laws])
 
     @compiled
     def _pdf(self, x: Points) -> Float[Array, " nodes"]:
-        return jnp.stack([law._pdf(part) for law, part in self._split(x, "dim")]).prod(
-            0
-        )
+        return jnp.stack([law.pdf(part) for law, part in self._split(x, "dim")]).prod(0)
 
-    def _condition(self, indices: tuple[int, ...], values: Array) -> Conditioned:
+    def conditioned(self, indices: tuple[int, ...], values: Array) -> Conditioned:
         untouched = jnp.zeros((), values.dtype), jnp.int32(0)
         parts = [
-            law._condition(own, values[np.array(places)]) if own else (law, *untouched)
+            law.conditioned(own, values[np.array(places)]) if own else (law, *untouched)
             for law, own, places in self._locate(indices)
         ]
         laws, logs, ranks = zip(*parts, strict=True)
@@ -111,41 +118,39 @@ class Product(AbstractLaw):
             Product(*laws), jnp.stack(logs).sum(), jnp.stack(ranks).sum()
         )
 
-    def _tilt(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
-        tilts = (law._tilt(part) for law, part in self._split(z, "scores"))
+    def score_weights(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
+        tilts = (law.score_weights(part) for law, part in self._split(z, "scores"))
         return functools.reduce(jnp.multiply, tilts)
 
-    def _components(self) -> tuple[Float[Array, " parts"], tuple[AbstractLaw, ...]]:
-        weights, parts = zip(*(law._components() for law in self.laws), strict=True)
+    def mixture_parts(self) -> Components:
+        weights, parts = zip(*(law.mixture_parts() for law in self.laws), strict=True)
         if math.prod(map(len, parts)) > MAX_COMPONENTS:
-            return super()._components()
-        choices = itertools.product(*parts)
-        return functools.reduce(jnp.kron, weights), tuple(Product(*c) for c in choices)
+            return super().mixture_parts()
+        laws = tuple(Product(*choice) for choice in itertools.product(*parts))
+        return Components(functools.reduce(jnp.kron, weights), laws)
 
-    @property
-    def _germ(self) -> Germ | None:
-        germ: Germ = ()
-        for law in self.laws:
-            if (own := law._germ) is None:
-                return None
-            germ += own
-        return germ
+    def germ_expansion(self) -> Expansion | None:
+        blocks = [own for law in self.laws if (own := law.germ_expansion()) is not None]
+        if len(blocks) < len(self.laws):
+            return None
+        spans = list(itertools.pairwise(np.cumsum([0, *(len(b.germ) for b in blocks)])))
 
-    def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points:
-        return jnp.hstack(
-            [law._at_germ(part) for law, part in self._split(xi, "scores")]
-        )
+        def evaluate(xi: Float[Array, "nodes germ"]) -> Points:
+            pairs = zip(blocks, spans, strict=True)
+            return jnp.hstack([block.evaluate(xi[:, a:b]) for block, (a, b) in pairs])
 
-    def _coefficients(self, indices: IndexSet) -> Float[Array, "terms state"]:
-        columns, start = [], 0
-        for law in self.laws:
-            own = indices.array[:, start : (start := start + law.scores)]
-            rows = np.flatnonzero(own.sum(1) == indices.array.sum(1))
-            block = law._coefficients(IndexSet.from_array(own[rows]))
-            columns.append(
-                jnp.zeros((len(indices), law.dim), block.dtype).at[rows].set(block)
-            )
-        return jnp.hstack(columns)
+        def coefficients(indices: IndexSet) -> Float[Array, "terms state"]:
+            columns = []
+            for block, (a, b) in zip(blocks, spans, strict=True):
+                own = indices.array[:, a:b]
+                rows = np.flatnonzero(own.sum(1) == indices.array.sum(1))
+                values = block.coefficients(IndexSet.from_array(own[rows]))
+                zeros = jnp.zeros((len(indices), values.shape[1]), values.dtype)
+                columns.append(zeros.at[rows].set(values))
+            return jnp.hstack(columns)
+
+        germ = tuple(family for block in blocks for family in block.germ)
+        return Expansion(germ, evaluate, coefficients)
 
 
 def join(blocks: Sequence[AbstractLaw], places: Sequence[int]) -> AbstractLaw:

@@ -1,7 +1,6 @@
 """Statistics of weighted nodes."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +8,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.functions import call
+from .._base.inputs import Data
 from .._base.linalg import centre, heaviest, invert_lower, orthonormalise, safe_divide
 from .._base.transforms import checkpoint, in_blocks, split_rows
-from .._polynomials.families import Germ
 from .._polynomials.quadrature import (
     AbstractQuadrature,
     SparseGauss,
     TensorGauss,
     tensor_points,
 )
+from .expansion import Expansion
 
 Points = Float[Array, "nodes state"]
 Weights = Float[Array, " nodes"]
@@ -26,7 +26,7 @@ _SAMPLE = 2**14
 
 
 def weighted_moments(
-    f: Callable[[Array], Any], x: Points, weights: Weights
+    f: Callable[[Array], Data], x: Points, weights: Weights
 ) -> tuple[Array, Array]:
     """The weighted mean and variance of `f` over the rows of `x`, in bounded memory."""
     reference = call("f", f, x.dtype, x[heaviest(weights)])
@@ -45,18 +45,18 @@ def weighted_moments(
 
 
 def expectation(
-    f: Callable[[Array], Any],
+    f: Callable[[Array], Data],
     rule: Callable[[int], tuple[Points, Weights]],
-    germ: Germ | None,
-    at_germ: Callable[[Array], Points],
+    expansion: Expansion | None,
 ) -> Array:
     """The mean of `f`, by Gauss quadrature where that beats quasi-random points."""
+    germ = expansion and expansion.germ
     x, weights = rule(1 if germ == () else _SAMPLE)
     sampled, variance = weighted_moments(f, x, weights)
-    if not germ or not (rules := _gauss_pair(len(germ))):
+    if not expansion or not germ or not (rules := _gauss_pair(len(germ))):
         return sampled
     fine, coarse = (
-        weighted_moments(f, at_germ(xi), w)[0]
+        weighted_moments(f, expansion.evaluate(xi), w)[0]
         for xi, w in (r.rule(germ, x.dtype) for r in rules)
     )
     stderr = jnp.sqrt(jax.lax.stop_gradient(variance) / _SAMPLE)
@@ -119,6 +119,7 @@ def kernel_density(nodes: Points, weights: Weights, x: Points) -> Float[Array, "
     mean, gaps = centre(nodes, weights)
     lower, _ = orthonormalise(gaps.T * jnp.sqrt(jax.lax.stop_gradient(weights)))
     whiten = invert_lower(lower).T
+    # A little under Scott's width, which blurs laws that are not normal.
     width = 0.8 * jnp.sum(weights**2) ** (1 / (dim + 4))
     # Drawing the nodes inward makes up for the variance that the kernel adds.
     centres = gaps @ whiten * (jnp.sqrt(1 - width**2) / width)

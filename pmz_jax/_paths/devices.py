@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from .._base.inputs import is_traced
@@ -16,7 +16,7 @@ T = TypeVar("T")
 class Placement(NamedTuple):
     """The axes of a mesh that a batch is split over."""
 
-    mesh: Any
+    mesh: Mesh | AbstractMesh
     axes: tuple[str, ...]
 
     @property
@@ -24,7 +24,7 @@ class Placement(NamedTuple):
         return math.prod(self.mesh.shape[axis] for axis in self.axes)
 
 
-def placement_of(sharding: Any) -> Placement | None:
+def placement_of(sharding: object) -> Placement | None:
     if not isinstance(sharding, NamedSharding) or not any(sharding.spec[:1]):
         return None
     axes = sharding.spec[0]
@@ -58,8 +58,9 @@ def over_devices(
     )(batch)
 
 
-def auto_mesh(mesh: Any) -> Mesh:
+def auto_mesh(mesh: Mesh | AbstractMesh) -> Mesh:
     """The same devices, with the layout of intermediate arrays left to the compiler."""
+    assert isinstance(mesh, Mesh)
     return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 

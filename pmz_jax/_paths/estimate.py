@@ -1,15 +1,14 @@
 """Means over a batch of paths, without storing the paths."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Unpack
+from typing import Literal, NamedTuple, Unpack
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._base.clock import describe_times
 from .._base.functions import as_function, call
 from .._base.inputs import Data
 from .._base.linalg import safe_divide, safe_sqrt
@@ -22,12 +21,17 @@ from .._base.results import (
     first_failure,
     raise_if_failed,
 )
-from .._base.transforms import lenient, where_rows
-from .._systems import AbstractSystem
-from .batch import Problem
+from .._base.times import describe_times
+from .._base.transforms import numpy_promotion, where_rows
+from .._systems.base import AbstractSystem
+from .._systems.tabulated import tabulation
+from .chunks import Chunk, fold_chunks, kept_shape
 from .devices import Placement, batch_placement, over_devices
-from .options import SolverOptions, check_starts, read_paths, read_problem
-from .pilot import pilot_error, warn_of_long_steps, warn_of_strays
+from .noise import NoiseSource
+from .plan import SolverOptions
+from .problem import Problem
+from .read import check_starts, read_paths, read_problem
+from .step_error import step_error, warn_of_long_steps, warn_of_strays
 
 
 class Estimate(eqx.Module):
@@ -93,13 +97,19 @@ class Tally(NamedTuple):
         return jnp.where(count > 1, safe_sqrt(variance), jnp.inf)
 
 
+class _Totals(NamedTuple):
+    tally: Tally
+    worst: Codes
+    strays: Int[Array, ""]
+
+
 def estimate(
     system: AbstractSystem,
-    f: Callable[[Array], Any],
+    f: Callable[[Array], Data],
     y0: Data,
     ts: Data,
     *,
-    dt: Data = None,
+    dt: Data | None = None,
     key: PRNGKeyArray | None = None,
     brownian: diffrax.AbstractPath | None = None,
     increments: Literal["gaussian", "two-point"] = "gaussian",
@@ -137,7 +147,13 @@ def estimate(
     if not len(starts):
         raise ValueError("`y0` is empty, but a mean needs at least one start.")
     problem = read_problem(
-        system, clock, dt, throw, options, key, brownian, increments, starts=starts
+        system,
+        clock,
+        dt,
+        throw,
+        options,
+        NoiseSource(key, brownian, increments),
+        starts,
     )
     f = as_function("f", f, "y")
     out, strays = _estimate(problem, f, starts, single, batch_placement(starts))
@@ -147,41 +163,41 @@ def estimate(
 
 
 @eqx.filter_jit
-@lenient
+@numpy_promotion
 def _estimate(
     problem: Problem,
-    f: Callable[[Array], Any],
+    f: Callable[[Array], Data],
     y0: Array,
     single: bool,
     placement: Placement | None,
 ) -> tuple[Estimate, Int[Array, ""]]:
     """The estimate, and how many of its paths strayed."""
     check_starts(problem, y0, single)
-    system, clock = problem.system, problem.clock
+    tables, clock = tabulation(problem.system), problem.clock
 
     def keep(elapsed: Array, y: Array) -> tuple[Array, Array]:
-        return call("f", f, y.dtype, y), y if system._has_landmarks else y[:0]
+        return call("f", f, y.dtype, y), y if tables.has_snapshots else y[:0]
 
-    def add(total: Any, start: Array, fresh: Array, kept: Any, codes: Codes) -> Any:
-        (tally, worst, strays), (values, ys) = total, kept
+    def add(total: _Totals, chunk: Chunk) -> _Totals:
+        (tally, worst, strays), (values, ys) = total, chunk.kept
         finite = jnp.isfinite(values).reshape(len(values), -1).all(1)
-        codes = first_failure(codes, code_if(~finite, RESULTS.diverged))
-        used = fresh & (codes == 0)
-        strayed = used & system._strayed(clock, ys[:, 0], ys[:, -1])
-        return (
+        codes = first_failure(chunk.codes, code_if(~finite, RESULTS.diverged))
+        used = chunk.fresh & (codes == 0)
+        strayed = used & tables.strayed(clock, ys[:, 0], ys[:, -1])
+        return _Totals(
             tally.merge(Tally.of(values, used)),
             jnp.maximum(worst, codes.max()),
             strays + strayed.sum(dtype=jnp.int32),
         )
 
-    def local(y0: Array, first: Array | int) -> Any:
-        zeros = jnp.zeros(problem.kept_shape(y0, keep)[0].shape, y0.dtype)
-        empty = (Tally(jnp.int32(0), zeros, zeros), jnp.int32(0), jnp.int32(0))
-        tally, worst, strays = problem.fold(y0, first, keep, add, empty)
+    def local(y0: Array, first: Array | int) -> PyTree:
+        zeros = jnp.zeros(kept_shape(problem, y0, keep)[0].shape, y0.dtype)
+        empty = _Totals(Tally(jnp.int32(0), zeros, zeros), jnp.int32(0), jnp.int32(0))
+        tally, worst, strays = fold_chunks(problem, y0, keep, add, empty, first)
         if placement is not None:
             tallies = jax.lax.all_gather(tally, placement.axes)
             tally = jax.lax.scan(lambda a, b: (a.merge(b), None), empty[0], tallies)[0]
-        out = (tally, worst, strays, pilot_error(problem, y0))
+        out = (tally, worst, strays, step_error(problem, y0))
         return jax.tree.map(lambda x: x[None], out)
 
     tallies, worst, strays, error = over_devices(local, y0, placement)

@@ -1,33 +1,34 @@
 """Identities that decide which loops XLA makes of a step on a CPU.
 
 Left alone, it gives each column of the state a loop that repeats what the columns
-share, and has each stage of a step repeat the stages before it.
+share, and has each stage of a step repeat the stages before it. This module can go
+when the online benchmark is as fast without it.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from .._systems import AbstractSystem
+from .._systems.tabulated import StepHints
 
 T = TypeVar("T")
 
 
-def needs_own_loop(system: AbstractSystem, staged: bool) -> bool:
+def needs_own_loop(hints: StepHints, staged: bool) -> bool:
     """Whether `in_own_loop` pays: for each stage if `staged`, or for an Euler step."""
-    fine = ("scalar",) if staged else ("scalar", "other")
-    return system._workload not in fine and jax.default_backend() == "cpu"
+    fuses = hints.fuse_stages if staged else hints.fuse_euler
+    return not fuses and jax.default_backend() == "cpu"
 
 
 def in_own_loop(
-    system: AbstractSystem, fn: Callable[[T], T], y: T, width: Float[Array, ""]
+    hints: StepHints, fn: Callable[[T], T], y: T, width: Float[Array, ""]
 ) -> T:
     """`fn(y)`, shaped like `y`, for one path of a batch that computes it only once."""
-    if system._workload == "columns" and isinstance(y, tuple):
+    if hints.share_columns and isinstance(y, tuple):
         return _reduce_together(fn(y))
 
     # Nothing is fused across a branch. The other is for a step that gives NaN anyway;
@@ -39,7 +40,7 @@ def in_own_loop(
 
 
 @jax.custom_jvp
-def _reduce_together(columns: Any) -> Any:
+def _reduce_together(columns: tuple[Array, ...]) -> tuple[Array, ...]:
     """The results of one reduction share a loop. This one is `x | x`, which is free."""
 
     def either(a: Array, b: Array) -> Array:
@@ -55,5 +56,5 @@ def _reduce_together(columns: Any) -> Any:
 
 
 @_reduce_together.defjvp
-def _reduce_together_jvp(primals: Any, tangents: Any) -> Any:
+def _reduce_together_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     return _reduce_together(*primals), tangents[0]

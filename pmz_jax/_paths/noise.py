@@ -1,6 +1,12 @@
-"""The Wiener increments of a batch of paths."""
+"""The kinds of noise that drive a batch of paths.
 
-from typing import Any
+The noise of a path depends only on the seed, the path's number and the step's, so
+results depend neither on chunks nor on devices.
+"""
+
+import abc
+import dataclasses
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import diffrax
 import equinox as eqx
@@ -8,105 +14,213 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, Shaped, UInt32
 
-from .._base.clock import Clock, absolute
 from .._base.inputs import as_key, check_type, concrete
-from .._systems import AbstractSystem
+from .._base.internals import fused_key, hash_words
+from .._base.times import Clock, absolute
+from .._systems.base import AbstractSystem
+from .brownian import SharedPath, keyed_path
 from .gaussian import box_muller
-from .plan import GROUP, Plan
+from .plan import Plan
+from .runge_kutta import is_explicit
+from .schedule import GROUP
+
+Ids = UInt32[Array, " batch"]
+"""The number of each path in its batch."""
+
+Drawn: TypeAlias = Shaped[Array, "noise batch"] | None
+"""Random numbers that were drawn before the step that uses them."""
 
 
-class Wiener(eqx.Module):
-    """Where noise comes from: `brownian` for the first components, then `seed`.
+class NoiseStep(NamedTuple):
+    """What the noise of all paths shares in each of several steps.
 
-    The noise of a path depends only on the seed and the path's number, so results
-    depend neither on chunks nor on devices.
+    `root` is that of the step's length. Its `slot` counts within the block, and its
+    `number` from the first time.
     """
 
-    seed: UInt32[Array, " 2"] | None
-    brownian: diffrax.AbstractPath | None
-    two_point: bool = eqx.field(static=True, default=False)
+    root: Float[Array, " steps"]
+    slot: UInt32[Array, " steps"]
+    number: UInt32[Array, " steps"]
+    shared: Float[Array, "steps shared"] | None
 
-    @property
-    def gaussian(self) -> bool:
-        """Whether all the noise comes from `normals`."""
-        return self.brownian is None and not self.two_point
 
-    def key(self, path: Array, step: Any) -> PRNGKeyArray:
-        # XLA fuses this generator into the step, which it cannot do with the default.
-        assert self.seed is not None
-        words = [self.seed[0], self.seed[1], path, jnp.asarray(step, jnp.uint32)]
-        return jr.wrap_key_data(jnp.stack(words), impl="threefry4x32")
+class AbstractNoise(eqx.Module):
+    """Wiener increments of `size` components, which `of_size` sets."""
 
-    def normals(
-        self, paths: UInt32[Array, " batch"], step: Array, size: int
-    ) -> Float[Array, "size batch"]:
-        """The standard normals of one step, with the batch last for SIMD lanes."""
+    size: int = eqx.field(static=True, default=0, kw_only=True)
+    wide_vectors: ClassVar[bool] = False
 
+    @abc.abstractmethod
+    def increments(
+        self, path: Array, drawn: Array | None, steps: NoiseStep
+    ) -> list[Float[Array, " noise"]]:
+        """The increments of one path over a group of fixed steps."""
+
+    @abc.abstractmethod
+    def path(self, path: Array, clock: Clock, plan: Plan) -> diffrax.AbstractPath:
+        """The noise of one path, for a diffrax solver."""
+
+    def of_size(self, size: int, clock: Clock, plan: Plan) -> "AbstractNoise":
+        return dataclasses.replace(self, size=size)
+
+    def grouped(self, plan: Plan) -> tuple[Plan, "AbstractNoise"]:
+        """The same steps and noise, with several steps to a loop if that is faster."""
+        return plan, self
+
+    def covers(self, clock: Clock) -> Bool[Array, ""] | bool:
+        return True
+
+    def shared(self, clock: Clock, times: Float[Array, " edges"]) -> Array | None:
+        """What all paths have in common in the steps between these elapsed times."""
+        return None
+
+    def for_block(self, ids: Ids, number: Array) -> Drawn:
+        """What is drawn once for the block that begins with that step."""
+        return None
+
+    def for_step(self, ids: Ids, number: Array) -> Drawn:
+        """What is drawn for one step, during the step before."""
+        return None
+
+
+class AbstractKeyedNoise(AbstractNoise):
+    seed: UInt32[Array, " 2"]
+
+    def _key(self, path: Array, step: ArrayLike) -> PRNGKeyArray:
+        step = jnp.asarray(step, jnp.uint32)
+        return fused_key(jnp.stack([self.seed[0], self.seed[1], path, step]))
+
+    def path(self, path: Array, clock: Clock, plan: Plan) -> diffrax.AbstractPath:
+        return keyed_path(self._key(path, 0), self.size, clock, plan)
+
+
+class GaussianNoise(AbstractKeyedNoise):
+    """Normals are drawn a step ahead. Fused into it, they lose their SIMD lanes."""
+
+    def for_step(self, ids: Ids, number: Array) -> Drawn:
         def one(path: Array, component: Array) -> Array:
-            a, b, c, d = self._draw(path, step, component)
-            later = step & 2
+            a, b, c, d = hash_words(self._key(path, number // GROUP), component)
+            later = number & 2
             pair = box_muller(jnp.where(later, c, a), jnp.where(later, d, b))
-            return jnp.where(step & 1, pair[1], pair[0])
+            return jnp.where(number & 1, pair[1], pair[0])
 
-        components = jnp.arange(size, dtype=jnp.uint32)
-        return jax.vmap(jax.vmap(one, (0, None)), (None, 0))(paths, components)
+        components = jnp.arange(self.size, dtype=jnp.uint32)
+        return jax.vmap(jax.vmap(one, (0, None)), (None, 0))(ids, components)
 
-    def group(self, path: Array, step: Array) -> list[Float[Array, " 1"]]:
-        """What `normals` gives one component in `GROUP` steps, at the cost of one."""
-        a, b, c, d = self._draw(path, step, jnp.uint32(0))
-        return [z[None] for z in (*box_muller(a, b), *box_muller(c, d))]
+    def increments(
+        self, path: Array, drawn: Array | None, steps: NoiseStep
+    ) -> list[Float[Array, " noise"]]:
+        assert drawn is not None
+        return [steps.root[0] * drawn.astype(steps.root.dtype)]
 
-    def _draw(self, path: Array, step: Array, component: Array) -> list[Array]:
-        # A derived key holds all four words of a hash; `jr.bits` folds them into one.
-        # They stay apart: stacked, XLA repeats the hash's rounds exponentially.
-        return list(jr.key_data(jr.fold_in(self.key(path, step // GROUP), component)))
+    def grouped(self, plan: Plan) -> tuple[Plan, AbstractNoise]:
+        grouped = plan.grouped()
+        return grouped, self if grouped is plan else GroupedNoise(self.seed)
 
-    def words(self, path: Array, step: Array, size: int) -> UInt32[Array, " size"]:
-        """Random bits, one for each two-point increment of a block of steps."""
-        return jr.bits(self.key(path, step), (size,), jnp.uint32)
 
-    def shared_size(self, clock: Clock) -> int:
-        if self.brownian is None:
-            return 0
-        return jax.eval_shape(lambda t: self.shared(clock, t, t), clock.elapsed[0]).size
+class GroupedNoise(AbstractKeyedNoise):
+    """What `GaussianNoise` gives one component in `GROUP` steps, for one hash."""
 
-    def shared(self, clock: Clock, start: Array, end: Array) -> Float[Array, " shared"]:
-        """The increment of `brownian` between two elapsed times."""
-        assert self.brownian is not None
-        low, high = _extent(self.brownian)
-        times = [jnp.clip(absolute(clock.origin, t), low, high) for t in (start, end)]
-        value = self.brownian.evaluate(times[0], times[1])
-        if not eqx.is_array(value) or value.ndim > 1:
-            raise ValueError("`brownian` must be a diffrax path of shape `(q,)`.")
-        return jnp.atleast_1d(value).astype(clock.ts.dtype)
+    def increments(
+        self, path: Array, drawn: Array | None, steps: NoiseStep
+    ) -> list[Float[Array, " noise"]]:
+        key = self._key(path, steps.number[0] // GROUP)
+        a, b, c, d = hash_words(key, jnp.uint32(0))
+        normals = enumerate((*box_muller(a, b), *box_muller(c, d)))
+        return [steps.root[i] * z[None].astype(steps.root.dtype) for i, z in normals]
 
-    def covers(self, clock: Clock) -> Any:
-        if self.brownian is None:
-            return jnp.array(True)
-        low, high = _extent(self.brownian)
+
+class TwoPointNoise(AbstractKeyedNoise):
+    """Increments of ±√dt, from one bit of a word that serves a block of steps."""
+
+    wide_vectors: ClassVar[bool] = True
+
+    def for_block(self, ids: Ids, number: Array) -> Drawn:
+        def words(path: Array) -> Array:
+            return jr.bits(self._key(path, number), (self.size,), jnp.uint32)
+
+        return jax.vmap(words, 0, 1)(ids)
+
+    def increments(
+        self, path: Array, drawn: Array | None, steps: NoiseStep
+    ) -> list[Float[Array, " noise"]]:
+        assert drawn is not None
+        root = steps.root[0]
+        return [jnp.where((drawn >> steps.slot[0]) & 1, root, -root)]
+
+
+class SharedNoise(AbstractNoise):
+    """A user's path for the first components, and `rest` for any others."""
+
+    brownian: diffrax.AbstractPath
+    rest: AbstractNoise | None
+
+    def of_size(self, size: int, clock: Clock, plan: Plan) -> AbstractNoise:
+        shared = jax.eval_shape(self.shared, clock, clock.elapsed[:2]).shape[1]
+        if shared > size or (shared < size and self.rest is None):
+            raise ValueError(
+                f"`brownian` has {shared} components, but the system is driven by "
+                f"{size}. Give it shape ({size},); `conditional_mean` takes fewer if "
+                "it also gets a `key`."
+            )
+        if self.rest is None or shared == size:
+            return SharedNoise(self.brownian, None, size=size)
+        if not is_explicit(plan.solver, stochastic=True):
+            raise ValueError(
+                "A `brownian` that fixes only part of the noise needs the default "
+                "`solver`, `diffrax.Euler()`."
+            )
+        rest = self.rest.of_size(size - shared, clock, plan)
+        return SharedNoise(self.brownian, rest, size=size)
+
+    def extent(self) -> tuple[ArrayLike, ArrayLike]:
+        path = self.brownian
+        return getattr(path, "t0", -np.inf), getattr(path, "t1", np.inf)
+
+    def covers(self, clock: Clock) -> Bool[Array, ""]:
+        low, high = self.extent()
         slack = 1e-6 * jnp.abs(clock.elapsed[-1])
         return (clock.ts[0] >= low - slack) & (clock.ts[-1] <= high + slack)
 
+    def shared(self, clock: Clock, times: Float[Array, " edges"]) -> Array:
+        def increment(start: Array, end: Array) -> Array:
+            value = self.brownian.evaluate(start, end)
+            if not eqx.is_array(value) or value.ndim > 1:
+                raise ValueError("`brownian` must be a diffrax path of shape `(q,)`.")
+            return jnp.atleast_1d(value).astype(clock.ts.dtype)
 
-def _extent(path: diffrax.AbstractPath) -> tuple[Any, Any]:
-    if isinstance(path, diffrax.VirtualBrownianTree):
-        return path.t0, path.t1
-    return getattr(path, "t0", -np.inf), getattr(path, "t1", np.inf)
+        times = jnp.clip(absolute(clock.origin, times), *self.extent())
+        return jax.vmap(increment)(times[:-1], times[1:])
+
+    def for_step(self, ids: Ids, number: Array) -> Drawn:
+        return None if self.rest is None else self.rest.for_step(ids, number)
+
+    def increments(
+        self, path: Array, drawn: Array | None, steps: NoiseStep
+    ) -> list[Float[Array, " noise"]]:
+        assert steps.shared is not None
+        own = [] if self.rest is None else self.rest.increments(path, drawn, steps)
+        return [jnp.concatenate([steps.shared[0], *own])]
+
+    def path(self, path: Array, clock: Clock, plan: Plan) -> diffrax.AbstractPath:
+        return SharedPath(self.brownian, clock.ts.dtype)
+
+
+class NoiseSource(NamedTuple):
+    """The arguments that say where the noise comes from."""
+
+    key: PRNGKeyArray | None
+    brownian: diffrax.AbstractPath | None = None
+    increments: str = "gaussian"
+    allow_both: bool = False
 
 
 def read_noise(
-    system: AbstractSystem,
-    clock: Clock,
-    plan: Plan,
-    key: Any,
-    brownian: Any = None,
-    increments: str = "gaussian",
-    *,
-    allow_both: bool = False,
-) -> Wiener | None:
-    """Check the arguments that say where the noise comes from."""
+    system: AbstractSystem, clock: Clock, plan: Plan, source: NoiseSource
+) -> AbstractNoise | None:
+    key, brownian, increments, allow_both = source
     if increments not in ("gaussian", "two-point"):
         raise ValueError(
             f'`increments` must be "gaussian" or "two-point", but got {increments!r}.'
@@ -115,27 +229,26 @@ def read_noise(
         if brownian is not None:
             raise ValueError("`brownian` was given, but the system has no noise.")
         return None
-    two_point = increments == "two-point"
-    euler = type(plan.solver) is diffrax.Euler and plan.schedule is not None
-    if two_point and (brownian is not None or not euler):
+    euler = is_explicit(plan.solver, stochastic=True) and plan.schedule is not None
+    if increments == "two-point" and (brownian is not None or not euler):
         raise ValueError(
             '`increments="two-point"` needs a `key` and fixed steps of '
             "`diffrax.Euler()`. Leave out `brownian`, `solver` and the controller."
         )
     if brownian is not None and key is not None and not allow_both:
         raise ValueError("Pass `key` or `brownian`, not both.")
-    seed = None
+    keyed = None
     if key is not None or brownian is None:
-        seed = jr.bits(as_key(key, "An SDE"), (2,), jnp.uint32)
-    wiener = Wiener(seed, brownian, two_point)
-    if brownian is not None:
-        example = "a diffrax path such as `diffrax.VirtualBrownianTree`"
-        check_type("brownian", brownian, diffrax.AbstractPath, example)
-        with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
-            covers = concrete(wiener.covers(clock))
-        if covers is not None and not covers:
-            low, high = _extent(brownian)
-            raise ValueError(
-                f"`brownian` covers [{low}, {high}], but `ts` leaves that."
-            )
-    return wiener
+        kind = TwoPointNoise if increments == "two-point" else GaussianNoise
+        keyed = kind(jr.bits(as_key(key, "An SDE"), (2,), jnp.uint32))
+    if brownian is None:
+        return keyed
+    example = "a diffrax path such as `diffrax.VirtualBrownianTree`"
+    check_type("brownian", brownian, diffrax.AbstractPath, example)
+    noise = SharedNoise(brownian, keyed)
+    with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
+        covers = concrete(noise.covers(clock))
+    if covers is not None and not covers:
+        low, high = noise.extent()
+        raise ValueError(f"`brownian` covers [{low}, {high}], but `ts` leaves that.")
+    return noise

@@ -1,43 +1,44 @@
-"""Reading the solver options, and laying out the steps."""
+"""Reading the solver options."""
 
 import dataclasses
-from typing import Any
+from typing import TypedDict
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from .._base.clock import Clock
-from .._base.inputs import Data, as_array, as_count, check_type, is_traced, require
-from .._base.limits import MAX_STEPS, check_size
-from .._base.linalg import epsilon
+from .._base.inputs import Data, as_array, as_count, check_type, require
 from .._base.results import RESULTS, Codes, code_if, first_failure
+from .._base.times import Clock
+from .schedule import GROUP, Schedule, lay_out, make_schedule
 
 DEFAULT_SDE_STEPS = 1000
 DEFAULT_MAX_STEPS = 16384
-WORD = 32
-"""Two-point increments take one bit each, so a block of steps fits in a word."""
-GROUP = 4
-"""Gaussian increments take a word each, so one hash serves a group of steps."""
 
 
-class Schedule(eqx.Module):
-    """How many equal steps cross each interval between reported times.
+class SolverOptions(TypedDict, total=False):
+    """The diffrax options that whatever solves an equation takes as keywords.
 
-    Steps run in blocks of `block`, the last of an interval padded with empty steps.
-    An interval has up to `blocks` of them, which is `None` if `counts` is traced.
-    With a `group` above one, that many steps share a pass over the batch. Groups are
-    counted from the first time, so the first block of an interval is padded too.
+    Attributes:
+        solver: By default `Tsit5` for an ODE or a Galerkin flow, and `Euler` for
+            paths of an SDE. For a Stratonovich solver the drift is converted.
+        stepsize_controller: By default an ODE without `dt` adapts its steps, with
+            tolerances from the dtype and the size of each variable.
+        adjoint: How derivatives are taken. The default gives reverse mode;
+            `ForwardMode()` gives forward mode, and `DirectAdjoint()` both.
+        max_steps: By default what `dt` needs; without `dt`, 16,384 for paths and
+            4,096 for a Galerkin flow.
+        progress_meter: For example `diffrax.TqdmProgressMeter()`. Silent by default.
     """
 
-    counts: Int[Array, " intervals"]
-    block: int = eqx.field(static=True)
-    blocks: int | None = eqx.field(static=True)
-    ragged: bool = eqx.field(static=True)
-    group: int = eqx.field(static=True, default=1)
+    solver: diffrax.AbstractSolver | None
+    stepsize_controller: diffrax.AbstractStepSizeController | None
+    adjoint: diffrax.AbstractAdjoint | None
+    max_steps: int | None
+    progress_meter: diffrax.AbstractProgressMeter | None
 
 
 class Plan(eqx.Module):
@@ -70,7 +71,7 @@ class Plan(eqx.Module):
         counts = np.asarray(self.schedule.counts)
         if counts.sum() < GROUP / 2 * len(counts):
             return self
-        return dataclasses.replace(self, schedule=_lay_out(counts, GROUP))
+        return dataclasses.replace(self, schedule=lay_out(counts, GROUP))
 
     def silent(self) -> "Plan":
         return eqx.tree_at(lambda plan: plan.meter, self, diffrax.NoProgressMeter())
@@ -78,26 +79,19 @@ class Plan(eqx.Module):
 
 def make_plan(
     clock: Clock,
-    *,
     stochastic: bool,
-    dt: Data,
-    solver: diffrax.AbstractSolver | None,
-    stepsize_controller: diffrax.AbstractStepSizeController | None,
-    adjoint: diffrax.AbstractAdjoint | None,
-    max_steps: int | None,
-    progress_meter: diffrax.AbstractProgressMeter | None,
+    dt: Data | None,
+    options: SolverOptions,
     adaptive_max_steps: int = DEFAULT_MAX_STEPS,
 ) -> Plan:
     """Check the options that every solve takes, and fill in their defaults."""
-    if solver is None:
-        solver = diffrax.Euler() if stochastic else diffrax.Tsit5()
+    _check_names(options)
+    solver = _read_solver(options.get("solver"), stochastic)
+    adjoint = options.get("adjoint")
     if adjoint is None:
         adjoint = diffrax.RecursiveCheckpointAdjoint()
-    check_type("solver", solver, diffrax.AbstractSolver, "like `diffrax.Tsit5()`")
     check_type("adjoint", adjoint, diffrax.AbstractAdjoint, "a diffrax adjoint")
-    if stochastic:
-        _check_sde_solver(solver)
-    controller = stepsize_controller
+    controller = options.get("stepsize_controller")
     if isinstance(controller, diffrax.ConstantStepSize):
         controller = None
         if dt is None and not stochastic:
@@ -107,46 +101,71 @@ def make_plan(
         check_type("stepsize_controller", controller, kind, "a diffrax controller")
 
     default_dt = dt is None and controller is None and stochastic
-    if default_dt:
-        with jax.ensure_compile_time_eval():
-            span = jnp.abs(clock.elapsed[-1])
-            dt = jnp.where(span > 0, span / DEFAULT_SDE_STEPS, 1)
-    elif dt is not None:
-        step = as_array("dt", dt, clock.ts.dtype)
-        if step.ndim:
-            raise ValueError(f"`dt` must be a scalar, but has shape {step.shape}.")
-        dt = require(
-            lambda: step > 0,
-            step,
-            "`dt` must be positive, also for decreasing times, but is {value}.",
-        )
-    fixed = dt is not None and controller is None
-    adaptive = controller is None or isinstance(
-        controller, diffrax.AbstractAdaptiveStepSizeController
-    )
-    if (
-        adaptive
-        and not fixed
-        and not isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    step = _default_step(clock) if default_dt else _read_step(dt, clock)
+    schedule = None
+    if step is not None and controller is None:
+        schedule = make_schedule(clock, step)
+    elif not isinstance(solver, diffrax.AbstractAdaptiveSolver) and isinstance(
+        controller, diffrax.AbstractAdaptiveStepSizeController | None
     ):
         raise ValueError(
             f"`solver={type(solver).__name__}()` cannot adapt its steps. Pass `dt` "
             "and no `stepsize_controller`, or use an adaptive solver."
         )
 
-    schedule = _schedule(clock, dt) if fixed and dt is not None else None
-    if max_steps is not None:
+    if (max_steps := options.get("max_steps")) is not None:
         max_steps = as_count("max_steps", max_steps)
     elif schedule is not None and schedule.blocks is not None:
         # A power of two, so that a slightly different `dt` does not recompile.
         max_steps = 1 << int(np.sum(np.asarray(schedule.counts))).bit_length()
     else:
-        max_steps = DEFAULT_MAX_STEPS if fixed else adaptive_max_steps
-    meter = as_meter(progress_meter)
-    return Plan(solver, controller, adjoint, meter, dt, schedule, max_steps, default_dt)
+        max_steps = adaptive_max_steps if schedule is None else DEFAULT_MAX_STEPS
+    meter = as_meter(options.get("progress_meter"))
+    return Plan(
+        solver, controller, adjoint, meter, step, schedule, max_steps, default_dt
+    )
 
 
-def as_meter(meter: Any) -> diffrax.AbstractProgressMeter:
+def _check_names(options: SolverOptions) -> None:
+    known = list(SolverOptions.__annotations__)
+    for name in options:
+        if name not in known:
+            raise TypeError(
+                f"Unexpected keyword argument `{name}`. Beside those in the signature, "
+                f"the keywords are: {', '.join(known)}."
+            )
+
+
+def _read_solver(
+    solver: diffrax.AbstractSolver | None, stochastic: bool
+) -> diffrax.AbstractSolver:
+    if solver is None:
+        return diffrax.Euler() if stochastic else diffrax.Tsit5()
+    check_type("solver", solver, diffrax.AbstractSolver, "like `diffrax.Tsit5()`")
+    if stochastic:
+        _check_sde_solver(solver)
+    return solver
+
+
+def _default_step(clock: Clock) -> Float[Array, ""]:
+    with jax.ensure_compile_time_eval():
+        span = jnp.abs(clock.elapsed[-1])
+        return jnp.where(span > 0, span / DEFAULT_SDE_STEPS, 1)
+
+
+def _read_step(dt: Data | None, clock: Clock) -> Float[Array, ""] | None:
+    if dt is None:
+        return None
+    step = as_array("dt", dt, clock.ts.dtype)
+    if step.ndim:
+        raise ValueError(f"`dt` must be a scalar, but has shape {step.shape}.")
+    message = "`dt` must be positive, also for decreasing times, but is {value}."
+    return require(lambda: step > 0, step, message)
+
+
+def as_meter(
+    meter: diffrax.AbstractProgressMeter | None,
+) -> diffrax.AbstractProgressMeter:
     if meter is None:
         return diffrax.NoProgressMeter()
     kind = diffrax.AbstractProgressMeter
@@ -164,36 +183,3 @@ def _check_sde_solver(solver: diffrax.AbstractSolver) -> None:
             "or the Stratonovich solution of a general SDE. Use `diffrax.Euler()`, "
             "`diffrax.Heun()`, `diffrax.ItoMilstein()` or `diffrax.SPaRK()`."
         )
-
-
-def _schedule(clock: Clock, dt: Array) -> Schedule:
-    def steps(xp: Any, elapsed: Any, start: Any, dt: Any) -> Any:
-        # Rounding in `ts` must not turn ten steps into eleven.
-        rounding = 2.4e-7 * abs(elapsed[-1]) + 2 * epsilon(clock.ts) * abs(start)
-        ratio = xp.abs(xp.diff(elapsed)) / dt
-        counts = xp.ceil(ratio - xp.minimum(rounding / dt, 0.01))
-        return xp.where(ratio > 0, xp.maximum(counts, 1), 0)
-
-    given = (clock.elapsed, clock.origin, dt)
-    if is_traced(given):
-        counts = steps(jnp, *jax.lax.stop_gradient((clock.elapsed, clock.ts[0], dt)))
-        counts = jnp.minimum(counts, MAX_STEPS).astype(jnp.int32)
-        return Schedule(counts, 4, None, True)
-    elapsed, origin, step = (np.asarray(x, float) for x in given)
-    counts = steps(np, elapsed, origin[0], step)
-    check_size("steps", int(counts.sum()), MAX_STEPS, "Use a longer `dt`.")
-    return _lay_out(counts.astype(np.int32), 1)
-
-
-def _lay_out(counts: Int[np.ndarray, " intervals"], group: int) -> Schedule:
-    padded = counts + (np.cumsum(counts) - counts) % group
-    # Starting a block costs about as much as two steps.
-    sizes, repeats = np.unique(padded, return_counts=True)
-    block = min(
-        range(WORD, 0, -group), key=lambda n: repeats @ np.ceil(sizes / n) * (n + 2)
-    )
-    blocks = np.ceil(padded / block)
-    most = int(blocks.max(initial=0))
-    ragged = bool((blocks < most).any())
-    with jax.ensure_compile_time_eval():
-        return Schedule(jnp.asarray(counts), block, most, ragged, group)

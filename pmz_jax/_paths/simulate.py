@@ -9,17 +9,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.clock import describe_times
-from .._base.inputs import Data, is_traced, on_host
+from .._base.inputs import Data, on_host
+from .._base.internals import is_outermost, jit_with_wide_vectors
 from .._base.limits import MAX_OUTPUT, check_size
 from .._base.printing import numbers, outcome, summary
 from .._base.results import RESULTS, as_result, code, raise_if_failed
-from .._base.transforms import lenient
-from .._systems import AbstractSystem
-from .batch import Problem
+from .._base.times import describe_times
+from .._base.transforms import numpy_promotion
+from .._systems.base import AbstractSystem
+from .._systems.tabulated import tabulation
+from .chunks import solve_paths
 from .devices import Placement, batch_placement, over_devices
-from .options import SolverOptions, check_starts, read_paths, read_problem
-from .pilot import pilot_error, warn_of_long_steps, warn_of_strays
+from .noise import NoiseSource
+from .plan import SolverOptions
+from .problem import Problem
+from .read import check_starts, read_paths, read_problem
+from .step_error import step_error, warn_of_long_steps, warn_of_strays
 
 
 class Paths(eqx.Module):
@@ -65,7 +70,7 @@ def simulate(
     y0: Data,
     ts: Data,
     *,
-    dt: Data = None,
+    dt: Data | None = None,
     key: PRNGKeyArray | None = None,
     brownian: diffrax.AbstractPath | None = None,
     increments: Literal["gaussian", "two-point"] = "gaussian",
@@ -107,7 +112,13 @@ def simulate(
         "Report at fewer `ts`, split `y0`, or use `estimate`, which stores no paths.",
     )
     problem = read_problem(
-        system, clock, dt, throw, options, key, brownian, increments, starts=starts
+        system,
+        clock,
+        dt,
+        throw,
+        options,
+        NoiseSource(key, brownian, increments),
+        starts,
     )
     paths = _compiled_for(problem)(problem, starts, single, placement)
     warn_of_long_steps(paths.error, paths.result)
@@ -115,16 +126,16 @@ def simulate(
     return raise_if_failed(paths, paths.result, throw)
 
 
-@lenient
+@numpy_promotion
 def _simulate(
     problem: Problem, y0: Array, single: bool, placement: Placement | None
 ) -> Paths:
     check_starts(problem, y0, single)
-    ys, codes = problem.paths(y0, placement=placement)
+    ys, codes = solve_paths(problem, y0, placement=placement)
 
     def audit(ys: Array, _: Array | int) -> tuple[Array, Array]:
-        strayed = problem.system._strayed(problem.clock, ys[:, 0], ys[:, -1])
-        return pilot_error(problem, ys[:, 0])[None], strayed
+        strayed = tabulation(problem.system).strayed(problem.clock, ys[:, 0], ys[:, -1])
+        return step_error(problem, ys[:, 0])[None], strayed
 
     error, strayed = over_devices(audit, jax.lax.stop_gradient(ys), placement)
     if single:
@@ -133,15 +144,12 @@ def _simulate(
 
 
 _plain = eqx.filter_jit(_simulate)
-_wide = eqx.filter_jit(_simulate, compiler_options={"xla_cpu_prefer_vector_width": 512})  # pyright: ignore[reportCallIssue]
+_wide = jit_with_wide_vectors(_simulate)
 
 
 def _compiled_for(problem: Problem) -> Callable[..., Paths]:
-    """A closure is bound by arithmetic, and gains from a CPU's widest vectors.
-
-    Drawing normals loses by them, and only an outermost `jit` may ask for them.
-    """
-    outermost = not problem.traced and not is_traced(jnp.negative(1))
-    gaussian = problem.wiener is not None and not problem.wiener.two_point
-    tabulated = problem.system._has_landmarks
-    return _wide if outermost and tabulated and not gaussian else _plain
+    """A closure gains from a CPU's widest vectors, but drawing normals loses."""
+    wide = tabulation(problem.system).hints.wide_vectors and (
+        problem.noise is None or problem.noise.wide_vectors
+    )
+    return _wide if wide and not problem.traced and is_outermost() else _plain

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._base.limits import MAX_TERMS, check_size
-from .families import Germ
+from .families import Germ, is_gaussian
 
 Term = tuple[tuple[int, int], ...]
 """A multi-index, as `(variable, degree)` for each variable that it involves."""
@@ -109,7 +109,7 @@ def basis_matrix(
     """Every orthonormal polynomial of `indices` at every node."""
     if not germ:
         return jnp.ones((1, len(xi)), xi.dtype)
-    if all(family.symmetric and family.name == germ[0].name for family in germ):
+    if all(family.symmetric for family in germ) and len(set(map(type, germ))) == 1:
         table = jnp.stack(germ[0].values(xi.T, indices.degree))
     else:
         columns = [f.values(xi[:, i], indices.degree) for i, f in enumerate(germ)]
@@ -132,7 +132,7 @@ def derivative_tensor(
         for lowered in [tuple((v, j if v == i else n) for v, n in term if j or v != i)]
     ]
     i, a, b, k, j = np.array(entries).T
-    if all(family.name == "hermite" for family in germ):
+    if is_gaussian(germ):
         values = jnp.asarray(np.sqrt(k) * (j == k - 1), dtype)
     else:
         tables = jnp.stack([f.derivatives(indices.degree, dtype) for f in germ])

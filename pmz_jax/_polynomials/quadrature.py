@@ -4,17 +4,19 @@ import abc
 import functools
 import itertools
 import math
-from typing import Any
+import operator
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._base.inputs import as_count
 from .._base.limits import MAX_NODES, MAX_TABLE, check_size
-from .families import Germ, from_scores
+from .families import Germ, Numbers, from_scores
 from .sobol import sobol_scores
 
 Rule = tuple[Float[Array, "nodes germ"], Float[Array, " nodes"]]
@@ -25,12 +27,19 @@ _MAX_POINTS = 256  # Beyond, Gauss weights leave the range of float64.
 class AbstractQuadrature(eqx.Module):
     """Nodes and weights for the law of a germ."""
 
+    gaussian: ClassVar[bool] = True
+    """Whether it is built from Gauss rules, on which the basis is orthonormal."""
+
     @abc.abstractmethod
     def count(self, dim: int) -> int:
         """The number of nodes, or a close upper bound, without building them."""
 
     @abc.abstractmethod
-    def _build(self, germ: Germ, dtype: Any) -> tuple[Any, Any]: ...
+    def resolves(self, degree: int, terms: int) -> bool:
+        """Whether it can tell `terms` polynomials of that degree apart."""
+
+    @abc.abstractmethod
+    def _build(self, germ: Germ, dtype: DTypeLike) -> tuple[Numbers, Numbers]: ...
 
     def check(self, dim: int, columns: int = 1) -> None:
         """Refuse a rule that is too large, with `columns` numbers for each node."""
@@ -44,19 +53,18 @@ class AbstractQuadrature(eqx.Module):
         what = f"entries, for {columns:,} terms or variables at {count:,} nodes"
         check_size(what, entries, MAX_TABLE, remedy)
 
-    def rule(self, germ: Germ, dtype: Any) -> Rule:
+    def rule(self, germ: Germ, dtype: DTypeLike) -> Rule:
         if not germ:
             return jnp.zeros((1, 0), dtype), jnp.ones(1, dtype)
         self.check(len(germ))
         return _on_device(*self._build(germ, dtype), dtype)
 
-    def half_rule(self, germ: Germ, dtype: Any) -> Rule | None:
+    def half_rule(self, germ: Germ, dtype: DTypeLike) -> Rule | None:
         """Nodes that make the rule together with their negatives, if there are any."""
-        gauss = isinstance(self, TensorGauss | SparseGauss)
-        if not (gauss and germ and all(family.symmetric for family in germ)):
+        if not (self.gaussian and germ and all(family.symmetric for family in germ)):
             return None
         self.check(len(germ))
-        nodes, weights = self._build(germ, dtype)
+        nodes, weights = map(np.asarray, self._build(germ, dtype))
         signs = np.sign(nodes)
         side = signs[np.arange(len(nodes)), np.abs(signs).argmax(1)]
         weights = np.where(side == 0, weights / 2, weights)  # The origin comes twice.
@@ -79,7 +87,10 @@ class TensorGauss(AbstractQuadrature):
     def count(self, dim: int) -> int:
         return self.points**dim
 
-    def _build(self, germ: Germ, dtype: Any) -> tuple[Any, Any]:
+    def resolves(self, degree: int, terms: int) -> bool:
+        return self.points > degree
+
+    def _build(self, germ: Germ, dtype: DTypeLike) -> tuple[Numbers, Numbers]:
         digits = self.points ** np.arange(len(germ))
         picks = np.arange(self.count(len(germ)))[:, None] // digits % self.points
         return _gather(germ, [self.points], picks)
@@ -103,7 +114,10 @@ class SparseGauss(AbstractQuadrature):
         totals = range(max(0, level - dim + 1), level + 1)
         return sum(math.comb(2 * dim + s - 1, s) for s in totals) if dim else 1
 
-    def _build(self, germ: Germ, dtype: Any) -> tuple[Any, Any]:
+    def resolves(self, degree: int, terms: int) -> bool:
+        return self.exactness >= 2 * degree
+
+    def _build(self, germ: Germ, dtype: DTypeLike) -> tuple[Numbers, Numbers]:
         level = self.exactness // 2
         symmetric = tuple(family.symmetric for family in germ)
         picks, signs, first, merged = _smolyak(symmetric, level)
@@ -121,6 +135,7 @@ class SobolPoints(AbstractQuadrature):
     """
 
     size: int = eqx.field(static=True)
+    gaussian: ClassVar[bool] = False
 
     def __init__(self, size: int):
         self.size = as_count("size", size)
@@ -128,7 +143,10 @@ class SobolPoints(AbstractQuadrature):
     def count(self, dim: int) -> int:
         return self.size
 
-    def _build(self, germ: Germ, dtype: Any) -> tuple[Any, Any]:
+    def resolves(self, degree: int, terms: int) -> bool:
+        return self.size >= terms
+
+    def _build(self, germ: Germ, dtype: DTypeLike) -> tuple[Numbers, Numbers]:
         nodes = from_scores(germ, sobol_scores(self.size, len(germ), dtype))
         return nodes, np.full(self.size, 1 / self.size)
 
@@ -138,21 +156,21 @@ def tensor_points(dim: int, budget: int, most: int) -> int:
     return min(most, _MAX_POINTS, int(budget ** (1 / max(dim, 1)) + 1e-9))
 
 
-def _on_device(nodes: Any, weights: Any, dtype: Any) -> Rule:
+def _on_device(nodes: Numbers, weights: Numbers, dtype: DTypeLike) -> Rule:
     # The barrier stops XLA from folding all that follows, which it does slowly.
     rule = jnp.asarray(nodes, dtype), jnp.asarray(weights, dtype)
     return jax.lax.optimization_barrier(rule)
 
 
-def _gather(germ: Germ, sizes: list[int], picks: np.ndarray) -> tuple[Any, Any]:
+def _gather(germ: Germ, sizes: list[int], picks: np.ndarray) -> tuple[Numbers, Numbers]:
     """Product nodes and weights; `picks` indexes Gauss rules of `sizes`, end to end."""
     xp = np if all(family.traced is None for family in germ) else jnp
-    nodes, weights = [], 1.0
+    nodes, weights = [], []
     for family, pick in zip(germ, picks.T, strict=True):
         rules = [family.gauss(size) for size in sizes]
         nodes.append(xp.concatenate([rule[0] for rule in rules])[pick])
-        weights = weights * xp.concatenate([rule[1] for rule in rules])[pick]
-    return xp.stack(nodes, axis=1), weights
+        weights.append(xp.concatenate([rule[1] for rule in rules])[pick])
+    return xp.stack(nodes, axis=1), functools.reduce(operator.mul, weights)
 
 
 @functools.lru_cache(maxsize=16)

@@ -1,63 +1,100 @@
 """Scrambled Sobol points, as standard normal scores."""
 
 import functools
-from importlib import resources
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import jax.scipy.special as special
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .._base.limits import MAX_TABLE, check_size
+from .families import Numbers
+
+A = TypeVar("A", Array, np.ndarray)
 
 _MAX_DIM = 21201  # The extent of SciPy's direction numbers.
-_TABLE = "stats/_sobol_direction_numbers.npz"
+
+# Dimensions 2 to 32 of the table "new-joe-kuo-6.21201": S. Joe and F. Y. Kuo, SIAM J.
+# Sci. Comput. 30, 2635 (2008). A row is a primitive polynomial, as bits, and its
+# initial direction numbers. It spares most runs the second that `scipy.stats` takes
+# to import.
+_JOE_KUO = (
+    (3, 1),
+    (7, 1, 3),
+    (11, 1, 3, 1),
+    (13, 1, 1, 1),
+    (19, 1, 1, 3, 3),
+    (25, 1, 3, 5, 13),
+    (37, 1, 1, 5, 5, 17),
+    (41, 1, 1, 5, 5, 5),
+    (47, 1, 1, 7, 11, 19),
+    (55, 1, 1, 5, 1, 1),
+    (59, 1, 1, 1, 3, 11),
+    (61, 1, 3, 5, 5, 31),
+    (67, 1, 3, 3, 9, 7, 49),
+    (91, 1, 1, 1, 15, 21, 21),
+    (97, 1, 3, 1, 13, 27, 49),
+    (103, 1, 1, 1, 15, 7, 5),
+    (109, 1, 3, 1, 15, 13, 25),
+    (115, 1, 1, 5, 5, 19, 61),
+    (131, 1, 3, 7, 11, 23, 15, 103),
+    (137, 1, 3, 7, 13, 13, 15, 69),
+    (143, 1, 1, 3, 13, 7, 35, 63),
+    (145, 1, 3, 5, 9, 1, 25, 53),
+    (157, 1, 3, 1, 13, 9, 35, 107),
+    (167, 1, 3, 1, 5, 27, 61, 31),
+    (171, 1, 1, 5, 11, 19, 41, 61),
+    (185, 1, 3, 5, 3, 3, 13, 69),
+    (191, 1, 1, 7, 13, 1, 19, 1),
+    (193, 1, 3, 7, 5, 13, 19, 59),
+    (203, 1, 1, 3, 9, 25, 29, 41),
+    (211, 1, 3, 5, 13, 23, 1, 55),
+    (213, 1, 3, 7, 3, 13, 59, 17),
+)
 
 
 def _directions(bits: int, dim: int) -> UInt32[np.ndarray, "bits dim"]:
-    """Sobol's recurrence, from SciPy's copy of Joe and Kuo's table."""
-    with (resources.files("scipy") / _TABLE).open("rb") as file, np.load(file) as table:
-        polynomials, initial = table["poly"][:dim], table["vinit"][:dim].T
-    degrees = np.log2(polynomials).astype(int)
-    m = np.zeros((bits, dim), np.int64)
-    for j in range(bits):
-        for lag in range(1, j + 1):
-            present = ((polynomials << lag) >> degrees) & 1
-            m[j] ^= present * (m[j - lag] << lag) ^ (lag == degrees) * m[j - lag]
-        if j < len(initial):
-            m[j] = np.where(j < degrees, initial[j], m[j])
-        m[j, 0] = 1
-    return (m << (31 - np.arange(bits))[:, None]).astype(np.uint32)
+    """Sobol's recurrence."""
+    columns = [[1] * bits]
+    for polynomial, *m in _JOE_KUO[: dim - 1]:
+        degree = len(m)
+        while len(m) < bits:
+            new = m[-degree]
+            for lag in range(1, degree + 1):
+                new ^= (polynomial >> (degree - lag) & 1) * (m[-lag] << lag)
+            m.append(new)
+        columns.append(m[:bits])
+    shifts = 31 - np.arange(bits)
+    return (np.array(columns, np.int64) << shifts).T.astype(np.uint32)
 
 
 @functools.lru_cache(maxsize=32)
 def sobol_words(size: int, dim: int) -> UInt32[np.ndarray, "size dim"]:
-    """The points of `scipy.stats.qmc.Sobol`, which takes a second to import."""
+    """The points of `scipy.stats.qmc.Sobol`, unscrambled."""
     bits = (size - 1).bit_length()
-    try:
-        directions = _directions(bits, dim)
-    except (OSError, KeyError):  # The table is private, so SciPy may move it.
+    if dim > 1 + len(_JOE_KUO):
         from scipy.stats import qmc
 
         points = qmc.Sobol(dim, scramble=False, bits=32).random_base2(bits)
         return (points[:size] * 2.0**32).astype(np.uint32)
     words = np.zeros((1, dim), np.uint32)
-    for direction in directions:  # A Gray code doubles by reflection.
+    for direction in _directions(bits, dim):  # A Gray code doubles by reflection.
         words = np.concatenate([words, words[::-1][: size - len(words)] ^ direction])
     return words
 
 
-def _scramble(words: Any, seeds: Any) -> Any:
+def _scramble(words: A, seeds: Numbers) -> A:
     """Owen's nested scrambling, by hashing (Burley, 2020).
 
     With the bits reversed, adding, multiplying by an odd number and xoring with an
     even multiple each change a bit as a function of the leading digits alone.
     """
 
-    def reverse(x: Any) -> Any:
+    def reverse(x: A) -> A:
         for shift, mask in enumerate((0x55555555, 0x33333333, 0x0F0F0F0F, 0x00FF00FF)):
             width, mask = np.uint32(1 << shift), np.uint32(mask)
             x = ((x >> width) & mask) | ((x & mask) << width)
@@ -71,7 +108,7 @@ def _scramble(words: Any, seeds: Any) -> Any:
 
 
 def sobol_scores(
-    size: int, dim: int, dtype: Any, key: PRNGKeyArray | None = None
+    size: int, dim: int, dtype: DTypeLike, key: PRNGKeyArray | None = None
 ) -> Float[Array, "size dim"]:
     """Quasi-random standard normal points: a fixed set, or a random one for a `key`."""
     if dim == 0:

@@ -55,6 +55,7 @@ def test_linear_ode(coupling, ts, exact, frozen):
     )
 
 
+@pytest.mark.quick
 def test_optimal_prediction_follows_a_time_dependent_model():
     system = pmz.ODE(lambda t, x, a: [t * x[1], 0])
     baseline = pmz.optimal_prediction(
@@ -86,6 +87,7 @@ def test_fixed_noise_in_the_first_component_only():
         pmz.conditional_mean(system, law, 0, [3], [0, 1], brownian=tree)
 
 
+@pytest.mark.quick
 def test_gradient_in_the_start():
     law = pmz.Normal([0, 0], [[1, 0.5], [0.5, 1]])
     slope = jax.grad(
@@ -96,6 +98,7 @@ def test_gradient_in_the_start():
     close(slope(jnp.ones(1)), 1.5, 1e-10)
 
 
+@pytest.mark.quick
 def test_binned_monte_carlo():
     law, y0 = pmz.Normal([0, 0], [[1, 0.5], [0.5, 1]]), [[0], [2], [7]]
     mean = pmz.binned_mean(EXCHANGE, law, 0, y0, [0, 1], key=KEY, dt=0.5, throw=False)
@@ -108,6 +111,7 @@ def test_binned_monte_carlo():
         pmz.binned_mean(EXCHANGE, law, 0, y0, [0, 1], key=KEY, dt=0.5)
 
 
+@pytest.mark.quick
 def test_bad_starts():
     with pytest.raises(ValueError, match="`y0` lies outside the support"):
         pmz.conditional_mean(DECAY, pmz.Uniform([0, 0], 1), 0, [[0.5], [2]], [0, 1])

@@ -42,6 +42,7 @@ def test_nothing_to_change_when_all_is_resolved(flow):
     )
 
 
+@pytest.mark.slow
 def test_a_poor_basis_and_a_candidate_that_acts_through_its_square():
     system = pmz.ODE(lambda t, x, a: [4 * x[0] - 4 * x[0] ** 3 + 0.3 * x[2] ** 2, 0, 0])
     flow = pmz.evolve(
@@ -67,6 +68,7 @@ def test_noisy_paths_without_a_model():
     close(report.unexplained[0], 0.5, 0.08)
 
 
+@pytest.mark.quick
 def test_residual_force_has_zero_conditional_mean(flow):
     mean, cov = linear_moments(MATRIX, np.ones(4), np.eye(4), [0, 1])
     x = mean[-1] + normal_points(2**14, 4) @ np.linalg.cholesky(cov[-1]).T
@@ -106,6 +108,7 @@ def test_drift_plus_residuals_reproduce_a_full_path():
         pmz.residuals(system, surrogate, ts, x)
 
 
+@pytest.mark.quick
 def test_drift_plus_force_integrates_to_the_ode_path(flow):
     surrogate, ts = pmz.project(flow, 0), np.linspace(0, 2, 201)
     x = pmz.simulate(SYSTEM, [2, 0, 1, -1], ts).ys
@@ -116,6 +119,7 @@ def test_drift_plus_force_integrates_to_the_ode_path(flow):
     close(2 + integrate.simpson(rates[:, 0], x=ts), x[-1, 0], 1e-6)
 
 
+@pytest.mark.quick
 def test_a_surrogate_of_another_flow_is_refused(flow):
     other = pmz.evolve(
         SYSTEM, pmz.Normal(np.ones(4), 1.001), TS, method=pmz.Galerkin(1)

@@ -31,16 +31,19 @@ def test_fixed_variable():
 @pytest.mark.parametrize(
     "cov", [[[1, 1], [1, 1]], [[1, 1 + 1e-12], [1 + 1e-12, 1]], [[1, 1], [1 - 1e-9, 1]]]
 )
+@pytest.mark.quick
 def test_singular_or_rounded_covariance(cov):
     close(pmz.evolve(DECAY, pmz.Normal([0, 0], cov), [0, 1]).cov()[-1], E**-2, 1e-7)
 
 
 @pytest.mark.parametrize("wrap", [list, tuple, np.array, jnp.array, pd.Series])
+@pytest.mark.quick
 def test_integers_in_any_container(wrap):
     paths = pmz.simulate(DECAY, wrap([1, 0]), wrap([0, 1]))
     close(paths.ys[-1], [1 / E, 0], 1e-8)
 
 
+@pytest.mark.quick
 def test_pandas_frames_and_any_indices():
     frame = pd.DataFrame({"a": [1, 2], "b": [3.0, 4.0]})
     close(pmz.simulate(DECAY, frame, [0, 1]).ys[:, -1], frame.to_numpy() / E, 1e-7)
@@ -57,6 +60,7 @@ def test_pandas_frames_and_any_indices():
         close(law.marginal(index).mean(), [2])
 
 
+@pytest.mark.slow
 def test_float32_with_x64_on():
     matrix = -np.eye(2)  # A float64 constant inside the drift must not leak.
     system = pmz.SDE(lambda t, x, rate: rate * matrix @ x, 0.1, args=1.0)
@@ -105,6 +109,7 @@ def test_repeated_and_single_times(ts):
     assert len(ts) == 1 or noisy[-1] == noisy[-2]
 
 
+@pytest.mark.quick
 def test_empty_batch():
     for system in (DECAY, pmz.SDE(lambda t, x, a: -x, 1)):
         paths = pmz.simulate(system, np.zeros((0, 2)), [0, 1], key=KEY)
@@ -130,6 +135,7 @@ def test_decreasing_times():
         pmz.simulate(pmz.SDE(lambda t, x, a: -x, 1), [1], [1, 0], key=KEY)
 
 
+@pytest.mark.quick
 def test_raw_and_other_keys():
     walk = pmz.SDE(lambda t, x, a: 0 * x, 1)
     for key in (jr.PRNGKey(0), jr.key(0, impl="rbg"), jr.key(0, impl="philox4x32")):
@@ -160,6 +166,7 @@ def test_raw_and_other_keys():
         ([1], [0, 1], {"increments": "three"}, ValueError, "`increments`"),
     ],
 )
+@pytest.mark.quick
 def test_bad_arguments_are_named(y0, ts, options, error, message):
     with pytest.raises(error, match=message):
         pmz.simulate(DECAY, y0, ts, **options)

@@ -31,6 +31,7 @@ def batched_calls(fn, *args):
         (lambda a, b: lapack.Positive.of(a).solve(b), lambda a: a @ a.T, 4),
     ],
 )
+@pytest.mark.quick
 def test_solves_and_their_derivatives(solve, square, size):
     a, b = RNG.normal(size=(2, 3, size, size)), RNG.normal(size=(3, size, 2))
 
@@ -44,6 +45,7 @@ def test_solves_and_their_derivatives(solve, square, size):
     close(curvature(solve), curvature(jnp.linalg.solve), rtol=1e-7)
 
 
+@pytest.mark.quick
 def test_eigenvalues_and_their_derivatives():
     a = RNG.normal(size=(3, 4, 4))
     values = jax.jit(jax.vmap(lambda a: lapack.eigh(a + a.T)[0]))
@@ -51,6 +53,7 @@ def test_eigenvalues_and_their_derivatives():
     check_grads(values, (a,), order=2, modes=["rev"])
 
 
+@pytest.mark.quick
 def test_the_check_sees_a_batch():
     assert batched_calls(jax.vmap(jnp.linalg.cholesky), jnp.ones((2, 3, 3)))
 

@@ -1,6 +1,10 @@
 import ast
 
+import pytest
+
 from tests.helpers import ROOT
+
+pytestmark = pytest.mark.quick
 
 LAYERS = [
     ["_base"],
@@ -27,3 +31,31 @@ def test_imports_run_one_way():
                 crossings += 1
                 assert rank[node.module.split(".")[0]] < rank[parts[0]], path
     assert crossings > 50
+
+
+def nodes(kind):
+    for path in (ROOT / "pmz_jax").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, kind):
+                yield path.name, node
+
+
+def test_objects_keep_out_of_each_others_private_members():
+    uses = [
+        f"{name}: {ast.unparse(node)}"
+        for name, node in nodes(ast.Attribute)
+        if node.attr.startswith("_")
+        and not node.attr.startswith("__")
+        and ast.unparse(node.value) not in ("self", "cls", "super()")
+    ]
+    assert len(uses) < 30, uses
+
+
+def test_types_are_real():
+    assert sum(node.id == "Any" for _, node in nodes(ast.Name)) < 120
+
+
+def test_functions_are_short():
+    for name, node in nodes(ast.FunctionDef):
+        body = node.body[bool(ast.get_docstring(node)) :]
+        assert not body or node.end_lineno - body[0].lineno < 70, (name, node.name)

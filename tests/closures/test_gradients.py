@@ -57,6 +57,7 @@ def differences(fn):
     ],
     ids=["ode", "sde", "ensemble"],
 )
+@pytest.mark.slow
 def test_reverse_mode_against_finite_differences(options):
     def fn(p):
         return pipeline(p, **options)
@@ -64,6 +65,7 @@ def test_reverse_mode_against_finite_differences(options):
     close(jax.jit(jax.grad(fn))(POINT), differences(fn), 1e-6, 0.005)
 
 
+@pytest.mark.slow
 def test_forward_mode_against_finite_differences():
     def fn(p):
         return pipeline(p, adjoint=diffrax.ForwardMode(), throw=False)
@@ -113,6 +115,7 @@ def test_other_adjoints(adjoint, derivative, expected):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_vmap_equals_the_loop_and_a_failure_spoils_no_other():
     points = POINT + 0.1 * np.random.default_rng(0).normal(size=(64, 5))
     points[3, 3] = 5.0  # An indefinite covariance.
@@ -126,6 +129,7 @@ def test_vmap_equals_the_loop_and_a_failure_spoils_no_other():
     assert not np.isfinite(together[3])
 
 
+@pytest.mark.slow
 def test_vmap_and_gradient_in_the_coeffs_of_a_start():
     start = pmz.Chaos.from_law(pmz.Normal([0.5, 0], 1), 2)
 
@@ -145,6 +149,7 @@ def test_vmap_and_gradient_in_the_coeffs_of_a_start():
         close(np.vdot(one(coeffs[0])[1], shift), expected, 1e-8, 0.005)
 
 
+@pytest.mark.slow
 def test_a_failed_member_leaves_a_shared_gradient_alone():
     def end(rate, mean):
         system = pmz.ODE(lambda t, x, k: k * x**2, rate)
@@ -163,6 +168,7 @@ def test_a_failed_member_leaves_a_shared_gradient_alone():
     close(total(1.0), [-0.5, 0.25], 1e-4)
 
 
+@pytest.mark.quick
 def test_protecting_gradients_adds_no_solve_to_a_forward_call():
     def loops(throw):
         def end(y0):
@@ -181,6 +187,7 @@ def test_protecting_gradients_adds_no_solve_to_a_forward_call():
     assert loops(False) == loops(True) > 0
 
 
+@pytest.mark.quick
 def test_gradient_in_the_weights_of_a_mixture():
     def mean(w, method):
         law = pmz.Mixture([w, 1 - w], [pmz.Normal(2, 1), pmz.Normal(-1, 1)])
@@ -192,6 +199,7 @@ def test_gradient_in_the_weights_of_a_mixture():
         close(jax.grad(mean)(0.3, method), 3 / np.e, 0.01)
 
 
+@pytest.mark.slow
 def test_inverse_problem_compiles_once():
     """Recover a skewed start and a decay rate from three moments at later times."""
     ts, traces = np.array([0, 0.5, 1]), []

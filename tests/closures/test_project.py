@@ -58,6 +58,7 @@ def test_linear_ode_is_exact_in_any_basis(linear_flow, basis):
     )
 
 
+@pytest.mark.quick
 def test_reported_times_do_not_matter_and_any_start_time_works(linear_flow):
     surrogate = pmz.project(linear_flow, 0)
     expected = quantile_map([0, 1.37, 5])
@@ -81,6 +82,7 @@ def test_linear_ode_in_float32(float32):
     close(ys[..., 0], quantile_map(TS), 2e-3)
 
 
+@pytest.mark.slow
 def test_with_every_variable_resolved_the_surrogate_is_the_system(linear_flow):
     order = np.random.default_rng(0).permutation(10)
     x0 = np.linspace(0, 2, 10)
@@ -98,6 +100,7 @@ def test_with_every_variable_resolved_the_surrogate_is_the_system(linear_flow):
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_a_cubic_drift_is_recovered_in_several_variables(m, basis):
     system = pmz.ODE(lambda t, x, a: jnp.roll(x, 1) * x - x**3)
     law = pmz.Normal(np.full(m, 0.5), 0.02 * np.eye(m) + 0.01)
@@ -145,6 +148,7 @@ def test_cubic_network(cubic):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_surrogate_agrees_with_plain_diffeqsolve(cubic):
     term = diffrax.ODETerm(lambda t, y, args: cubic.drift(t, y))
     y0 = 1 + 0.55 * jnp.linspace(-8, 8, 20_000)[:, None]
@@ -171,6 +175,7 @@ def test_surrogate_agrees_with_plain_diffeqsolve(cubic):
     )  # Whatever the batch.
 
 
+@pytest.mark.slow
 def test_cubic_network_from_the_mixture():
     flow = pmz.evolve(
         examples.cubic_network().system, examples.mixture_start(), [0, 1, 5]
@@ -249,6 +254,7 @@ def test_a_point_that_spreads_warns_and_a_later_start_works():
     )
 
 
+@pytest.mark.slow
 def test_too_few_snapshots_warn_and_interpolation_is_of_high_order():
     system = pmz.ODE(lambda t, x, a: jnp.cos(3 * t) * x)
 
@@ -263,6 +269,7 @@ def test_too_few_snapshots_warn_and_interpolation_is_of_high_order():
     assert error(81) < error(41) / 2**3 < 1e-3
 
 
+@pytest.mark.slow
 def test_paths_that_run_away_from_the_nodes_warn():
     def lorenz96(t, x, args):
         return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8
@@ -286,6 +293,7 @@ def test_paths_that_run_away_from_the_nodes_warn():
         pmz.estimate(surrogate, jnp.square, y0, [0, 3], dt=0.002)
 
 
+@pytest.mark.quick
 def test_a_users_flow():
     class Spreading(pmz.AbstractFlow):
         ts: jax.Array

@@ -42,6 +42,7 @@ def test_version_1_files_still_open():
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in V1.iterdir()))
+@pytest.mark.quick
 def test_saving_again_changes_nothing(name, tmp_path):
     obj = pmz.load(V1 / name)
     pmz.save(tmp_path / name, obj)
@@ -50,6 +51,7 @@ def test_saving_again_changes_nothing(name, tmp_path):
         assert json.loads(plain["manifest.json"])["version"] == 1 and plain["0"].size
 
 
+@pytest.mark.quick
 def test_flows_and_their_systems(tmp_path):
     flow = pmz.evolve(
         NOISY, pmz.Normal([0, 1], 1), [0, 1], method=pmz.Ensemble(64), key=KEY
@@ -84,6 +86,7 @@ def test_a_surrogate_runs_elsewhere_without_its_model(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["no suffix", "données 模型.pmz", "-a", "x" * 255])
+@pytest.mark.quick
 def test_any_name(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pmz.save(name, pmz.Dirac(3))
@@ -177,6 +180,7 @@ def test_what_cannot_be_saved(tmp_path):
 
 @settings(max_examples=300, derandomize=True, deadline=None, database=None)
 @given(st.floats(0, 1, exclude_max=True), st.binary(max_size=4), st.integers(0, 4))
+@pytest.mark.quick
 def test_a_damaged_file_never_loads_as_something_else(
     tmp_path_factory, place, patch, cut
 ):

@@ -35,6 +35,7 @@ FULL_NOISE = np.random.default_rng(0).normal(0, 0.2, (10, 4))
     ids=["ode", "scalar", "diagonal", "full"],
 )
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_linear(noise, rate, tol):
     flow = pmz.evolve(*examples.linear(0.1, noise), TS)
     mean, cov = linear_moments(coupled(-1, 0.1), np.ones(10), COV0, TS, rate)
@@ -92,6 +93,7 @@ def test_drift_that_is_no_polynomial():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_noisy_cubic_network():
     flow = pmz.evolve(*examples.cubic_network(0.3), [0, 5])
     ends = pmz.simulate(
@@ -115,6 +117,7 @@ def test_double_well_is_never_quietly_wrong(degree):
             close(flow.cov()[-1], 0.8477, rtol=0.05)
 
 
+@pytest.mark.quick
 def test_random_decay():
     flow = pmz.evolve(*examples.random_decay(), [0, 1], method=pmz.Galerkin(6))
     assert flow.evaluate(1).coeffs.shape == (7, 2)
@@ -165,6 +168,7 @@ def test_bounded_germ_under_noise_warns_where_it_matters():
         run(1.0)
 
 
+@pytest.mark.quick
 def test_truncated_start_warns():
     with pytest.warns(pmz.AccuracyWarning, match="part of the start"):
         pmz.evolve(DECAY, pmz.LogNormal(0, 1.5), [0, 1])
@@ -178,6 +182,7 @@ def test_germ_of_fifty():
     close([flow.mean()[-1, -1], flow.std()[-1, -1]], [1 / 50, 2**0.5 / 50], 1e-8)
 
 
+@pytest.mark.quick
 def test_thinned_terms():
     system = pmz.ODE(lambda t, x, a: [0, 0, x[0] ** 4 + x[1] ** 2])
     method = pmz.Galerkin(4, anisotropy=[1, 2], max_interaction=1)
@@ -189,6 +194,7 @@ def test_thinned_terms():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_ring_of_a_thousand():
     system, law = examples.ring(1000)
     surrogate = pmz.reduce(system, law, 0, [0, 1], method=pmz.Galerkin(4), snapshots=11)
@@ -238,6 +244,7 @@ def test_snapshots():
         pmz.Normal([0, 0], np.ones((2, 2))),
     ],
 )
+@pytest.mark.quick
 def test_singular_start_under_noise(law):
     with pytest.raises(ValueError, match="`law` that is not singular.*Ensemble"):
         pmz.evolve(pmz.SDE(lambda t, x, a: -x, 1), law, [0, 1])
@@ -257,6 +264,7 @@ def test_singular_start_under_noise(law):
         ({"snapshots": [0, 2]}, ValueError, "`snapshots` must lie in the span"),
     ],
 )
+@pytest.mark.quick
 def test_bad_options(options, error, message):
     with pytest.raises(error, match=message):
         pmz.evolve(DECAY, pmz.Normal(0, 1), [0, 1], **options)

@@ -20,6 +20,7 @@ def benes_truth():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_heston_to_local_volatility():
     surrogate = pmz.reduce(
         *examples.heston(),
@@ -43,6 +44,7 @@ def test_heston_to_local_volatility():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_benes_from_the_model():
     flow = pmz.evolve(*examples.benes(), [0, 5], method=pmz.Ensemble(65536), key=KEY)
     surrogate = pmz.project(flow, 0, basis=pmz.Splines(16))
@@ -74,6 +76,7 @@ def test_benes_from_paths_alone(uneven):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_cubic_network_from_the_mixture():
     system = examples.cubic_network().system
     flow = pmz.evolve(
@@ -117,6 +120,7 @@ def test_double_well():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_hald_converges_as_nodes_are_added():
     points = np.array([[q, p] for q in (-1.5, -0.5, 1) for p in (-1, 0.5)])
     exact = np.array([[p, -q * (1 + 1 / (1 + q**2))] for q, p in points])
@@ -182,12 +186,14 @@ def test_memory_of_reduce_does_not_grow_with_the_steps():
     assert temporary(1e-5) < 1.1 * temporary(1e-2)
 
 
+@pytest.mark.quick
 def test_coarse_recording_warns():
     noise = np.random.default_rng(0).normal(size=(200, 5, 1))
     with pytest.warns(pmz.AccuracyWarning, match="too coarse"):
         pmz.project(pmz.from_paths(np.arange(5), noise), 0)
 
 
+@pytest.mark.quick
 def test_diverged_nodes_are_counted():
     square, law = pmz.ODE(lambda t, x, a: x**2), pmz.Empirical([-1, 0.5, 30, 40])
     options = {"method": pmz.Ensemble(4), "dt": 0.01}
@@ -222,6 +228,7 @@ def test_diverged_nodes_are_counted():
         (lambda: pmz.Ensemble(8, tails=-1), "`tails`"),
     ],
 )
+@pytest.mark.quick
 def test_bad_input(build, message):
     with pytest.raises(ValueError, match=message):
         build()

@@ -112,6 +112,7 @@ def test_statistics(case):
     close(density, truth.pdf(x), tol if exact else 0.005 / std)
 
 
+@pytest.mark.quick
 def test_sampling_and_transforms(case):
     law, truth, _ = case
     samples = law.sample(KEY, 5000)

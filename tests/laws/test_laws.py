@@ -23,12 +23,14 @@ def test_mixture_moments():
 @pytest.mark.parametrize(
     "build", [pmz.Normal, jax.jit(pmz.Normal)], ids=["concrete", "traced"]
 )
+@pytest.mark.quick
 def test_factor_is_cholesky_with_zero_columns(build):
     close(build(np.zeros(10), COV0).factor, np.linalg.cholesky(COV0), 1e-12)
     lower = np.array([[2, 0, 0], [1e-8, 0, 0], [3e6, 0, 4e6]])
     close(build(np.zeros(3), lower @ lower.T).factor, lower, rtol=1e-9)
 
 
+@pytest.mark.quick
 def test_nearly_singular_kernel_and_truncation():
     x = np.linspace(0, 1, 60)
     kernel = np.exp(-((x[:, None] - x) ** 2) / 0.1)
@@ -41,6 +43,7 @@ def test_nearly_singular_kernel_and_truncation():
     close(np.trace(small.cov()), values[:count].sum(), 1e-9)
 
 
+@pytest.mark.quick
 def test_chaos_layout():
     chaos = pmz.Chaos.from_law(pmz.Normal(np.arange(10), COV0), 3)
     assert chaos.coeffs.shape == (286, 10) and chaos.multi_indices.shape == (286, 10)
@@ -53,6 +56,7 @@ def test_chaos_layout():
     assert [x.shape for x in jax.tree.leaves(mixed)] == [(6, 4)]
 
 
+@pytest.mark.quick
 def test_chaos_with_known_law():
     square = pmz.Chaos([[1.0], [0.0], [2**0.5]], [[0], [1], [2]])
     close([square.skewness(), square.kurtosis()], [[8**0.5], [15]], 1e-9)
@@ -61,6 +65,7 @@ def test_chaos_with_known_law():
     close(pmz.Product(scaled, pmz.Dirac(3)).cov(), [[8, 0], [0, 0]], 1e-12)
 
 
+@pytest.mark.quick
 def test_joint_densities():
     x = np.random.default_rng(0).normal(1, 0.5, (4, 5, 2))
     law = pmz.examples.gaussian_start()
@@ -75,6 +80,7 @@ def test_joint_densities():
     )
 
 
+@pytest.mark.quick
 def test_weighted_samples():
     law = pmz.Empirical([[0, 1], [1, 1], [4, 1], [9, 1]], [1, 2, 1, 0])
     close(law.mean(), [1.5, 1], 1e-14)
@@ -88,6 +94,7 @@ def test_gradients_through_shape_parameters_and_weights():
     close(jax.grad(lambda a: pmz.Beta(a, 3).quantile(0.3)[0])(2.0), step, 1e-4)
 
 
+@pytest.mark.quick
 def test_conditioning_a_normal():
     given, values = [3, 0], np.array([4.0, -2.0])
     gain = COV0[:, given] @ np.linalg.inv(COV0[np.ix_(given, given)])
@@ -96,6 +103,7 @@ def test_conditioning_a_normal():
     close(law.cov(), COV0 - gain @ COV0[given], 1e-12)
 
 
+@pytest.mark.quick
 def test_conditioning_reweights_a_mixture_inside_a_product():
     law = pmz.Product(pmz.Uniform([0, 0], [1, 4]), FAR_APART).condition([2, 1], [-1, 3])
     odds = stats.norm([-6, 2], 6**0.5).pdf(-1)
@@ -104,6 +112,7 @@ def test_conditioning_reweights_a_mixture_inside_a_product():
     close(FAR_APART.condition(0, 500).mean()[1], 2 + 5.36 / 6 * 498, 1e-9)
 
 
+@pytest.mark.quick
 def test_an_atom_outweighs_a_density():
     law = pmz.Mixture([1, 99], [pmz.Dirac([0, 5]), pmz.Normal([0, 0], 1)])
     close(
@@ -161,11 +170,13 @@ def test_an_atom_outweighs_a_density():
         (lambda: pmz.Empirical([0, 1]).condition(0, 1), "cannot be conditioned"),
     ],
 )
+@pytest.mark.quick
 def test_bad_input(build, message):
     with pytest.raises(ValueError, match=message):
         build()
 
 
+@pytest.mark.quick
 def test_concrete_input_is_checked_inside_jit():
     with pytest.raises(ValueError, match="reversed"):
         jax.jit(lambda x: pmz.Uniform(1, 0).mean() + x)(jnp.ones(1))

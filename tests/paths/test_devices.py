@@ -30,12 +30,12 @@ def test_two_devices():
         "\n    import jax\n    jax.config.update('jax_num_cpu_devices', 2)"
         + SET_UP
         + """
-    from pmz_jax._paths import batch
+    from pmz_jax._paths import problem
     for system, kind in ((sde, AxisType.Auto), (ode, AxisType.Explicit)):
         surrogate = pmz.reduce(system, law, 0, ts, method=pmz.Galerkin(1))
-        batch.MAX_CHUNK = 2**20
+        problem.MAX_CHUNK = 2**20
         whole = np.asarray(pmz.simulate(surrogate, y0, ts, key=key).ys)
-        batch.MAX_CHUNK = 128
+        problem.MAX_CHUNK = 128
         shards = jax.device_put(y0, split(kind))
         run = lambda y0: pmz.simulate(surrogate, y0, ts, key=key).ys
         for ys in (run(shards), jax.jit(run)(shards)):

@@ -11,6 +11,7 @@ from tests.helpers import KEY, close
 OU = pmz.SDE(lambda t, x, args: -x, 0.5)
 
 
+@pytest.mark.quick
 def test_box_muller_against_numpy():
     words = np.random.default_rng(0).integers(2**32, size=(2, 4096), dtype=np.uint32)
     words[:, :4] = [[0, 0, 2**32 - 1, 2**32 - 1], [0, 2**32 - 1] * 2]
@@ -22,6 +23,7 @@ def test_box_muller_against_numpy():
     close(np.abs(pair).max(), 6.66, 0.005)
 
 
+@pytest.mark.quick
 def test_increments_are_independent_standard_normals():
     walk = pmz.SDE(lambda t, x, args: 0 * x, 1.0)
     ys = pmz.simulate(walk, np.zeros((2**16, 3)), np.arange(10), dt=1, key=KEY).ys

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pmz_jax as pmz
-from pmz_jax._paths import batch
+from pmz_jax._paths import problem
 from tests.helpers import DECAY, KEY, close, solve
 
 FORCED = pmz.ODE(lambda t, x, args: jnp.sin(3 * t) - x * jnp.roll(x, 1) ** 2)
@@ -88,6 +88,7 @@ def test_adaptive_steps_against_scipy(options):
     close(pmz.simulate(FORCED, [0, 2], [1, 2, 6], **options).ys, expected, 1e-6)
 
 
+@pytest.mark.quick
 def test_rectangular_noise_from_a_point():
     g = np.array([[1, 0.5], [0, 2], [-1, 1]])
     system = pmz.SDE(lambda t, x, args: 0 * x, g)
@@ -151,6 +152,7 @@ def test_adaptive_sde_solver():
         ),
     ],
 )
+@pytest.mark.quick
 def test_refusals_for_an_sde(options, message):
     with pytest.raises(ValueError, match=message):
         pmz.simulate(GBM, [100], [0, 1], **options)
@@ -169,6 +171,7 @@ def test_two_point_increments_have_weak_order_one():
     close(np.polyfit(np.log(steps), np.log(np.abs(errors)), 1)[0], 1, 0.15)
 
 
+@pytest.mark.quick
 def test_two_point_walk_is_binomial():
     walk = pmz.SDE(lambda t, x, args: 0 * x, 1)
     ys = pmz.simulate(
@@ -183,6 +186,7 @@ def test_two_point_walk_is_binomial():
     "drift",
     [lambda t, x, a: -300 * x, lambda t, x, a: 30 * x[::-1] * jnp.array([1.0, -1])],
 )
+@pytest.mark.quick
 def test_default_steps_warn_when_too_long(drift):
     with pytest.warns(pmz.AccuracyWarning, match="smaller `dt`"):
         assert pmz.simulate(pmz.SDE(drift, 1), [0, 0], [0, 1], key=KEY).error > 0.02
@@ -246,11 +250,12 @@ def test_traced_times_and_steps():
         jitted(ts, -0.01, True).ys.block_until_ready()
 
 
+@pytest.mark.quick
 def test_chunks_do_not_change_results(monkeypatch, capsys):
     y0, options = np.linspace(0, 1, 1001)[:, None], {"dt": 0.1, "key": KEY}
     whole = np.asarray(pmz.simulate(OU, y0, [0, 0.5, 1], **options).ys)
     assert capsys.readouterr() == ("", "")
-    monkeypatch.setattr(batch, "MAX_CHUNK", 64)
+    monkeypatch.setattr(problem, "MAX_CHUNK", 64)
     meter = diffrax.TqdmProgressMeter()  # A new option, so this is compiled anew.
     close(
         pmz.simulate(OU, y0, [0, 0.5, 1], progress_meter=meter, **options).ys,
@@ -276,6 +281,7 @@ def test_adaptive_chunks_and_their_gradient():
     close(np.array(jax.value_and_grad(energy)(1.0)), [exact, -2 * exact], 1e-5)
 
 
+@pytest.mark.quick
 def test_estimate_reports_failed_paths():
     square = pmz.ODE(lambda t, x, args: x**2)
     mean = pmz.estimate(
@@ -305,6 +311,7 @@ def test_memory_does_not_grow_with_steps_or_paths():
     assert temporary(mean, 10**8) < 1.1 * temporary(mean, 10**6)
 
 
+@pytest.mark.quick
 def test_wrong_length_suggests_a_batch():
     system = pmz.ODE(lambda t, x, args: -x[:1])
     with pytest.raises(ValueError, match=r"`y0`.*y0\[:, None\]"):

@@ -9,23 +9,25 @@ from scipy import special, stats
 
 import pmz_jax as pmz
 from pmz_jax._polynomials import sobol
-from pmz_jax._polynomials.families import HERMITE, LEGENDRE, Family
+from pmz_jax._polynomials.families import HERMITE, LEGENDRE
 from pmz_jax._polynomials.indices import basis_matrix, derivative_tensor, index_set
+from pmz_jax._polynomials.shaped import Jacobi, Laguerre
 from pmz_jax._polynomials.sobol import sobol_scores
 from tests.helpers import KEY, close
 
 FAMILIES = [
     (HERMITE, stats.norm()),
     (LEGENDRE, stats.uniform(-1, 2)),
-    (Family("laguerre", (0.7,)), stats.gamma(0.7)),
-    (Family("jacobi", (0.5, 0.5)), stats.beta(0.5, 0.5)),
-    (Family("jacobi", (1.0, 1.0)), stats.beta(1, 1)),
-    (Family("laguerre", traced=jnp.array([300.0])), stats.gamma(300)),
-    (Family("jacobi", traced=jnp.array([2.0, 5.0])), stats.beta(2, 5)),
+    (Laguerre((0.7,)), stats.gamma(0.7)),
+    (Jacobi((0.5, 0.5)), stats.beta(0.5, 0.5)),
+    (Jacobi((1.0, 1.0)), stats.beta(1, 1)),
+    (Laguerre(traced=jnp.array([300.0])), stats.gamma(300)),
+    (Jacobi(traced=jnp.array([2.0, 5.0])), stats.beta(2, 5)),
 ]
 
 
 @pytest.mark.parametrize("family, law", FAMILIES)
+@pytest.mark.quick
 def test_family(family, law):
     x, w = map(np.asarray, family.gauss(6))
     close([w @ x**k for k in range(12)], [law.moment(k) for k in range(12)], 1e-9, 1e-9)
@@ -40,6 +42,7 @@ def test_family(family, law):
     )
 
 
+@pytest.mark.quick
 def test_sparse_rule_is_exact():
     germ, laws = zip(*FAMILIES[:3], FAMILIES[-1], strict=True)
     x, w = map(np.asarray, pmz.SparseGauss(5).rule(germ, float))
@@ -52,6 +55,7 @@ def test_sparse_rule_is_exact():
 
 
 @pytest.mark.parametrize("exactness, nodes", [(7, 1581), (9, 8761)])
+@pytest.mark.quick
 def test_sparse_rule_merges_nodes(exactness, nodes):
     assert len(pmz.SparseGauss(exactness).rule((HERMITE,) * 10, float)[1]) == nodes
 
@@ -79,6 +83,7 @@ def test_index_sets_against_brute_force(costs, power, width):
     assert (np.diff(found.sum(1)) >= 0).all() and (found[1:4] == np.eye(3)).all()
 
 
+@pytest.mark.quick
 def test_derivative_tensor_against_autodiff():
     germ, indices = tuple(f for f, _ in FAMILIES[:4]), index_set(4, 3)
 
@@ -94,6 +99,7 @@ def test_derivative_tensor_against_autodiff():
 
 
 @pytest.mark.parametrize("key", [None, KEY])
+@pytest.mark.quick
 def test_scrambling_keeps_the_net(key):
     with jax.numpy_dtype_promotion("standard"):
         u = special.ndtr(np.asarray(sobol_scores(1024, 5, float, key)))
@@ -101,11 +107,9 @@ def test_scrambling_keeps_the_net(key):
     assert (np.histogram2d(u[:, 0], u[:, 1], 32, [(0, 1)] * 2)[0] == 1).all()
 
 
-@pytest.mark.parametrize("moved", [False, True])
-@pytest.mark.parametrize("size, dim", [(1, 1), (1000, 21201), (2**20, 12)])
-def test_sobol_points_are_those_of_scipy(size, dim, moved, monkeypatch):
-    if moved:
-        monkeypatch.setattr(sobol, "_TABLE", "stats/missing.npz")
+@pytest.mark.parametrize("size, dim", [(1, 1), (1000, 21201), (64, 33), (2**18, 32)])
+@pytest.mark.quick
+def test_sobol_points_are_those_of_scipy(size, dim):
     points = stats.qmc.Sobol(dim, scramble=False).random(1 << (size - 1).bit_length())
     words = sobol.sobol_words.__wrapped__(size, dim)
     assert np.array_equal(words / 2**32, points[:size])

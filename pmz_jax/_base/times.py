@@ -1,17 +1,14 @@
-"""Times, held relative to their start, and interpolation between them."""
-
-from typing import Any, TypeVar
+"""Times, held relative to their start."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
 
 from .inputs import Data, as_array, concrete, host_array, is_traced
 from .linalg import epsilon
-
-T = TypeVar("T")
 
 Origin = Float[Array, " 2"]
 """An instant as a sum of two floats, which keeps a far clock's digits in float32."""
@@ -48,7 +45,9 @@ def offset(origin: Origin, reference: Origin) -> Float[Array, ""]:
     return ((origin[0] - other[0]) + (origin[1] - other[1])).astype(reference.dtype)
 
 
-def read_times(ts: Data, dtype: Any, *, name: str = "ts", sde: bool = False) -> Clock:
+def read_times(
+    ts: Data, dtype: DTypeLike, *, name: str = "ts", sde: bool = False
+) -> Clock:
     """Check `ts`, subtracting its start before any rounding to `dtype`."""
     times = as_array(name, ts, dtype)
     if times.ndim != 1 or times.size == 0:
@@ -75,80 +74,34 @@ def read_times(ts: Data, dtype: Any, *, name: str = "ts", sde: bool = False) -> 
     return Clock(times, origin, as_array(name, exact - exact[0], dtype))
 
 
-def within(clock: Clock, origin: Origin, knots: Array) -> Bool[Array, ""]:
-    """Whether the clock stays, up to round-off, between the ends of `knots`."""
-    elapsed = offset(clock.origin, origin) + clock.elapsed.astype(knots.dtype)
-    low, high = jnp.minimum(knots[0], knots[-1]), jnp.maximum(knots[0], knots[-1])
-    rounding = max(epsilon(knots), epsilon(clock.ts)) * jnp.abs(origin[0])
+def within(clock: Clock, origin: Origin, snapshots: Array) -> Bool[Array, ""]:
+    """Whether the clock stays, up to round-off, between the ends of `snapshots`."""
+    elapsed = offset(clock.origin, origin) + clock.elapsed.astype(snapshots.dtype)
+    low, high = (
+        jnp.minimum(snapshots[0], snapshots[-1]),
+        jnp.maximum(snapshots[0], snapshots[-1]),
+    )
+    rounding = max(epsilon(snapshots), epsilon(clock.ts)) * jnp.abs(origin[0])
+    # A millionth of the span, plus the rounding of a far clock up to 1 % of the span.
     slack = 1e-6 * (high - low) + jnp.minimum(2 * rounding, 0.01 * (high - low))
     return jnp.all((elapsed >= low - slack) & (elapsed <= high + slack))
 
 
 def check_within(
-    name: str, clock: Clock, origin: Origin, knots: Array, owner: str
+    name: str, clock: Clock, origin: Origin, snapshots: Array, owner: str
 ) -> None:
     """Raise if concrete times leave the concrete span of a flow or a surrogate."""
-    if is_traced((clock, origin, knots)):
+    if is_traced((clock, origin, snapshots)):
         return
     with jax.ensure_compile_time_eval():
-        if not jax.jit(within)(clock, origin, knots):
+        if not jax.jit(within)(clock, origin, snapshots):
             asked = np.asarray(clock.ts)
-            ends = np.asarray(origin, float).sum() + np.asarray(knots)[[0, -1]]
+            ends = np.asarray(origin, float).sum() + np.asarray(snapshots)[[0, -1]]
             raise ValueError(
                 f"`{name}` must lie in the span of the {owner}, [{ends.min():g}, "
                 f"{ends.max():g}], but covers [{asked.min():g}, {asked.max():g}]. "
                 "Evolve the flow over a span that holds these times."
             )
-
-
-def stencil(
-    knots: Float[Array, " knots"], t: Float[Array, ""], points: int
-) -> tuple[Int[Array, " points"], Float[Array, " points"], Int[Array, " 2"]]:
-    """The Lagrange rows and weights at `t`, and the two rows that bracket it."""
-    size = len(knots)
-    points = min(points, size)
-    sign = jnp.where(knots[-1] < knots[0], -1, 1).astype(knots.dtype)
-    method = "compare_all" if size <= 256 else "scan_unrolled"
-    after = jnp.searchsorted(sign * knots, sign * t, side="right", method=method)
-    after = jnp.clip(after, min(1, size - 1), size - 1)
-    rows = jnp.clip(after - (points + 1) // 2, 0, size - points) + jnp.arange(points)
-    near = knots[rows]
-    gaps = near[:, None] - near[None, :]
-    factors = jnp.where(gaps == 0, 1, (t - near) / jnp.where(gaps == 0, 1, gaps))
-    return (
-        rows,
-        jnp.prod(factors, axis=1),
-        jnp.stack([jnp.maximum(after - 1, 0), after]),
-    )
-
-
-def interpolate(
-    knots: Float[Array, " knots"],
-    values: T,
-    t: Float[Array, ""],
-    points: int,
-    places: Int[Array, " knots"] | None = None,
-) -> T:
-    """The polynomial through the `points` knots nearest to `t`.
-
-    Knot `k` has row `k` of `values`, or row `places[k]`.
-    """
-    rows, weights, bracket = stencil(knots, t, points)
-    if places is not None:
-        rows, bracket = places[rows], places[bracket]
-
-    def blend(table: Array) -> Array:
-        base = table[bracket[0]]  # Blending differences keeps constants exact.
-        shaped = jnp.expand_dims(weights, range(1, table.ndim)).astype(table.dtype)
-        return base + jnp.sum(shaped * (table[rows] - base), axis=0)
-
-    return jax.tree.map(blend, values)
-
-
-def durations(knots: Float[Array, " knots"]) -> Float[Array, " knots"]:
-    """The length of time that each knot stands for, by the trapezoid rule."""
-    widths = jnp.abs(jnp.diff(knots))
-    return (jnp.pad(widths, (0, 1)) + jnp.pad(widths, (1, 0))) / 2
 
 
 def describe_times(ts: Array) -> str:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.lapack import Positive
-from .._laws.chaos import Chaos
-from .._polynomials.indices import basis_matrix
-from .._polynomials.quadrature import AbstractQuadrature, SobolPoints
+from ..._base.lapack import Positive
+from ..._laws.chaos import Chaos
+from ..._polynomials.indices import basis_matrix
+from ..._polynomials.quadrature import AbstractQuadrature
 
 Coeffs = Float[Array, "terms columns"]
 Values = Float[Array, "nodes columns"]
@@ -67,7 +67,7 @@ class _Mirrored(AbstractProjector):
         weights: Float[Array, " half"],
     ):
         self.parities = tuple((chaos.multi_indices.sum(1) % 2).tolist())
-        basis = basis_matrix(chaos.germ, chaos._indices, xi)
+        basis = basis_matrix(chaos.germ, chaos.terms, xi)
         self.tables = tuple(basis[rows] for rows in self._rows(len(basis)))
         self.transposes = jax.lax.optimization_barrier(tuple(t.T for t in self.tables))
         self.weights = jnp.tile(weights, 2)
@@ -102,8 +102,8 @@ def projector(
     if (half := quadrature.half_rule(chaos.germ, chaos.dtype)) is not None:
         return _Mirrored(chaos, *half)
     xi, weights = quadrature.rule(chaos.germ, chaos.dtype)
-    basis = basis_matrix(chaos.germ, chaos._indices, xi)
+    basis = basis_matrix(chaos.germ, chaos.terms, xi)
     gram = None
-    if solve and isinstance(quadrature, SobolPoints):
+    if solve and not quadrature.gaussian:
         gram = Positive.of((basis * weights) @ basis.T)
     return _Plain(basis, weights, gram)

@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._base.clock import Origin
-from .._base.lapack import one_at_a_time, solve
-from .._base.linalg import safe_divide, safe_sqrt
-from .._laws.chaos import Chaos
-from .._polynomials.indices import derivative_tensor
-from .._polynomials.quadrature import AbstractQuadrature
-from .._systems import AbstractSystem, dense_noise
+from ..._base.lapack import one_at_a_time, solve
+from ..._base.linalg import safe_divide, safe_sqrt
+from ..._base.times import Origin
+from ..._laws.chaos import Chaos
+from ..._polynomials.indices import derivative_tensor
+from ..._polynomials.quadrature import AbstractQuadrature
+from ..._systems.base import AbstractSystem
+from ..._systems.noise import dense_noise
 from .projector import AbstractProjector, projector
 
 Coeffs = Float[Array, "terms state"]
@@ -37,13 +38,14 @@ class WeakForm(eqx.Module):
         system: AbstractSystem,
         origin: Origin,
         chaos: Chaos,
-        rules: tuple[AbstractQuadrature, AbstractQuadrature],
+        drift: AbstractQuadrature,
+        noise: AbstractQuadrature,
     ) -> "WeakForm":
-        drift_rule = projector(chaos, rules[0])
+        drift_rule = projector(chaos, drift)
         if not system.stochastic:
             return cls(system, origin, drift_rule, None, None)
-        noise_rule = drift_rule if rules[1] is rules[0] else projector(chaos, rules[1])
-        derivatives = derivative_tensor(chaos.germ, chaos._indices, chaos.dtype)
+        noise_rule = drift_rule if noise == drift else projector(chaos, noise)
+        derivatives = derivative_tensor(chaos.germ, chaos.terms, chaos.dtype)
         return cls(system, origin, drift_rule, noise_rule, derivatives)
 
     def __call__(self, elapsed: Float[Array, ""], coeffs: Coeffs) -> Coeffs:

@@ -1,37 +1,61 @@
 """Adaptive steps for a system that is costly to tabulate, such as a surrogate.
 
 If each path chose its own times, each would interpolate the tables for itself, which
-costs far more than the step. Instead all paths share a ladder of grids, each twice as
+costs far more than the step. Instead all paths share a sequence of grids, each twice as
 fine as the last, and a path takes the first grid on which its error test holds at
 every step. Its result thus depends on no other path.
 """
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.clock import Clock
-from .._base.derivatives import constant, graft
+from .._base.derivatives import constant, with_derivatives_of
 from .._base.linalg import epsilon
 from .._base.results import RESULTS, Codes, code_if, first_failure
+from .._base.times import Clock
 from .._base.transforms import where_rows
-from .._systems import AbstractSystem
-from .march import march
-from .plan import Plan, Schedule
-from .steps import Edges, Packed, pack, runge_kutta, stage, tabulate_stages, unpack
+from .._systems.base import AbstractSystem
+from .._systems.tabulated import tabulation
+from .fixed import take_steps
+from .noise import Ids
+from .plan import Plan
+from .problem import AbstractIntegrator, Keep, Problem, Starts, whole_state
+from .runge_kutta import (
+    Edges,
+    Packed,
+    pack,
+    runge_kutta,
+    stage,
+    tabulate_stages,
+    unpack,
+)
+from .schedule import Schedule
+from .tolerances import default_tolerances
 
-_STRIDE = 4  # Landmarks that a step of the coarsest grid crosses.
+_STRIDE = 4  # Snapshots that a step of the coarsest grid crosses.
 _GROUP = 1024  # Paths that are taken aside together, once few are left.
 
 Trajectories = Float[Array, "batch times state"]
 
 
-def _ladder(system: AbstractSystem, clock: Clock) -> tuple[Int[Array, " gaps"], Edges]:
-    """The step counts of the coarsest grid, which is even in landmarks."""
-    marks = system._landmarks(clock.origin)
+class _Progress(NamedTuple):
+    """The paths so far, the level that each passed at, and the next level to try."""
+
+    ys: Trajectories
+    levels: Int[Array, " batch"]
+    pending: Bool[Array, " batch"]
+    level: Int[Array, ""]
+
+
+def _coarsest_grid(
+    system: AbstractSystem, clock: Clock
+) -> tuple[Int[Array, " gaps"], Edges]:
+    """The step counts of the coarsest grid, which is even in snapshots."""
+    marks = tabulation(system).snapshots_since(clock.origin)
     marks, elapsed = jax.lax.stop_gradient((marks, clock.elapsed))
     marks = marks.astype(elapsed.dtype)
     numbers = jnp.arange(len(marks), dtype=elapsed.dtype)
@@ -47,12 +71,13 @@ def _ladder(system: AbstractSystem, clock: Clock) -> tuple[Int[Array, " gaps"], 
     return counts.astype(jnp.int32), edges
 
 
-def _sweep(
+def _solve_on_grid(
     system: AbstractSystem, y0: Array, clock: Clock, plan: Plan, level: Array
 ) -> tuple[Trajectories, Bool[Array, " batch"]]:
     """Solve on one grid, and say which paths passed the error test throughout."""
-    counts, edges = _ladder(system, clock)
-    rtol = 1e-6 if y0.dtype == jnp.float64 else 1e-5
+    counts, edges = _coarsest_grid(system, clock)
+    rtol = default_tolerances(y0).tabulated
+    # A law of no spread is held to the size of the state, but not below round-off.
     floor = 1e-3 * rtol + 4 * epsilon(y0)
 
     def judge(old: Array, new: Array, error: Array, spread: Array) -> Array:
@@ -62,9 +87,11 @@ def _sweep(
         failed = jnp.where(jnp.isfinite(new) | jnp.isnan(old), jnp.nan, jnp.inf)
         return jnp.where(jnp.abs(error) <= bound, new, failed)
 
-    def step_one(y: Packed, rows: Any, width: Array) -> Packed:
+    def step_one(y: Packed, rows: PyTree, width: Array) -> Packed:
         new, error = runge_kutta(system, plan.solver, rows, width, y, estimate=True)
-        spread = jnp.broadcast_to(system._spread(stage(rows, -1)), unpack(y).shape)
+        spread = jnp.broadcast_to(
+            tabulation(system).spread(stage(rows, -1)), unpack(y).shape
+        )
         return jax.tree.map(judge, y, new, error, pack(spread.astype(y0.dtype)))
 
     def interval(y: Packed, k: Array) -> tuple[Packed, Array]:
@@ -85,41 +112,46 @@ def _sweep(
     return ys, jnp.isfinite(unpack(y)).all(1)
 
 
-def _settle(
+def _solve_by_levels(
     system: AbstractSystem, y0: Array, clock: Clock, plan: Plan
 ) -> tuple[Trajectories, Int[Array, " batch"]]:
     """Each path on the first grid that it passes, and that level, or -1 if none."""
-    steps = _ladder(system, clock)[0].sum().astype(y0.dtype)
+    steps = _coarsest_grid(system, clock)[0].sum().astype(y0.dtype)
     # Steps that only land on reported times do not use up the budget.
     top = jnp.log2(plan.max_steps / jnp.minimum(steps, 32))
 
-    def climb(y0: Array, state: Any, allowed: int) -> Any:
+    def refine_until(y0: Array, state: _Progress, allowed: int) -> _Progress:
         """Refine until no more than `allowed` paths are pending."""
 
-        def refine(state: Any) -> Any:
+        def refine(state: _Progress) -> _Progress:
             ys, levels, pending, level = state
-            new, passed = _sweep(system, y0, clock, plan, level)
+            new, passed = _solve_on_grid(system, y0, clock, plan, level)
             levels = jnp.where(pending & passed, level, levels)
-            return where_rows(pending, new, ys), levels, pending & ~passed, level + 1
+            ys = where_rows(pending, new, ys)
+            return _Progress(ys, levels, pending & ~passed, level + 1)
 
         return jax.lax.while_loop(
-            lambda state: (state[2].sum() > allowed) & (state[3] <= top), refine, state
+            lambda state: (state.pending.sum() > allowed) & (state.level <= top),
+            refine,
+            state,
         )
 
     size = len(y0)
     ys = jnp.full((size, len(clock.elapsed), y0.shape[1]), jnp.nan, y0.dtype)
-    state = (ys, jnp.full(size, -1, jnp.int32), jnp.isfinite(y0).all(1), jnp.int32(0))
+    levels = jnp.full(size, -1, jnp.int32)
+    state = _Progress(ys, levels, jnp.isfinite(y0).all(1), jnp.int32(0))
     if size <= 8 * _GROUP:
-        return climb(y0, state, 0)[:2]
-    ys, levels, pending, level = climb(y0, state, size // 8)
+        return refine_until(y0, state, 0)[:2]
+    ys, levels, pending, level = refine_until(y0, state, size // 8)
 
-    def finish_group(state: Any) -> Any:
+    def finish_group(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         ys, levels, pending = state
         (rows,) = jnp.nonzero(pending, size=_GROUP, fill_value=size)
-        group = climb(y0[rows], (ys[rows], levels[rows], rows < size, level), 0)
+        start = _Progress(ys[rows], levels[rows], rows < size, level)
+        group = refine_until(y0[rows], start, 0)
         return (
-            ys.at[rows].set(group[0], mode="drop"),
-            levels.at[rows].set(group[1], mode="drop"),
+            ys.at[rows].set(group.ys, mode="drop"),
+            levels.at[rows].set(group.levels, mode="drop"),
             pending.at[rows].set(False, mode="drop"),
         )
 
@@ -127,26 +159,24 @@ def _settle(
     return jax.lax.while_loop(lambda state: state[2].any(), finish_group, state)[:2]
 
 
-def refine(
-    system: AbstractSystem,
-    y0: Float[Array, "batch state"],
-    clock: Clock,
-    plan: Plan,
-    traced: bool,
-) -> tuple[Trajectories, Codes]:
-    """Derivatives, if `traced`, are those on the finest grid that any path needed."""
-    meter = plan.meter.init()
-    ys, levels = _settle(*constant((system, y0, clock)), plan)
-    plan.meter.close(meter)
-    if traced:
-        counts, edges = _ladder(system, clock)
-        schedule = Schedule(counts << jnp.maximum(levels.max(), 0), 1, None, True)
-        fixed = dataclasses.replace(plan.silent(), schedule=schedule)
-        ids = jnp.zeros(len(y0), jnp.uint32)
-        ys = graft(
-            ys, march(system, y0, ids, clock, fixed, None, lambda t, x: x, edges)[0]
+class SharedGrids(AbstractIntegrator):
+    """Derivatives are those on the finest grid that any path needed."""
+
+    def solve(
+        self, problem: Problem, y0: Starts, ids: Ids, keep: Keep
+    ) -> tuple[PyTree, Codes]:
+        system, clock, plan = problem.system, problem.clock, problem.plan
+        meter = plan.meter.init()
+        ys, levels = _solve_by_levels(*constant((system, y0, clock)), plan)
+        plan.meter.close(meter)
+        if problem.traced:
+            counts, edges = _coarsest_grid(system, clock)
+            schedule = Schedule(counts << jnp.maximum(levels.max(), 0), 1, None, True)
+            fixed = dataclasses.replace(plan.silent(), schedule=schedule)
+            problem = dataclasses.replace(problem, plan=fixed)
+            carrier, _ = take_steps(problem, y0, ids, whole_state, edges)
+            ys = with_derivatives_of(ys, carrier)
+        return jax.vmap(jax.vmap(keep), (None, 0))(clock.elapsed, ys), first_failure(
+            code_if(jnp.isinf(ys).any((1, 2)), RESULTS.diverged),
+            code_if(levels < 0, RESULTS.max_steps_reached),
         )
-    return ys, first_failure(
-        code_if(jnp.isinf(ys).any((1, 2)), RESULTS.diverged),
-        code_if(levels < 0, RESULTS.max_steps_reached),
-    )

@@ -1,23 +1,24 @@
 """Single explicit steps of a whole batch, written so that XLA fuses them."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable
+from typing import TypeAlias
 
 import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._base.internals import Tableau, tableau_of
 from .._base.linalg import total
-from .._systems import AbstractSystem
+from .._systems.base import AbstractSystem
+from .._systems.tabulated import tabulation
 from .fusion import in_own_loop, needs_own_loop
 
 Packed: TypeAlias = Array | tuple[Array, ...]
 """A state, or a batch of them, in the layout that steps work on."""
 
-_MAX_COLUMNS = 4
+_MAX_COLUMNS = 4  # Beyond, columns lengthen the program more than they speed it.
 
 
 def pack(x: Float[Array, "... state"]) -> Packed:
@@ -37,17 +38,17 @@ def add(y: Packed, change: Packed) -> Packed:
 
 def is_explicit(solver: diffrax.AbstractSolver, stochastic: bool) -> bool:
     """Whether the steps of this module reproduce `solver`."""
-    if type(solver) is diffrax.Euler:
-        return True
-    return not stochastic and isinstance(solver, diffrax.AbstractERK)
+    tableau = tableau_of(solver)
+    return tableau is not None and (not stochastic or len(tableau.times) == 1)
 
 
-def _tableau(solver: Any, estimate: bool) -> tuple[Any, Any, Any, Any]:
-    """The stage times and weights, less a last stage that only estimates the error."""
-    table = solver.tableau
-    stages = len(table.b_sol) - (not estimate and table.b_sol[-1] == 0)
-    times = np.concatenate([[table.c1], table.c])[:stages]
-    return times, table.a_lower[: stages - 1], table.b_sol[:stages], table.b_error
+def used_stages(solver: diffrax.AbstractSolver, estimate: bool = False) -> Tableau:
+    """The tableau, less a last stage that only estimates the error."""
+    table = tableau_of(solver)
+    assert table is not None
+    count = len(table.times) - (not estimate and table.weights[-1] == 0)
+    lower = table.lower[: count - 1]
+    return Tableau(table.times[:count], lower, table.weights[:count], table.errors)
 
 
 def tabulate_stages(
@@ -59,8 +60,7 @@ def tabulate_stages(
     estimate: bool = False,
 ) -> PyTree:
     """The system's rows at every stage of one step."""
-    euler = type(solver) is diffrax.Euler
-    fractions = np.zeros(1) if euler else _tableau(solver, estimate)[0]
+    fractions = used_stages(solver, estimate).times
     times = start + width * fractions.astype(start.dtype)
     return jax.vmap(lambda t: system.tabulate(origin, t))(times)
 
@@ -78,8 +78,9 @@ def runge_kutta(
     estimate: bool = False,
 ) -> tuple[Packed, Packed]:
     """One step of one path, and its embedded error if `estimate`."""
-    staged = type(solver) is not diffrax.Euler
-    own = needs_own_loop(system, staged)
+    _, lower, weights, errors = used_stages(solver, estimate)
+    hints, staged = tabulation(system).hints, len(weights) > 1
+    own = needs_own_loop(hints, staged)
 
     def slope(index: int, y: Packed) -> Packed:
         return pack(system.drift_from(stage(rows, index), unpack(y)))
@@ -88,21 +89,20 @@ def runge_kutta(
         return jax.tree.map(lambda x, k: x + width * k, y, slope(0, y))
 
     def once(fn: Callable[[Packed], Packed], y: Packed) -> Packed:
-        return in_own_loop(system, fn, y, width) if own else fn(y)
+        return in_own_loop(hints, fn, y, width) if own else fn(y)
 
     if not staged:
         return once(euler, y), ()
-    _, lower, weights, errors = _tableau(solver, estimate)
     slopes: list[Packed] = []
 
-    def change(coefficients: Sequence[float]) -> Packed:
+    def change(coefficients: Iterable[float]) -> Packed:
         def combine(*ks: Array) -> Array:
             pairs = zip(coefficients, ks, strict=True)
             return total([(float(c) * width) * k for c, k in pairs if c])
 
         return jax.tree.map(combine, *slopes)
 
-    def advance(coefficients: Sequence[float]) -> Packed:
+    def advance(coefficients: Iterable[float]) -> Packed:
         return add(y, change(coefficients)) if any(coefficients) else y
 
     for index, coefficients in enumerate([(), *lower]):

@@ -1,7 +1,5 @@
 """Checks on paths that succeeded: were the default steps short, and did any stray?"""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -11,15 +9,15 @@ from .._base.derivatives import constant
 from .._base.inputs import concrete
 from .._base.linalg import safe_divide
 from .._base.results import RESULTS, warn, warn_if_above
-from .._systems import noise_size
-from .batch import Problem
+from .._systems.noise import noise_size
 from .plan import DEFAULT_SDE_STEPS
-from .steps import diffuse, pack, unpack
+from .problem import Problem
+from .runge_kutta import diffuse, pack, unpack
 
-_PILOTS = 32
+_PATHS = 32
 
 
-def pilot_error(problem: Problem, y0: Float[Array, "batch state"]) -> Float[Array, ""]:
+def step_error(problem: Problem, y0: Float[Array, "batch state"]) -> Float[Array, ""]:
     """Euler's error on the drift, relative to how far paths move and spread.
 
     A few paths take the drift by both Euler's and Heun's methods, under one fixed
@@ -28,12 +26,12 @@ def pilot_error(problem: Problem, y0: Float[Array, "batch state"]) -> Float[Arra
     if not problem.plan.default_dt or not len(y0):
         return jnp.zeros((), y0.dtype)
     system, clock, y0 = constant((problem.system, problem.clock, y0))
-    x0 = y0[jnp.linspace(0, len(y0) - 1, _PILOTS).astype(int)]
+    x0 = y0[jnp.linspace(0, len(y0) - 1, _PATHS).astype(int)]
     width = clock.elapsed[-1] / DEFAULT_SDE_STEPS
-    shape = (_PILOTS, noise_size(system, clock, x0[0]))
+    shape = (_PATHS, noise_size(system, clock, x0[0]))
     drift = jax.vmap(system.drift_from, (None, 0))
 
-    def step(carry: Any, k: Array) -> tuple[Any, None]:
+    def step(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
         euler, heun, gap, reach = carry
         # Both stages are inside the step, so a jump in time at its end is no error.
         now, later = (

@@ -1,30 +1,31 @@
-"""The resolved variables and their rates at the nodes of a flow."""
+"""The resolved variables of a state, and their rates under a system."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
-from .._base.clock import Clock, stencil
 from .._base.functions import as_function, call
-from .._base.inputs import as_indices
-from .._flows.base import AbstractFlow
-from .._flows.nodal import NodalFlow
+from .._base.inputs import Data, as_indices
+from .._base.times import Clock
 from .._laws.base import AbstractLaw
-from .._laws.nodes import regression_nodes
-from .._systems import AbstractSystem, State, has_additive_noise, noise_times
-from .basis import AbstractBasis
+from .._laws.nodes import NodeRequest, regression_nodes
+from .._systems.base import AbstractSystem, State
+from .._systems.noise import has_additive_noise, noise_times
+
+Resolved: TypeAlias = int | Sequence[int] | Callable[[Array], Data]
 
 
 class Observable(eqx.Module):
     """The resolved variables: entries of the state, or a function of it."""
 
     indices: tuple[int, ...] | None = eqx.field(static=True)
-    function: Callable[[State], Any] | None
+    function: Callable[[State], Data] | None
     size: int = eqx.field(static=True)
 
     def __call__(self, x: State) -> Float[Array, " m"]:
@@ -71,7 +72,7 @@ class Observable(eqx.Module):
 
 
 def read_observable(
-    resolved: Any, dim: int, dtype: Any, name: str = "resolved"
+    resolved: Resolved, dim: int, dtype: DTypeLike, name: str = "resolved"
 ) -> Observable:
     if not callable(resolved):
         indices = as_indices(name, resolved, dim)
@@ -96,11 +97,15 @@ class Rates(NamedTuple):
 
 
 class Observations(NamedTuple):
-    """`step` is set if the drift is a noisy increment over that much time."""
+    """`step` is set if the drift is a noisy increment over that much time.
+
+    `states` are the full states behind the rates, if they were kept.
+    """
 
     rates: Rates
     weights: Float[Array, " nodes"]
     step: Float[Array, " nodes"] | None = None
+    states: Float[Array, "nodes state"] | None = None
 
 
 class Observer(eqx.Module):
@@ -120,11 +125,10 @@ class Observer(eqx.Module):
         return Rates(observable(x), observable.drift(system, row, x), variance)
 
     def at_law(
-        self, elapsed: Float[Array, ""], law: AbstractLaw, basis: AbstractBasis
-    ) -> tuple[Array, Observations]:
-        request = basis._node_request(self.observable.size)
-        x, weights = regression_nodes(law, self.observable, *request)
-        return x, Observations(jax.vmap(self, (None, 0))(elapsed, x), weights)
+        self, elapsed: Float[Array, ""], law: AbstractLaw, request: NodeRequest
+    ) -> Observations:
+        x, weights = regression_nodes(law, self.observable, request)
+        return Observations(jax.vmap(self, (None, 0))(elapsed, x), weights, states=x)
 
     def constant_noise(self, dim: int) -> bool:
         """Whether the resolved noise provably does not depend on the state."""
@@ -133,40 +137,3 @@ class Observer(eqx.Module):
         return self.observable.function is None and has_additive_noise(
             self.system, row, x
         )
-
-
-def source_of(flow: AbstractFlow) -> str:
-    source = flow.source if isinstance(flow, NodalFlow) else "system"
-    if source == "system" and flow.system is None:
-        raise ValueError(
-            "This flow has no `system` to take the drift from. A file does not hold "
-            "the model: open it with `load(path, system=system)`."
-        )
-    return source
-
-
-def observe_flow(
-    flow: AbstractFlow, row: Array, observable: Observable, basis: AbstractBasis
-) -> tuple[Float[Array, "nodes state"], Observations]:
-    """The nodes at one row of the flow's grid, and what is observed at them."""
-    line = flow._timeline()
-    if flow.system is not None:
-        observer = Observer(observable, flow.system, line.clock)
-        return observer.at_law(line.grid[row], flow._law(row), basis)
-    assert isinstance(flow, NodalFlow)
-    resolve = jax.vmap(jax.vmap(observable))
-    if flow.source == "increments":
-        row = jnp.minimum(row, len(line.grid) - 2)  # The last time has no increment.
-        y, after = resolve(flow.states[row + jnp.arange(2)])
-        step = jnp.full(len(y), line.grid[row + 1] - line.grid[row])
-        rates = Rates(y, (after - y) / step[:, None], None)
-        return flow.states[row], Observations(rates, flow.weights, step)
-
-    # Smooth paths: differentiate the polynomial through the five nearest records.
-    count = min(5, len(line.grid))
-    rows = jnp.clip(row - count // 2, 0, len(line.grid) - count) + jnp.arange(count)
-    near = line.grid[rows]
-    slopes = jax.jacfwd(lambda t: stencil(near, t, count)[1])(line.grid[row])
-    y = jax.vmap(observable)(flow.states[row])
-    drift = jnp.tensordot(slopes, resolve(flow.states[rows]) - y, 1)
-    return flow.states[row], Observations(Rates(y, drift, None), flow.weights)

@@ -1,0 +1,119 @@
+"""Solving for the coefficients of each part of the start."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._base.linalg import epsilon
+from ..._base.results import (
+    RESULTS,
+    Codes,
+    all_finite,
+    as_result,
+    code_if,
+    first_failure,
+)
+from ..._base.transforms import compiled
+from ..._laws.base import AbstractLaw
+from ..._laws.chaos import Chaos, expand, with_coeffs
+from ..._laws.discrete import Mixture
+from ..._paths.diffeqsolve import integrate
+from ..._paths.problem import Problem
+from ..._paths.tolerances import default_tolerances, state_scale
+from ..._polynomials.indices import IndexSet
+from ..._polynomials.quadrature import AbstractQuadrature
+from ..._systems.base import check_fits
+from ..base import fingerprint_of
+from ..resolved import Record
+from ..timeline import Timeline
+from .audit import Audit, audit, truncation_error
+from .flow import GalerkinFlow
+from .weak_form import WeakForm, is_singular
+
+_MAX_FOLDED = 0.02  # The share of the mass past a fold at which an SDE's flow fails.
+
+
+class Discretisation(eqx.Module):
+    """The terms of one expansion, and the quadratures for its drift and its noise."""
+
+    terms: IndexSet = eqx.field(static=True)
+    drift: AbstractQuadrature
+    noise: AbstractQuadrature
+
+
+@compiled
+def solve_parts(
+    problem: Problem,
+    law: AbstractLaw,
+    timeline: Timeline,
+    discretisations: tuple[Discretisation, ...],
+) -> tuple[GalerkinFlow, Float[Array, ""]]:
+    """The flow, and its error due to bounded germs."""
+    check_fits(
+        problem.system, problem.clock, law.dim, f"`law` has {law.dim} variables."
+    )
+    weights, laws = law.mixture_parts()
+    pairs = zip(laws, discretisations, strict=True)
+    parts = [(expand(part, own.terms), own) for part, own in pairs]
+    starts = [start for start, _ in parts]
+
+    def solve(part: tuple[Chaos, Discretisation]) -> tuple[tuple[Array, Audit], Codes]:
+        return problem.isolated(lambda problem: _solve(problem, *part))
+
+    if len(parts) > 1 and len({jax.tree.structure(part) for part in parts}) == 1:
+        stacked = jax.lax.map(solve, jax.tree.map(lambda *x: jnp.stack(x), *parts))
+        solved = [jax.tree.map(lambda x, k=k: x[k], stacked) for k in range(len(parts))]
+    else:
+        solved = [solve(part) for part in parts]
+    coeffs, audits = zip(*(out for out, _ in solved), strict=True)
+    found: Audit = jax.tree.map(lambda *x: jnp.stack(x), *audits)
+    lost = jnp.stack(list(map(truncation_error, laws, starts)))
+    bounded = weights @ found.bounded
+    error = jnp.maximum(weights @ (found.missed + lost), bounded)
+    codes = first_failure(
+        code_if(~all_finite(law), RESULTS.invalid_input),
+        *(codes for _, codes in solved),
+    )
+    error, bounded = jax.lax.stop_gradient((error, bounded))
+    record = Record(
+        timeline, error, as_result(codes), fingerprint_of((coeffs, weights))
+    )
+    expansions = tuple(map(with_coeffs, starts, coeffs))
+    mixture = len(laws) > 1 or isinstance(law, Mixture)
+    return GalerkinFlow(None, record, weights, expansions, mixture), bounded
+
+
+def _solve(
+    problem: Problem, start: Chaos, rules: Discretisation
+) -> tuple[tuple[Array, Audit], Codes]:
+    system, clock = problem.system, problem.clock
+    form = WeakForm.of(system, clock.origin, start, rules.drift, rules.noise)
+    scale = _scale(problem, start)
+    coeffs, codes = integrate(form, start.coeffs, clock, problem.plan, scale)
+    found = audit(*jax.lax.stop_gradient((start, coeffs, clock.elapsed)), form)
+    singular = is_singular(start) if system.stochastic else False
+    return (coeffs, found), first_failure(
+        problem.status(),
+        code_if(singular, RESULTS.singular_start),
+        codes,
+        code_if(found.folded > _MAX_FOLDED, RESULTS.folded),
+    )
+
+
+def _scale(problem: Problem, start: Chaos) -> Float[Array, "terms state"]:
+    """The size of each coefficient: the state's for the mean, else the spread's."""
+    mean, std = jax.lax.stop_gradient((start.mean(), start.std()))
+
+    size = state_scale(
+        problem.drift, jnp.abs(mean) + std, mean + std, problem.clock.elapsed[-1]
+    )
+    rtol, atol, _ = default_tolerances(mean)
+    # Most coefficients are near zero, so theirs is the absolute tolerance that counts.
+    spread = jnp.where(std > 0, std, size) * (0.1 * rtol / atol)
+    spread = jnp.maximum(spread, size * (epsilon(mean) / atol))
+    return (
+        jnp.broadcast_to(spread, start.coeffs.shape)
+        .at[0]
+        .set(jnp.maximum(size, spread))
+    )

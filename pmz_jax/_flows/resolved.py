@@ -1,0 +1,55 @@
+"""A flow as seen through its resolved variables, which closures are fitted to."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, ArrayLike, Float, UInt32
+
+from .._base.results import RESULTS
+from .._laws.nodes import NodeRequest
+from .observe import Observable, Observations
+from .timeline import Timeline
+
+
+class Record(eqx.Module):
+    """What a stored flow knows beside its laws."""
+
+    timeline: Timeline
+    error: Float[Array, ""]
+    result: RESULTS
+    fingerprint: UInt32[Array, ""]
+
+
+class AbstractResolvedFlow(eqx.Module):
+    """The resolved variables and their rates, at weighted nodes of each time.
+
+    Attributes:
+        stencil: How many snapshots an interpolation in time goes through.
+        nodes: How many there are, or `None` if a law supplies as many as are needed.
+    """
+
+    record: Record
+    observable: Observable
+    stencil: int = eqx.field(static=True)
+    nodes: int | None = eqx.field(static=True)
+
+    increments: ClassVar[bool] = False
+    """Whether the rates are noisy increments of a recording."""
+
+    @abc.abstractmethod
+    def observe(self, row: ArrayLike, request: NodeRequest) -> Observations:
+        """What is seen at one row of the timeline's grid."""
+
+    def constant_noise(self) -> bool:
+        """Whether the resolved noise provably does not depend on the state."""
+        return False
+
+    def cost(self, request: NodeRequest) -> int:
+        """About how many numbers one call of `observe` works on."""
+        seen = jax.eval_shape(lambda: self.observe(0, request))
+        if seen.states is None:
+            return len(seen.weights)
+        # Drawing nodes from a law takes many times their memory.
+        return seen.states.size * (64 if self.nodes is None else 4)

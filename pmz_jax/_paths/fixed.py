@@ -1,0 +1,183 @@
+"""Fixed explicit steps of a whole batch in one loop."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree, UInt32
+
+from .._base.internals import while_loop
+from .._base.linalg import safe_sqrt
+from .._base.results import RESULTS, Codes, code_if
+from .._base.transforms import checkpoint
+from .._systems.tabulated import tabulation
+from .fusion import needs_own_loop
+from .noise import Drawn, Ids, NoiseStep
+from .plan import Plan
+from .problem import AbstractIntegrator, Keep, Problem, Starts
+from .runge_kutta import (
+    Edges,
+    Packed,
+    add,
+    diffuse,
+    even_edges,
+    pack,
+    runge_kutta,
+    stage,
+    tabulate_stages,
+    unpack,
+    used_stages,
+)
+from .schedule import Schedule
+
+T = TypeVar("T")
+
+
+class FixedSteps(AbstractIntegrator):
+    """Steps carry no mask: NaN and infinity survive them, and show at the end."""
+
+    def solve(
+        self, problem: Problem, y0: Starts, ids: Ids, keep: Keep
+    ) -> tuple[PyTree, Codes]:
+        kept, last = take_steps(
+            problem, y0, ids, keep, even_edges(problem.clock.elapsed)
+        )
+        return kept, code_if(~jnp.isfinite(last).all(1), RESULTS.diverged)
+
+
+class _Batch(NamedTuple):
+    """The states of all paths, and the noise of their next step."""
+
+    y: Packed
+    drawn: Drawn
+
+
+class _Steps(NamedTuple):
+    """What all paths share in each of several steps.
+
+    An empty step has the same number as the `following` one.
+    """
+
+    rows: PyTree
+    width: Float[Array, " steps"]
+    noise: NoiseStep
+    following: UInt32[Array, " steps"]
+
+
+def take_steps(
+    problem: Problem, y0: Starts, ids: Ids, keep: Keep, edges: Edges
+) -> tuple[PyTree, Starts]:
+    """What `keep` reports of each path at each time, and the last states.
+
+    Reverse mode stores one state for each block of steps.
+    """
+    clock, plan, schedule = problem.clock, problem.plan, problem.plan.schedule
+    report = jax.vmap(keep, (None, 0))
+    start = jax.tree.map(lambda x: x[:, None], report(clock.elapsed[0], y0))
+    if len(clock.elapsed) == 1:
+        return start, y0
+    assert schedule is not None
+    counts = schedule.counts
+    taken = jnp.cumsum(counts) - counts
+    padding = taken % schedule.group
+
+    @checkpoint
+    def block(batch: _Batch, k: Array, index: Array) -> _Batch:
+        first = index * schedule.block - padding[k]
+        marks = jnp.clip(first + jnp.arange(schedule.block + 1), 0, counts[k])
+        times = edges(k, marks.astype(y0.dtype) / jnp.maximum(counts[k], 1))
+        numbers = (taken[k] + marks).astype(jnp.uint32)
+        return _take_block(problem, batch, ids, times, numbers, schedule.group)
+
+    def interval(carry: PyTree, k: Array) -> tuple[PyTree, PyTree]:
+        def advance(carry: PyTree, index: Array) -> PyTree:
+            batch, meter = carry
+            done = taken[k] + jnp.minimum((index + 1) * schedule.block, counts[k])
+            progress = done / jnp.maximum(counts.sum(), 1)
+            return block(batch, k, index), plan.meter.step(meter, progress)
+
+        carry = _repeat(advance, carry, padding[k] + counts[k], schedule, plan)
+        return carry, report(clock.elapsed[k + 1], unpack(carry[0].y))
+
+    drawn = problem.noise and problem.noise.for_step(ids, jnp.uint32(0))
+    carry = (_Batch(pack(y0), drawn), plan.meter.init())
+    (batch, meter), later = jax.lax.scan(interval, carry, jnp.arange(len(counts)))
+    plan.meter.close(meter)
+    kept = jax.tree.map(
+        lambda a, b: jnp.concatenate([a, jnp.moveaxis(b, 0, 1)], axis=1), start, later
+    )
+    return kept, unpack(batch.y)
+
+
+def _take_block(
+    problem: Problem,
+    batch: _Batch,
+    ids: Ids,
+    times: Float[Array, " edges"],
+    numbers: UInt32[Array, " edges"],
+    group: int,
+) -> _Batch:
+    """The steps between `times`, with `group` of them to a pass over the batch."""
+    system, solver, noise = problem.system, problem.plan.solver, problem.noise
+    widths = jnp.diff(times)
+    rows = jax.vmap(
+        lambda t, h: tabulate_stages(system, solver, problem.clock.origin, t, h)
+    )(times[:-1], widths)
+    slots = jnp.arange(len(widths), dtype=jnp.uint32)
+    shared = noise and noise.shared(problem.clock, times)
+    for_block = noise and noise.for_block(ids, numbers[0])
+    kicks = NoiseStep(safe_sqrt(widths), slots, numbers[:-1], shared)
+
+    def move(y: Packed, path: Array, drawn: Array | None, steps: _Steps) -> Packed:
+        increments = noise and noise.increments(path, drawn, steps.noise)
+        for i in range(group):
+            rows = stage(steps.rows, i)
+            new, _ = runge_kutta(system, solver, rows, steps.width[i], y)
+            if increments:
+                new = add(new, diffuse(system, stage(rows, 0), y, increments[i]))
+            y = new
+        return y
+
+    @checkpoint
+    def advance(batch: _Batch, steps: _Steps) -> tuple[_Batch, None]:
+        drawn = batch.drawn if for_block is None else for_block
+        y = jax.vmap(move, (0, 0, 1, None))(batch.y, ids, drawn, steps)
+        return _Batch(y, noise and noise.for_step(ids, steps.following[-1])), None
+
+    groups = jax.tree.map(
+        lambda x: x.reshape(len(x) // group, group, *x.shape[1:]),
+        _Steps(rows, widths, kicks, numbers[1:]),
+    )
+    # A step in a loop of its own cannot overwrite its input. A pair of them passes the
+    # state between two buffers, where one would copy it back.
+    single = len(used_stages(solver).times) == 1 and noise is None
+    paired = single and needs_own_loop(tabulation(system).hints, staged=False)
+    return jax.lax.scan(advance, batch, groups, unroll=2 if paired else 1)[0]
+
+
+def _repeat(
+    advance: Callable[[T, Array], T],
+    carry: T,
+    steps: Array,
+    schedule: Schedule,
+    plan: Plan,
+) -> T:
+    """Call `advance(carry, index)` for each block of an interval of `steps`."""
+    blocks = -(-steps // schedule.block)
+    if schedule.blocks is None:
+        return while_loop(
+            lambda state: state[0] < blocks,
+            lambda state: (state[0] + 1, advance(state[1], state[0])),
+            (jnp.int32(0), carry),
+            plan.adjoint,
+            max_steps=-(-plan.max_steps // schedule.block),
+            checkpoints=max(4, 64 // len(schedule.counts)),  # About 64 in all.
+        )[1]
+
+    def body(carry: T, index: Array) -> tuple[T, None]:
+        if not schedule.ragged:
+            return advance(carry, index), None
+        return jax.lax.cond(index < blocks, advance, lambda c, _: c, carry, index), None
+
+    return jax.lax.scan(body, carry, jnp.arange(schedule.blocks, dtype=jnp.int32))[0]

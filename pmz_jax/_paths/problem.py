@@ -1,0 +1,102 @@
+"""A solve, and the interface of the integrators that carry it out."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import TypeAlias, TypeVar
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._base.derivatives import isolate
+from .._base.limits import MAX_CHUNK
+from .._base.results import RESULTS, Codes, code_if, first_failure
+from .._base.times import Clock
+from .._systems.base import AbstractSystem, State
+from .._systems.noise import noise_size
+from .._systems.tabulated import tabulation
+from .noise import AbstractNoise, Ids
+from .plan import Plan
+
+T = TypeVar("T")
+Starts = Float[Array, "batch state"]
+
+Keep: TypeAlias = Callable[[Float[Array, ""], State], PyTree]
+"""What to report of one path, given the elapsed time and its state."""
+
+
+def whole_state(elapsed: Float[Array, ""], x: State) -> State:
+    return x
+
+
+class AbstractIntegrator(eqx.Module):
+    """One way to step a batch of paths."""
+
+    @abc.abstractmethod
+    def solve(
+        self, problem: "Problem", y0: Starts, ids: Ids, keep: Keep
+    ) -> tuple[PyTree, Codes]:
+        """What `keep` reports of each path at each time, and how each path ended."""
+
+    def largest_chunk(self, dim: int) -> int:
+        """The most paths of `dim` variables that are best solved at once."""
+        return MAX_CHUNK
+
+
+class Problem(eqx.Module):
+    """All that defines a solve but its starts.
+
+    `traced` is false if it is known that no derivative will be asked for.
+    """
+
+    system: AbstractSystem
+    clock: Clock
+    plan: Plan
+    noise: AbstractNoise | None
+    integrator: AbstractIntegrator
+    throw: bool = eqx.field(static=True)
+    traced: bool = eqx.field(static=True, default=True)
+
+    def drift(self, elapsed: Float[Array, ""], x: State) -> State:
+        row = self.system.tabulate(self.clock.origin, elapsed)
+        return self.system.drift_from(row, x)
+
+    def status(self) -> Codes:
+        """A failure that traced arguments cause for every path."""
+        covered = self.noise is None or self.noise.covers(self.clock)
+        return first_failure(
+            self.plan.status(self.clock, self.system.stochastic),
+            code_if(jnp.logical_not(covered), RESULTS.invalid_input),
+            tabulation(self.system).status(self.clock),
+        )
+
+    def solve(self, y0: Starts, ids: Ids, keep: Keep) -> tuple[PyTree, Codes]:
+        """As `AbstractIntegrator.solve`, with wrong input among the failures."""
+
+        def run(problem: Problem, y0: Starts, ids: Ids) -> tuple[PyTree, Codes]:
+            if problem.noise is not None:
+                size = noise_size(self.system, self.clock, y0[0])
+                noise = problem.noise.of_size(size, self.clock, self.plan)
+                problem = dataclasses.replace(problem, noise=noise)
+            kept, codes = self.integrator.solve(problem, y0, ids, keep)
+            invalid = code_if(~jnp.isfinite(y0).all(1), RESULTS.invalid_input)
+            return kept, first_failure(self.status(), invalid, codes)
+
+        return self.isolated(run, y0, ids)
+
+    def silent(self) -> "Problem":
+        return dataclasses.replace(self, plan=self.plan.silent())
+
+    def isolated(
+        self, fn: Callable[..., tuple[T, Codes]], *batch: Array
+    ) -> tuple[T, Codes]:
+        """`fn(self, *batch)`, with failures kept out of gradients unless they raise."""
+        quiet = isinstance(self.plan.meter, diffrax.NoProgressMeter)
+        return isolate(
+            lambda *batch: fn(self, *batch),
+            *batch,
+            enabled=not self.throw,
+            silent=None if quiet else lambda *batch: fn(self.silent(), *batch),
+        )

@@ -1,0 +1,87 @@
+"""Turning the arguments of a solve into a `Problem`."""
+
+import jax
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+from .._base.inputs import Data, as_array, float_dtype, is_traced
+from .._base.times import Clock, read_times
+from .._systems.base import AbstractSystem, check_fits, check_system
+from .._systems.tabulated import tabulation
+from .diffeqsolve import Diffeqsolve
+from .fixed import FixedSteps
+from .noise import NoiseSource, read_noise
+from .plan import Plan, SolverOptions, make_plan
+from .problem import AbstractIntegrator, Problem
+from .runge_kutta import is_explicit
+from .shared_grid import SharedGrids
+
+
+def read_problem(
+    system: AbstractSystem,
+    clock: Clock,
+    dt: Data | None,
+    throw: bool,
+    options: SolverOptions,
+    source: NoiseSource,
+    starts: Array | None = None,
+) -> Problem:
+    """Check a solve of paths. Without `starts`, they are taken to be traced."""
+    tables = tabulation(system)
+    tables.check_times(clock)
+    plan = make_plan(clock, system.stochastic, dt, options)
+    noise = read_noise(system, clock, plan, source)
+    if noise is not None and tables.hints.fuse_stages:
+        plan, noise = noise.grouped(plan)
+    traced = starts is None or is_traced((system, clock, starts))
+    integrator = choose_integrator(system, clock, plan)
+    return Problem(system, clock, plan, noise, integrator, bool(throw), traced)
+
+
+def choose_integrator(
+    system: AbstractSystem, clock: Clock, plan: Plan
+) -> AbstractIntegrator:
+    """The fastest one that gives what the plan's solver would under diffrax."""
+    explicit = is_explicit(plan.solver, system.stochastic)
+    if (explicit and plan.schedule is not None) or len(clock.ts) == 1:
+        return FixedSteps()
+    if explicit and plan.controller is None and tabulation(system).has_snapshots:
+        return SharedGrids()
+    return Diffeqsolve()
+
+
+def read_starts(y0: Data, dtype: DTypeLike) -> tuple[Array, bool]:
+    """`y0` as a batch, and whether it was one start."""
+    starts = as_array("y0", y0, dtype)
+    if starts.ndim > 2 or starts.shape[-1:] == (0,):
+        raise ValueError(
+            "`y0` must have shape `(m,)` for one start or `(batch, m)` for many, but "
+            f"has shape {starts.shape}."
+        )
+    if starts.ndim == 2:
+        return starts, False
+    with jax.ensure_compile_time_eval():
+        return starts.reshape(1, -1), True
+
+
+def describe_starts(size: int, single: bool) -> str:
+    """What `y0` said about the size of the state, for an error message."""
+    if single:
+        return (
+            f"`y0` has shape ({size},), which is one start of {size} variables. For a "
+            "batch of starts of one variable, pass `y0[:, None]`."
+        )
+    return f"`y0` has {size} variables in its last axis."
+
+
+def read_paths(system: AbstractSystem, y0: Data, ts: Data) -> tuple[Array, bool, Clock]:
+    """The starts, whether there was only one, and the times, all in one dtype."""
+    check_system(system)
+    dtype = float_dtype(y0, default=tabulation(system).dtype)
+    starts, single = read_starts(y0, dtype)
+    return starts, single, read_times(ts, dtype, sde=system.stochastic)
+
+
+def check_starts(problem: Problem, starts: Array, single: bool) -> None:
+    size = starts.shape[1]
+    check_fits(problem.system, problem.clock, size, describe_starts(size, single))

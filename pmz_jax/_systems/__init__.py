@@ -1,0 +1,1 @@
+"""Ordinary and stochastic differential equations."""

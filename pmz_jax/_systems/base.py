@@ -1,0 +1,89 @@
+"""What every system can do, and the checks that one fits its problem."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PyTree
+
+from .._base.inputs import Data, as_array, check_type
+from .._base.times import Clock, Origin, absolute
+
+State = Float[Array, " state"]
+Noise = Float[Array, ""] | Float[Array, " state"] | Float[Array, "state noise"]
+"""A diffusion in its compact form: a multiple of the identity, a diagonal, or full."""
+
+
+class AbstractSystem(eqx.Module):
+    """The Itô equation `dx = drift(t, x) dt + diffusion(t, x) dW`.
+
+    A subclass defines `drift`; for an SDE, also `diffusion` and `stochastic`.
+
+    Solvers reach a system through `tabulate`, `drift_from` and `noise_from`. If much
+    of the work depends on the time alone, do it in `tabulate`, which runs once per
+    step for a whole batch, and override the other two to use what it returns.
+    """
+
+    @abc.abstractmethod
+    def drift(self, t: Data, x: Data) -> State:
+        """The drift at one time and one state."""
+
+    def diffusion(self, t: Data, x: Data) -> Float[Array, "state noise"]:
+        """The diffusion matrix at one time and one state. It is zero for an ODE."""
+        x = as_state(x)
+        return jnp.zeros((len(x), len(x)), x.dtype)
+
+    @property
+    def stochastic(self) -> bool:
+        """Whether there is noise."""
+        return False
+
+    def tabulate(self, origin: Origin, elapsed: Float[Array, ""]) -> PyTree:
+        """All that depends only on the time, `origin.sum() + elapsed`, as arrays."""
+        return absolute(origin, elapsed)
+
+    def drift_from(self, row: PyTree, x: State) -> State:
+        """The drift, given what `tabulate` returned."""
+        return jnp.asarray(self.drift(row, x), x.dtype)
+
+    def noise_from(self, row: PyTree, x: State) -> Noise:
+        """The diffusion, given what `tabulate` returned: scalar, diagonal or full."""
+        return jnp.asarray(self.diffusion(row, x), x.dtype)
+
+
+def as_state(x: Data, dtype: DTypeLike | None = None) -> State:
+    state = jnp.atleast_1d(as_array("x", x, dtype))
+    if state.ndim != 1:
+        raise ValueError(
+            f"`x` must be one state, but has shape {state.shape}. Use `jax.vmap` for "
+            "a batch."
+        )
+    return state
+
+
+def check_system(system: object) -> None:
+    check_type("system", system, AbstractSystem, "an `ODE`, an `SDE` or a surrogate")
+
+
+def check_fits(system: AbstractSystem, clock: Clock, size: int, source: str) -> None:
+    """Trace the system once, so that a mismatch is reported outside any solver.
+
+    `source` says which argument gave the state its `size`.
+    """
+
+    def trace(clock: Clock, x: State) -> None:
+        row = system.tabulate(clock.origin, clock.elapsed[0])
+        system.drift_from(row, x)
+        if system.stochastic:
+            system.noise_from(row, x)
+
+    try:
+        jax.eval_shape(trace, clock, jax.ShapeDtypeStruct((size,), clock.ts.dtype))
+    except (IndexError, TypeError, ValueError) as error:
+        if isinstance(error, TypeError) and str(error).startswith("`"):
+            raise  # `call` has said what to write instead.
+        raise ValueError(
+            f"{source} The system failed on such a state: {error}"
+        ) from error

@@ -1,0 +1,74 @@
+"""What a system that is held as tables in time can tell a solver."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._base.results import RESULTS, Codes, code
+from .._base.times import Clock, Origin
+from .base import AbstractSystem
+
+
+class StepHints(NamedTuple):
+    """How to lay out the steps of a system so that XLA makes fast loops of them.
+
+    Attributes:
+        fuse_euler: An Euler step is best left to XLA, and needs no loop of its own.
+        fuse_stages: So are all the stages of a Runge-Kutta step. Such a drift is so
+            cheap that several noisy steps can share a loop too.
+        share_columns: The columns of the drift have work in common, which is done
+            once if they share a loop.
+        wide_vectors: The drift is bound by arithmetic, and gains from wide vectors.
+    """
+
+    fuse_euler: bool = True
+    fuse_stages: bool = False
+    share_columns: bool = False
+    wide_vectors: bool = False
+
+
+class Tabulation:
+    """The answers for a system that holds everywhere, at all times."""
+
+    @property
+    def hints(self) -> StepHints:
+        return StepHints()
+
+    @property
+    def dtype(self) -> DTypeLike:
+        """The dtype of a start that has none of its own, such as a list."""
+        return float
+
+    @property
+    def has_snapshots(self) -> bool:
+        """Whether it has `snapshots_since` and `spread`, to lay out shared steps by."""
+        return False
+
+    def snapshots_since(self, origin: Origin) -> Float[Array, " snapshots"]:
+        """Increasing times since `origin`, dense where the system changes fast."""
+        return jnp.zeros(0)
+
+    def spread(self, row: PyTree) -> Array | float:
+        """The typical distance between two paths."""
+        return 0.0
+
+    def strayed(self, clock: Clock, first: Array, last: Array) -> Bool[Array, " batch"]:
+        """Which paths, given their ends, ran away from where the system holds."""
+        return jnp.zeros(len(first), bool)
+
+    def check_times(self, clock: Clock, name: str = "ts") -> None:
+        """Raise if the system does not hold at these concrete times."""
+
+    def status(self, clock: Clock) -> Codes:
+        """Whether the system is sound and holds at these, possibly traced, times."""
+        return code(RESULTS.successful)
+
+
+class AbstractTabulatedSystem(AbstractSystem, Tabulation):
+    """A system that holds only where and when its tables were fitted."""
+
+
+def tabulation(system: AbstractSystem) -> Tabulation:
+    return system if isinstance(system, AbstractTabulatedSystem) else Tabulation()

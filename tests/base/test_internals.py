@@ -1,0 +1,66 @@
+"""Each private or experimental interface that `_base/internals.py` relies on."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pytest
+
+import pmz_jax as pmz
+from pmz_jax._base import internals
+from tests.helpers import close
+
+pytestmark = pytest.mark.quick
+
+
+@pytest.mark.parametrize(
+    "adjoint, derivative",
+    [
+        (diffrax.RecursiveCheckpointAdjoint(), jax.grad),
+        (diffrax.ForwardMode(), jax.jacfwd),
+        (diffrax.DirectAdjoint(), jax.grad),
+    ],
+)
+def test_equinox_has_differentiable_while_loops(adjoint, derivative):
+    def cube(x):
+        def body(state):
+            return state[0] + 1, state[1] * x
+
+        start = (jnp.int32(0), jnp.ones(()))
+        return internals.while_loop(lambda s: s[0] < 3, body, start, adjoint, 8, 2)[1]
+
+    close(derivative(cube)(2.0), 12)
+
+
+def test_a_member_of_an_enumeration_is_its_position():
+    assert internals.member_number(pmz.RESULTS.diverged) == 1
+    found = internals.member_at(pmz.RESULTS.successful, jnp.int32(2))
+    assert found == pmz.RESULTS.max_steps_reached
+
+
+def test_a_fused_key_holds_four_random_words():
+    key = internals.fused_key(jnp.arange(4, dtype=jnp.uint32))
+    numbers = jnp.arange(4096, dtype=jnp.uint32)
+    words = np.array(jax.vmap(lambda n: internals.hash_words(key, n))(numbers))
+    assert words.shape == (4, 4096) and jr.key_data(key).tolist() == [0, 1, 2, 3]
+    close(np.cov(words / 2**32), np.eye(4) / 12, 0.006)
+
+
+def test_diffrax_exposes_its_tableaux():
+    times, lower, weights, _ = internals.tableau_of(diffrax.Heun())
+    close([*times, *lower[0], *weights], [0, 1, 1, 0.5, 0.5])
+    assert internals.tableau_of(diffrax.Kvaerno3()) is None
+
+
+def test_xla_takes_a_vector_width():
+    close(internals.jit_with_wide_vectors(jnp.square)(jnp.array(3.0)), 9)
+
+
+def test_jit_traces_even_constants():
+    assert internals.is_outermost() and not jax.jit(internals.is_outermost)()
+
+
+def test_a_jaxpr_shows_what_a_function_reads():
+    assert internals.ignores_argument(lambda x: (x + 1, jnp.ones(2))[1], jnp.ones(2))
+    assert not internals.ignores_argument(lambda x: 0 * x, jnp.ones(2))

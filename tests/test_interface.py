@@ -1,0 +1,50 @@
+"""Whatever was released keeps its name, its arguments and their defaults."""
+
+import inspect
+import json
+from pathlib import Path
+
+import pytest
+
+import pmz_jax as pmz
+
+pytestmark = pytest.mark.quick
+
+RELEASED = json.loads((Path(__file__).parent / "released.json").read_text("utf-8"))
+
+
+def find(name):
+    found = pmz
+    for part in name.split("."):
+        fields = getattr(found, "__dataclass_fields__", {})
+        found = fields[part] if part in fields else getattr(found, part)
+    return found
+
+
+def spell(parameter):
+    stars = {parameter.VAR_POSITIONAL: "*", parameter.VAR_KEYWORD: "**"}
+    default = parameter.default
+    if default is parameter.empty:
+        return stars.get(parameter.kind, "") + parameter.name
+    plain = isinstance(default, int | float | str | tuple | None)
+    return f"{parameter.name}={default!r}" if plain else f"{parameter.name}=..."
+
+
+def signature(fn):
+    """The arguments that may go by position, and the rest."""
+    parameters = inspect.signature(fn).parameters.values()
+    return [
+        [spell(p) for p in parameters if (p.kind < p.KEYWORD_ONLY) == positional]
+        for positional in (True, False)
+    ]
+
+
+def test_released_names_and_signatures_stay():
+    for name, released in RELEASED.items():
+        found = find(name)
+        if released is not None:
+            positional, keywords = signature(found)
+            assert positional[: len(released[0])] == released[0], name
+            assert set(released[1]) <= set(positional + keywords), name
+            added = set(positional + keywords) - set(released[0] + released[1])
+            assert all("=" in new or "*" in new for new in added), name
