@@ -4,9 +4,13 @@ theme:
   font: false
 nav:
   - index.md
+  - solving.md
   - laws.md
   - choosing.md
   - trust.md
+  - forecasts.md
+  - densities.md
+  - rare.md
   - gradients.md
   - inverse.md
   - scale.md
@@ -33,7 +37,8 @@ plugins:
               - "!^(germ_expansion|finite_support|mixture_parts|score_weights|conditioned)$"
               - "!^(full_timeline|law_at_row|resolve|nodes|resolves|gaussian|terms)$"
               - "!^(step_hints|prepare_series|evaluate_at|is_local|fit_window|gram_penalty)$"
-              - "!^(node_request|has_snapshots|snapshots_since|check_times|status)$"
+              - "!^(measured|shape_for|extent|quantile_map|has_domain|strays|has_exact_paths|exact_paths|table|recipe)$"
+              - "!^(tail_function|jumps_since|drowns_increments|rate_time|node_request|has_snapshots|snapshots_since|check_times|status)$"
             heading_level: 3
             members_order: source
             merge_init_into_class: true

@@ -9,7 +9,19 @@ from pathlib import Path
 
 import jax
 
-NAMES = ["online", "offline", "memory", "gradients", "accuracy", "rare", "scaling"]
+NAMES = [
+    "online",
+    "offline",
+    "routes",
+    "tolerance",
+    "answers",
+    "events",
+    "memory",
+    "gradients",
+    "accuracy",
+    "rare",
+    "scaling",
+]
 
 
 def main() -> None:

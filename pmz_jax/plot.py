@@ -1,27 +1,44 @@
 """Plots. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from ._analysis.diagnose import Report
+from ._analysis.forecast.result import Forecast
+from ._analysis.rare.probability import Probability
 from ._analysis.residuals import observable_of
+from ._analysis.steady.equilibrium import Equilibrium
 from ._base.inputs import Data, as_array, as_indices, check_type, host_array
+from ._base.printing import numbers
+from ._base.results import AccuracyWarning
 from ._base.transforms import compiled
 from ._closures.surrogate import Surrogate
 from ._flows.base import AbstractFlow, check_flow
 from ._flows.observe import Observable
 from ._laws.base import AbstractLaw, check_law
-from ._paths.simulate import Paths
+from ._paths.read import read_starts
+from ._paths.simulate import Paths, simulate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["closure", "density", "marginals", "paths", "report"]
+__all__ = [
+    "closure",
+    "density",
+    "equilibrium",
+    "forecast",
+    "marginals",
+    "paths",
+    "probability",
+    "report",
+]
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -213,3 +230,85 @@ def report(report: Report, *, ax: "Axes | None" = None) -> "Axes":
     )
     ax.set_ylim(bottom=0)
     return _finish(ax, "time", "error")
+
+
+def forecast(
+    forecast: Forecast,
+    y0: Data,
+    surrogate: Surrogate | None = None,
+    variable: int = 0,
+    *,
+    key: PRNGKeyArray | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A fan for each start: the mean, with the 50 % and 90 % bands.
+
+    Args:
+        forecast: From `pmz.forecast`.
+        y0: One start, or a few.
+        surrogate: If given, its path from each start is drawn too. For a noisy one,
+            that is the mean of 1,024 paths.
+        variable: Which entry of the forecast's `f`, and of the surrogate.
+        key: Drives a noisy surrogate. A fixed one by default.
+        ax: The axes to draw on.
+    """
+    check_type("forecast", forecast, Forecast, "the result of `forecast`")
+    starts, _ = read_starts(y0, forecast.ts.dtype)
+    means = np.asarray(forecast.mean(starts))
+    (index,) = as_indices("variable", variable, means.shape[-1])
+    bands = np.asarray(forecast.quantile(starts, [0.05, 0.25, 0.75, 0.95]))[..., index]
+    ax, ts = _axes(ax), np.asarray(forecast.ts)
+    for k, start in enumerate(starts):
+        colour = ax.plot(ts, means[k, :, index], label=f"from {numbers(start)}")[
+            0
+        ].get_color()
+        for low in (0, 1):
+            ax.fill_between(
+                ts, bands[low, k], bands[3 - low, k], color=colour, alpha=0.18, lw=0
+            )
+        if surrogate is not None:
+            copies = jnp.tile(start, (1024 if surrogate.stochastic else 1, 1))
+            with warnings.catch_warnings(
+                action="ignore", category=AccuracyWarning
+            ):  # The figure shows its error.
+                ys = simulate(
+                    surrogate, copies, ts, key=jr.key(0) if key is None else key
+                ).ys
+            label = "surrogate" if k == len(starts) - 1 else None
+            ax.plot(ts, ys[..., index].mean(0), "k--", lw=1, label=label)
+    return _finish(ax, "time", "mean, with 50 % and 90 % bands")
+
+
+def equilibrium(equilibrium: Equilibrium, *, ax: "Axes | None" = None) -> "Axes":
+    """The stationary density, with the slowest time scale in its label."""
+    check_type("equilibrium", equilibrium, Equilibrium, "the result of `equilibrium`")
+    label = f"equilibrium, reached in a time of {equilibrium.timescales[0]:.3g}"
+    return density(equilibrium.law, range(equilibrium.law.dim), ax=ax, label=label)
+
+
+def probability(
+    probability: Probability, *, ax: "Axes | None" = None, label: str = "estimate"
+) -> "Axes":
+    """The tail curve, with a band of two standard errors.
+
+    For the paths that lead to the event, call `paths(probability.paths)`.
+    """
+    check_type("probability", probability, Probability, "the result of `probability`")
+    level, value, stderr = (
+        np.ravel(x)
+        for x in (probability.threshold, probability.value, probability.stderr)
+    )
+    order = np.argsort(level)
+    level, value, stderr = (x[order][value[order] > 0] for x in (level, value, stderr))
+    if not len(value):
+        raise ValueError(
+            "`probability` is zero at every threshold, so it has no curve."
+        )
+    ax = _axes(ax)
+    low, high = np.maximum(value - 2 * stderr, value / 100), value + 2 * stderr
+    colour = ax.semilogy(level, value, ".-", label=label)[0].get_color()
+    ax.fill_between(
+        level, low, high, color=colour, alpha=0.25, lw=0, label="two standard errors"
+    )
+    ax.vlines(level, low, high, color=colour)
+    return _finish(ax, "threshold", "probability of exceeding it")

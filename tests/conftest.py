@@ -3,6 +3,7 @@ import os
 
 import jax
 import matplotlib
+import numpy as np
 import pytest
 
 # The suite's time is mostly tracing and compiling, which these settings halve. Workers
@@ -47,6 +48,12 @@ def release_executables():
     yield
     jax.clear_caches()
     gc.collect()
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def precision(request):
+    with jax.enable_x64(request.param is np.float64):
+        yield request.param
 
 
 @pytest.fixture

@@ -45,6 +45,9 @@ def test_released_names_and_signatures_stay():
         if released is not None:
             positional, keywords = signature(found)
             assert positional[: len(released[0])] == released[0], name
-            assert set(released[1]) <= set(positional + keywords), name
-            added = set(positional + keywords) - set(released[0] + released[1])
+            # A default that is an object may become `None`, which then stands for it.
+            now = set(positional + keywords)
+            now |= {word.replace("=None", "=...") for word in keywords}
+            assert set(released[1]) <= now, name
+            added = now - set(released[0] + released[1])
             assert all("=" in new or "*" in new for new in added), name

@@ -17,25 +17,35 @@ from .._base.results import (
     RESULTS,
     Codes,
     as_result,
+    code,
     code_if,
     first_failure,
     raise_if_failed,
 )
 from .._base.times import Clock, read_times
 from .._base.transforms import compiled, where_rows
-from .._flows.observe import Observable
-from .._laws.base import AbstractLaw, check_law, check_support, conditioned_or_nan
+from .._flows.observe import Observable, Resolved, read_observable
+from .._laws.base import (
+    AbstractLaw,
+    check_law,
+    check_support,
+    conditioned_or_nan,
+    sobol_nodes,
+)
 from .._paths.chunks import Chunk, fold_chunks
 from .._paths.estimate import Estimate, Tally
-from .._paths.noise import NoiseSource
+from .._paths.explain import Explanation, first_starts
+from .._paths.noise import Ids, NoiseSource
 from .._paths.plan import SolverOptions
-from .._paths.problem import Problem
+from .._paths.problem import Problem, Starts
 from .._paths.read import describe_starts, read_problem, read_starts
-from .._paths.step_error import step_error, warn_of_long_steps
+from .._paths.step_error import StepErrors, step_errors, warn_of_step_errors
 from .._polynomials.sobol import sobol_scores
 from .._systems.base import AbstractSystem, check_fits, check_system
 
-_REPLICATES = 8
+# Half of Student's 97.7 % quantile for each number of scramblings, and a tenth more for
+# the skew of their errors.
+_WIDENING = {8: 1.34, 16: 1.2, 32: 1.15}
 _SIZE = 4096
 
 
@@ -53,15 +63,21 @@ class Conditioning(NamedTuple):
 
     law: AbstractLaw
     observable: Observable
+    f: Observable
     y0: Float[Array, "starts m"]
     single: bool
 
     def keep(self, elapsed: Array, x: Array) -> Array:
-        return self.observable(x)
+        return self.f(x)
 
-    def answer(self, problem: Problem, error: Array, means: _Means) -> Estimate:
+    def answer(
+        self, problem: Problem, errors: StepErrors, means: _Means
+    ) -> tuple[Estimate, StepErrors]:
         value, stderr, codes, count = (x[0] if self.single else x for x in means)
-        return Estimate(problem.clock.ts, value, stderr, as_result(codes), count, error)
+        result = as_result(codes)
+        return Estimate(
+            problem.clock.ts, value, stderr, result, count, errors.max()
+        ), errors
 
 
 def read_conditioning(
@@ -70,6 +86,7 @@ def read_conditioning(
     resolved: int | Sequence[int],
     y0: Data,
     ts: Data,
+    f: Resolved | None = None,
 ) -> tuple[Conditioning, Clock]:
     check_system(system)
     check_law("law", law)
@@ -80,11 +97,14 @@ def read_conditioning(
             f"`resolved` lists {len(indices)} variables, but "
             f"{describe_starts(starts.shape[1], single)}"
         )
+    wanted = read_observable(indices if f is None else f, law.dim, law.dtype, "f")
     clock = read_times(ts, law.dtype, sde=system.stochastic)
-    check_size("numbers", starts.size * len(clock.ts), MAX_OUTPUT, "Split `y0`.")
+    check_size(
+        "numbers", len(starts) * wanted.size * len(clock.ts), MAX_OUTPUT, "Split `y0`."
+    )
     check_fits(system, clock, law.dim, f"`law` has {law.dim} variables.")
     return Conditioning(
-        law, Observable(indices, None, len(indices)), starts, single
+        law, Observable(indices, None, len(indices)), wanted, starts, single
     ), clock
 
 
@@ -95,6 +115,7 @@ def conditional_mean(
     y0: Data,
     ts: Data,
     *,
+    f: Resolved | None = None,
     size: int | None = None,
     dt: Data | None = None,
     key: PRNGKeyArray | None = None,
@@ -102,11 +123,12 @@ def conditional_mean(
     throw: bool = True,
     **options: Unpack[SolverOptions],
 ) -> Estimate:
-    """`E[resolved at t | resolved = y0 at the start]`, free of a surrogate's bias.
+    """`E[f at t | resolved = y0 at the start]`, free of a surrogate's bias.
 
     The full model runs from quasi-random nodes of `law.condition(resolved, y0)`, so
     a rare start costs no more than a common one. The nodes come in mirrored pairs and
-    in eight independent scramblings, whose spread gives `stderr`.
+    in 8 to 32 independent scramblings. Their spread gives `stderr`, which is widened so
+    that two of them cover about 95 %. For many starts, use `forecast`.
 
     Args:
         system: The full `ODE` or `SDE`.
@@ -114,6 +136,7 @@ def conditional_mean(
         resolved: An index or indices.
         y0: Their values at the start: `(m,)`, or `(batch, m)`.
         ts: Where to report. `value` is shaped like the `ys` of `simulate`.
+        f: A function of the state, an index or indices. By default, `resolved`.
         size: Paths for each start, 4,096 by default; rounded up to a multiple of 16.
         dt: As for `simulate`.
         key: Scrambles the nodes, and drives the noise that `brownian` leaves free.
@@ -128,7 +151,7 @@ def conditional_mean(
         assert abs(mean.value[-1, 0] - 1.43577) < 1e-4
         ```
     """
-    asked, clock = read_conditioning(system, law, resolved, y0, ts)
+    asked, clock = read_conditioning(system, law, resolved, y0, ts, f)
     size = _SIZE if size is None else as_count("size", size)
     check_size("nodes", size, MAX_NODES, "Use a smaller `size`.")
     check_support("y0", asked.y0, _log_densities(asked))
@@ -143,9 +166,20 @@ def conditional_mean(
         options,
         NoiseSource(noise_key, brownian, allow_both=True),
     )
-    out = _conditional_mean(problem, asked, -(-size // (2 * _REPLICATES)), node_key)
-    warn_of_long_steps(out.error, out.result)
-    return raise_if_failed(out, out.result, throw, unit="starts")
+    # More scramblings make `stderr` surer, and fewer make the mean more accurate.
+    units = -(-size // 16)
+    factor = next(k for k in (4, 2, 1) if units % k == 0 and units >= k**3)
+    out, errors = _conditional_mean(
+        problem, asked, 8 * factor, units // factor, node_key
+    )
+    warn_of_step_errors(errors, out.result, throw)
+
+    def failing() -> tuple[Starts, Ids]:
+        given, _ = _given(asked, asked.y0[jnp.argmax(code(out.result))])
+        return first_starts(sobol_nodes(given, size)[0])
+
+    explain = Explanation(problem, failing)
+    return raise_if_failed(out, out.result, throw, explain=explain, unit="starts")
 
 
 def _given(asked: Conditioning, y0: Array) -> tuple[AbstractLaw, Array]:
@@ -160,47 +194,60 @@ def _log_densities(asked: Conditioning) -> Float[Array, " starts"]:
 
 @compiled
 def _conditional_mean(
-    problem: Problem, asked: Conditioning, pairs: int, key: PRNGKeyArray
-) -> Estimate:
+    problem: Problem,
+    asked: Conditioning,
+    replicates: int,
+    pairs: int,
+    key: PRNGKeyArray,
+) -> tuple[Estimate, StepErrors]:
     dtype, meter = asked.y0.dtype, problem.plan.meter
     quiet = problem.silent()
     start = jax.ShapeDtypeStruct(asked.y0.shape[1:], dtype)
     scores = eqx.filter_eval_shape(_given, asked, start)[0].scores
     z = jax.vmap(lambda key: sobol_scores(pairs, scores, dtype, key))(
-        jr.split(key, _REPLICATES)
+        jr.split(key, replicates)
     )
-    z = jnp.concatenate([z, -z], axis=1).reshape(2 * pairs * _REPLICATES, scores)
+    z = jnp.concatenate([z, -z], axis=1).reshape(2 * pairs * replicates, scores)
 
     def one(shown: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
         y0, progress = inputs
         given, _ = _given(asked, y0)
         x0, unit = given.transform(z), given.score_weights(z)
 
+        # Sums of differences from a typical value lose less to round-off.
+        level = jnp.nan_to_num(
+            jax.lax.stop_gradient(asked.f(x0[0])), posinf=0, neginf=0
+        )
+
         def add(total: PyTree, chunk: Chunk) -> PyTree:
             start, fresh, ys, codes = chunk
+            finite = jnp.isfinite(ys).all((1, 2))
+            codes = first_failure(codes, code_if(~finite, RESULTS.diverged))
             rows = start + jnp.arange(len(ys))
             used = fresh & (codes == 0)
-            member = rows // (2 * pairs) == jnp.arange(_REPLICATES)[:, None]
+            member = rows // (2 * pairs) == jnp.arange(replicates)[:, None]
             weights = jnp.where(member & used, unit[rows], 0)
-            sums = jnp.tensordot(weights, where_rows(used, ys - y0, 0), 1)
+            sums = jnp.tensordot(weights, where_rows(used, ys - level, 0), 1)
             new = (sums, weights.sum(1), used.sum(dtype=jnp.int32))
             return jax.tree.map(jnp.add, total[0], new), jnp.maximum(
                 total[1], codes.max()
             )
 
-        shape = (_REPLICATES, len(problem.clock.ts), len(y0))
-        empty = (jnp.zeros(shape, dtype), jnp.zeros(_REPLICATES, dtype), jnp.int32(0))
+        shape = (replicates, len(problem.clock.ts), asked.f.size)
+        empty = (jnp.zeros(shape, dtype), jnp.zeros(replicates, dtype), jnp.int32(0))
         (sums, mass, count), worst = fold_chunks(
             quiet, x0, asked.keep, add, (empty, jnp.int32(0))
         )
         tally = Tally.of(safe_divide(sums, mass[:, None, None]), mass > 0)
-        means = _Means(y0 + tally.value(), tally.stderr(), worst, count)
-        return meter.step(shown, progress), (means, step_error(quiet, x0))
+        means = _Means(
+            level + tally.value(), _WIDENING[replicates] * tally.stderr(), worst, count
+        )
+        return meter.step(shown, progress), (means, step_errors(quiet, x0))
 
     progress = jnp.arange(1, len(asked.y0) + 1) / max(len(asked.y0), 1)
     shown, (means, errors) = jax.lax.scan(one, meter.init(), (asked.y0, progress))
     meter.close(shown)
-    return asked.answer(problem, errors.max(initial=0), means)
+    return asked.answer(problem, errors.max(0, initial=0), means)
 
 
 def binned_mean(
@@ -249,15 +296,16 @@ def binned_mean(
     start_key, noise_key = jr.split(as_key(key, "`binned_mean`"))
     problem = read_problem(system, clock, dt, throw, options, NoiseSource(noise_key))
     x0 = law.sample(start_key, as_count("size", size))
-    out = _binned_mean(problem, asked, x0, widths)
-    warn_of_long_steps(out.error, out.result)
-    return raise_if_failed(out, out.result, throw, unit="starts")
+    out, errors = _binned_mean(problem, asked, x0, widths)
+    warn_of_step_errors(errors, out.result, throw)
+    explain = Explanation(problem, lambda: first_starts(x0))
+    return raise_if_failed(out, out.result, throw, explain=explain, unit="starts")
 
 
 @compiled
 def _binned_mean(
     problem: Problem, asked: Conditioning, x0: Array, width: Array
-) -> Estimate:
+) -> tuple[Estimate, StepErrors]:
     reach = width / 2 * asked.observable(asked.law.std())
     starts = jax.vmap(asked.observable)(x0)
 
@@ -284,5 +332,5 @@ def _binned_mean(
     codes = first_failure(worst, code_if(tally.number == 0, RESULTS.empty_bin))
     value, stderr = jax.vmap(lambda t: (t.value(), t.stderr()))(tally)
     return asked.answer(
-        problem, step_error(problem, x0), _Means(value, stderr, codes, tally.number)
+        problem, step_errors(problem, x0), _Means(value, stderr, codes, tally.number)
     )

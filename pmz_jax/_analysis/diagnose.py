@@ -1,6 +1,5 @@
 """A report on how far a surrogate can be trusted, and what to change."""
 
-import dataclasses
 import textwrap
 from collections.abc import Callable
 
@@ -11,7 +10,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._base.inputs import Data, as_key, concrete, is_traced
+from .._base.inputs import Data, as_key, concrete
 from .._base.interpolation import durations
 from .._base.lapack import solve
 from .._base.linalg import centre, epsilon, safe_divide, safe_sqrt
@@ -20,8 +19,9 @@ from .._base.results import RESULTS
 from .._base.times import describe_times
 from .._base.transforms import compiled
 from .._closures.audit import TRUSTED as TRUSTED_SNAPSHOTS
-from .._closures.audit import cannot_spread
+from .._closures.audit import law_remedy
 from .._closures.regress import Regression
+from .._closures.splines import Splines
 from .._closures.surrogate import Surrogate
 from .._flows.base import AbstractFlow, check_flow
 from .._flows.galerkin.audit import TRUSTED as TRUSTED_GALERKIN
@@ -65,6 +65,7 @@ class Report(eqx.Module):
     _snapshot_error: Float[Array, ""]
     _stuck: Array
     _nodal: bool = eqx.field(static=True)
+    _remedy: str = eqx.field(static=True)
 
     @property
     def advice(self) -> list[str]:
@@ -73,19 +74,18 @@ class Report(eqx.Module):
         if self._nodal and self.flow_error > _GOOD_MARGINAL:
             out.append("Change the flow: use more nodes or paths, or a smaller `dt`.")
         elif not self._nodal and self.flow_error > TRUSTED_GALERKIN:
-            out.append("Change the flow: raise the degree, or use an `Ensemble`.")
+            out.append("Change the flow: use an `Ensemble`.")
         if self._snapshot_error > TRUSTED_SNAPSHOTS:
             out.append("Change the flow: keep more `snapshots`, or record more often.")
         if self._stuck:
             out.append(
-                "Change the start: the resolved variables begin fixed, and a surrogate "
-                "without noise cannot spread them. Start it a little later."
+                "Change the start: the resolved variables begin fixed, and the "
+                "surrogate cannot spread them. Use `surrogate.sample`."
             )
         elif self.marginal_error.max() > _GOOD_MARGINAL:
             out.append(
-                "Change the basis: the surrogate strays from the flow's law. Raise the "
-                "degree, or use `Splines`. If that does not help, it is the flow that "
-                "strays from the model."
+                "Change the basis: the surrogate strays from the flow's law. "
+                f"{self._remedy}"
             )
         if self.unexplained.max() > _SMALL_RESIDUAL:
             remedy = "no single variable explains the rest, so try a richer basis"
@@ -159,7 +159,9 @@ def diagnose(
             raise ValueError(foreign)
     found = observable_of(surrogate, observable, flow.dim, flow.ts.dtype)
     rates = flow.resolve(found)
-    if rates.nodes is not None and rates.nodes < 2 * surrogate.basis.size(found.size):
+    if rates.nodes is not None and rates.nodes < 2 * min(
+        surrogate.basis.size(found.size), 64
+    ):
         raise ValueError(
             f"`flow` has too few paths, {rates.nodes}, to show its law at each "
             "time. Cut a long path into pieces, and pass those to `from_paths`."
@@ -170,7 +172,6 @@ def diagnose(
     problem = read_problem(
         surrogate, flow.full_timeline().clock, None, True, {}, NoiseSource(noise_key)
     )
-    problem = dataclasses.replace(problem, traced=is_traced((flow, surrogate)))
     return _diagnose(flow, surrogate, found, problem, node_key)
 
 
@@ -215,7 +216,8 @@ def _diagnose(
         gains=gains[order],
         flow_error=flow.error,
         _snapshot_error=surrogate.snapshot_error * (not rates.increments),
-        _stuck=cannot_spread(surrogate),
+        _stuck=surrogate.starts_fixed,
+        _remedy=law_remedy(surrogate, rates.nodes is not None),
         _nodal=rates.nodes is not None,
     )
 
@@ -237,7 +239,8 @@ def _explain(
         return jnp.sum(weights @ centre(values, weights)[1] ** 2)
 
     _, force = centre(rates.drift - fitted, weights)
-    regression = Regression(surrogate.basis, rates.y, weights)
+    basis = Splines(16) if surrogate.has_exact_paths else surrogate.basis
+    regression = Regression(basis, rates.y, weights)
     _, gaps = centre(x[:, hidden], weights)
     z = safe_divide(gaps, safe_sqrt(weights @ gaps**2))
     _, y = centre(rates.y, weights)

@@ -65,6 +65,9 @@ class _Refitted(AbstractClosure):
     def check_times(self, clock: Clock, name: str = "ts") -> None:
         tabulation(self.system).check_times(clock, name)
 
+    def jumps_since(self, origin: Origin) -> Float[Array, " jumps"] | None:
+        return self.system.jumps_since(origin)
+
 
 def optimal_prediction(
     system: AbstractSystem,

@@ -41,7 +41,6 @@ def _with_derivatives_of_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
 def isolate(
     fn: Callable[..., tuple[T, Array]],
     *batch: Array,
-    enabled: bool,
     silent: Callable[..., tuple[T, Array]] | None = None,
 ) -> tuple[T, Array]:
     """Call `fn(*batch) -> (out, codes)` so that failures leave gradients alone.
@@ -51,14 +50,9 @@ def isolate(
     and derivatives are taken with each replaced by a success, or are zero if there is
     none. If `fn` has side effects, the first pass uses `silent`, which has none.
     """
-    if not enabled:
-        return fn(*batch)
-    converted = eqx.filter_closure_convert(fn, *batch)
-    probe = converted if silent is None else eqx.filter_closure_convert(silent, *batch)
-    first = constant(probe)(*constant(batch))
-    shared, rest = eqx.partition(
-        converted, lambda x: is_traced(x) and eqx.is_inexact_array(x)
-    )
+    shared, rest = traced_closure(fn, *batch)
+    probe = (shared, rest) if silent is None else traced_closure(silent, *batch)
+    first = constant(eqx.combine(*probe))(*constant(batch))
     shared, batch = _replace_failed(shared, batch, first[1] == 0)
     return _restore_failed(eqx.combine(shared, rest)(*batch), first)
 
@@ -102,3 +96,56 @@ def _restore_failed_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     out = jax.tree.map(functools.partial(where_rows, ok), out, original)
     still = zero_from_primal(codes, symbolic_zeros=True)
     return (out, codes), (_masked(ok, tangents[0][0]), still)
+
+
+@jax.custom_jvp
+def when_differentiated(plain: T, careful: T) -> T:
+    """`plain`; but `careful`, values and all, if derivatives are asked for."""
+    return plain
+
+
+@when_differentiated.defjvp
+def _when_differentiated_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    return primals[1], tangents[1]
+
+
+_NOT_FINITE = (
+    "A derivative of the solution is NaN or infinite. Either the model has no finite "
+    "slope somewhere on a path, as `jnp.sqrt(jnp.maximum(x, 0))` has none at zero "
+    "(write `jnp.sqrt(jnp.maximum(x, 1e-12))`); or the solution, or its sensitivity, "
+    "overflows. Pass `throw=False` to get the derivative as it is."
+)
+
+
+def with_checked_derivatives(fn: Callable[..., T], *batch: Array) -> T:
+    """`fn(*batch)`, raising an error if a derivative through it is not finite."""
+    shared, rest = traced_closure(fn, *batch)
+    shared, batch = jax.tree.map(lambda x: _checked(x, True), (shared, batch))
+    out = eqx.combine(shared, rest)(*batch)
+    return jax.tree.map(lambda x: _checked(x, False), out)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _checked(x: Array, reverse: bool) -> Array:
+    """The identity. It checks the cotangent of `x` if `reverse`, else the tangent."""
+    return x
+
+
+@functools.partial(_checked.defjvp, symbolic_zeros=True)
+def _checked_jvp(reverse: bool, primals: PyTree, tangents: PyTree) -> PyTree:
+    def check(_: object, x: Array) -> Array:
+        one = eqx.error_if(jnp.ones((), x.dtype), ~jnp.isfinite(x).all(), _NOT_FINITE)
+        return x * one
+
+    (x,), (tangent,) = primals, tangents
+    if not _is_zero(tangent) and eqx.is_inexact_array(x):
+        # A linear solve is the public way to give a linear map its own transpose.
+        solves = (lambda _, x: x, check) if reverse else (check, lambda _, x: x)
+        tangent = jax.lax.custom_linear_solve(lambda x: x, tangent, *solves)
+    return x, tangent
+
+
+def traced_closure(fn: Callable[..., T], *args: Array) -> tuple[PyTree, PyTree]:
+    """`fn` as a PyTree, split into the traced floats that it reads and the rest."""
+    converted = eqx.filter_closure_convert(fn, *args)
+    return eqx.partition(converted, lambda x: is_traced(x) and eqx.is_inexact_array(x))

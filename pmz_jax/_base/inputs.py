@@ -1,5 +1,6 @@
 """The one point at which users' arrays, indices, counts and keys are read."""
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from types import UnionType
@@ -206,3 +207,18 @@ def check_type(name: str, value: object, kind: type | UnionType, example: str) -
     if not isinstance(value, kind):
         got = value if isinstance(value, type) else type(value).__name__
         raise TypeError(f"`{name}` must be {example}, but got {got}.")
+
+
+def check_tolerance(value: float, name: str = "tolerance") -> None:
+    if is_traced(value) or isinstance(value, bool | str) or np.ndim(value):
+        raise TypeError(
+            f"`{name}` must be a concrete number, such as 0.02, but got {value!r}."
+        )
+    if not 0 < float(value) < math.inf:
+        raise ValueError(
+            f"`{name}` must be a positive number, such as 0.02, but is {value}."
+        )
+
+
+def power_of_two(size: float) -> int:
+    return 1 << max(math.ceil(math.log2(size)), 0)

@@ -11,10 +11,12 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.core
+import jax.extend.core
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+import optimistix
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -39,6 +41,43 @@ def while_loop(
     elif isinstance(adjoint, diffrax.DirectAdjoint):
         options = {"kind": "bounded"}
     return eqxi.while_loop(condition, body, start, max_steps=max_steps, **options)
+
+
+def with_stage_loop(
+    solver: Any, adjoint: diffrax.AbstractAdjoint
+) -> diffrax.AbstractSolver:
+    """A Runge-Kutta solver whose loop over its stages suits `adjoint`.
+
+    It can go when diffrax sets `scan_kind` through a wrapper, as it does without one.
+    """
+    kinds = {diffrax.ForwardMode: "lax", diffrax.DirectAdjoint: "bounded"}
+    if getattr(solver, "scan_kind", "") is not None or type(adjoint) not in kinds:
+        return solver
+    kind = kinds[type(adjoint)]
+    return eqx.tree_at(lambda s: s.scan_kind, solver, kind, is_leaf=lambda x: x is None)
+
+
+class RoundOffChord(diffrax.VeryChord):
+    """diffrax's root finder, which also stops when its steps are down to round-off.
+
+    In float32 it takes those for a divergence. This can go when it no longer does.
+    """
+
+    def terminate(
+        self, fn: Callable[..., PyTree], *args: Any
+    ) -> tuple[Array, optimistix.RESULTS]:
+        stop, result = super().terminate(fn, *args)
+        _, stage, _, state, *_ = args
+        small = state.diffsize < 0.1  # A tenth of the tolerance.
+        # A Runge-Kutta stage solves for a slope, whose round-off grows as the step
+        # shrinks. What matters is how far it moves the state.
+        if isinstance(stage, tuple) and len(stage) == 8 and eqx.is_array(state.diff):
+            moved, y = jnp.abs(state.diff * stage[7]), jnp.abs(stage[5])
+            small = small | jnp.all(moved < 0.1 * self.rtol * y + 1e-4 * self.atol)
+        small = small & (state.step >= 2)
+        return stop | small, optimistix.RESULTS.where(
+            small, optimistix.RESULTS.successful, result
+        )
 
 
 def member_number(member: eqx.Enumeration) -> Int[Array, "..."]:
@@ -84,11 +123,19 @@ def tableau_of(solver: diffrax.AbstractSolver) -> Tableau | None:
     """
     if type(solver) is diffrax.Euler:
         return Tableau(np.zeros(1), (), np.ones(1), np.zeros(1))
-    if not isinstance(solver, diffrax.AbstractERK):
+    # A wrapper passes for its solver, and a subclass may step in a way of its own.
+    kind, plain = type(solver), diffrax.AbstractERK
+    if not issubclass(kind, plain) or any(
+        _definer(kind, name) is not _definer(plain, name) for name in ("init", "step")
+    ):
         return None
-    table: Any = solver.tableau
+    table: Any = kind.tableau
     times = np.concatenate([[table.c1], table.c])
     return Tableau(times, table.a_lower, table.b_sol, table.b_error)
+
+
+def _definer(kind: type, name: str) -> type:
+    return next(base for base in kind.__mro__ if name in vars(base))
 
 
 def jit_with_wide_vectors(fn: Callable[P, T]) -> Callable[P, T]:
@@ -100,9 +147,10 @@ def jit_with_wide_vectors(fn: Callable[P, T]) -> Callable[P, T]:
     return eqx.filter_jit(fn, compiler_options=options)  # pyright: ignore
 
 
-def is_outermost() -> bool:
-    """Whether no `jit` is tracing: under one, even constants give tracers."""
-    return not isinstance(jnp.negative(1), jax.core.Tracer)
+def is_eager() -> bool:
+    """Whether no transformation, such as `jit` or `grad`, is under way."""
+    with jax.extend.core.take_current_trace() as trace:
+        return type(trace).__name__ == "EvalTrace"
 
 
 def ignores_argument(fn: Callable[[Array], object], example: Array) -> bool:
@@ -113,3 +161,20 @@ def ignores_argument(fn: Callable[[Array], object], example: Array) -> bool:
         if needed.intersection(map(id, eqn.outvars)):
             needed.update(map(id, eqn.invars))
     return id(jaxpr.invars[0]) not in needed
+
+
+def intermediates(fn: Callable[..., Array], *args: Array) -> list[Array]:
+    """Every number that `fn(*args)` computes from its first argument."""
+    closed = jax.make_jaxpr(fn)(*args)
+    reached, found = {id(closed.jaxpr.invars[0])}, []
+    for eqn in closed.jaxpr.eqns:
+        if reached.intersection(map(id, eqn.invars)):
+            used = [
+                v for v in eqn.outvars if not isinstance(v, jax.extend.core.DropVar)
+            ]
+            reached.update(map(id, used))
+            found += used
+    info = closed.jaxpr.debug_info.with_unknown_names()
+    jaxpr = closed.jaxpr.replace(outvars=found, debug_info=info)
+    values = jax.core.eval_jaxpr(jaxpr, closed.consts, *args)
+    return [x for x in values if not jnp.issubdtype(x.dtype, jax.dtypes.extended)]

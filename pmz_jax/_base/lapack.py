@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
+import lineax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, PyTree
 
@@ -86,6 +87,27 @@ def solve_lower(lower: Square, rhs: Columns) -> Columns:
         return one_at_a_time(substitute, lower, rhs)
 
     return _solve_by(jnp.tril(lower), rhs, invert)
+
+
+def solve_tridiagonal(lower: Array, diagonal: Array, upper: Array, rhs: Array) -> Array:
+    def multiply(x: Array) -> Array:
+        return (
+            diagonal * x
+            + jnp.pad(lower * x[:-1], (1, 0))
+            + jnp.pad(upper * x[1:], (0, 1))
+        )
+
+    def invert(lower: Array, diagonal: Array, upper: Array, rhs: Array) -> Array:
+        matrix = lineax.TridiagonalLinearOperator(diagonal, lower, upper)
+        solver = lineax.Tridiagonal()
+        return solver.compute(solver.init(matrix, {}), rhs, {})[0]
+
+    return jax.lax.custom_linear_solve(
+        multiply,
+        rhs,
+        lambda _, b: one_at_a_time(invert, lower, diagonal, upper, b),
+        lambda _, b: one_at_a_time(invert, upper, diagonal, lower, b),
+    )
 
 
 class Positive(NamedTuple):

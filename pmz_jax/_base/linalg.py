@@ -1,10 +1,13 @@
 """Factorisations that allow singular input and keep finite gradients there."""
 
 import functools
+import math
 from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from .lapack import solve_lower
@@ -115,3 +118,10 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return rest - column[:, None] * column[None, :], column
 
     return jax.lax.scan(eliminate, matrix, rows, unroll=size <= 3)[1].T
+
+
+def uneven(shape: tuple[int, ...], dtype: DTypeLike, first: int = 1) -> np.ndarray:
+    """Fixed numbers between 0.5 and 1.5, with no pattern that a model could cancel."""
+    # Multiples of the golden ratio spread evenly, however many are taken.
+    multiples = (first + np.arange(math.prod(shape))) * 0.618034
+    return (0.5 + multiples % 1).reshape(shape).astype(dtype)

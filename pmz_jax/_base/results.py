@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
@@ -22,14 +23,16 @@ class RESULTS(eqx.Enumeration):
 
     Compare with `result == RESULTS.successful`. The members are `successful`,
     `diverged`, `max_steps_reached`, `solver_failed`, `folded`, `regression_failed`,
-    `fit_failed`, `singular_start`, `out_of_span`, `invalid_input` and `empty_bin`.
+    `fit_failed`, `singular_start`, `out_of_span`, `invalid_input`, `empty_bin`,
+    `increments_lost` and `singular_generator`.
     """
 
     # Saved files hold these by position: add new members at the end.
     successful = ""
     diverged = (
-        "The solution diverged: it blew up or became NaN. If the model itself stays "
-        "finite, use a smaller `dt` or an implicit solver such as "
+        "The solution diverged: it blew up, or the model gave NaN, as for the root of "
+        "a negative number. If the model itself stays finite, "
+        "use a smaller `dt` or an implicit solver such as "
         "`diffrax.Kvaerno5()`; for a Galerkin flow, use another degree or "
         "`method=Ensemble(size)`."
     )
@@ -72,6 +75,14 @@ class RESULTS(eqx.Enumeration):
         "No sample fell in the bin of this start. Raise `size` or `width`, or use "
         "`conditional_mean`, whose cost does not grow with the rarity of the start."
     )
+    increments_lost = (
+        "The steps are so short that rounding loses their increments. Use a longer "
+        "`dt`, leave `dt` out, or turn on `jax_enable_x64`."
+    )
+    singular_generator = (
+        "Some cells of the grid cannot be reached from the others, so the problem has "
+        "no single answer. Pass `bounds` within which the noise connects every state."
+    )
 
 
 class AccuracyWarning(UserWarning):
@@ -84,6 +95,10 @@ Codes = Int[Array, "..."]
 
 def code(result: RESULTS) -> Codes:
     return member_number(result)
+
+
+def number_of(member: RESULTS) -> int:
+    return int(code(member))
 
 
 def as_result(codes: ArrayLike) -> RESULTS:
@@ -112,36 +127,61 @@ def _is_numeric(x: PyTree) -> bool:
 
 
 def raise_if_failed(
-    out: T, result: RESULTS, throw: bool, context: str = "", unit: str = "paths"
+    out: T,
+    result: RESULTS,
+    throw: bool,
+    context: str = "",
+    unit: str = "paths",
+    explain: Callable[[int, bool], str | None] = lambda code, known: None,
 ) -> T:
-    """Return `out`, raising a `RuntimeError` first if `throw` and `result` failed."""
+    """Return `out`, raising a `RuntimeError` first if `throw` and `result` failed.
+
+    `explain(code, known)` may replace the message of a code. If `known`, that failure
+    has happened, and is worth looking into.
+    """
     if not throw:
         return out
+
+    def message(number: int, known: bool) -> str:
+        with jax.ensure_compile_time_eval():
+            usual = RESULTS[as_result(number)]
+        return explain(number, known) or usual
+
     codes = on_host(code(result))
     worst = codes.max(initial=0)
     if is_traced(worst):
         # Every array waits for the check, but none passes through it: the check is a
         # host callback, which would gather a sharded array.
-        passed = as_result(worst).error_if(jnp.array(True), worst != 0)
-        return jax.tree.map(
-            lambda x: jnp.where(passed, x, 0) if _is_numeric(x) else x, out
+        messages = [message(number, False) for number in range(len(RESULTS))]
+        one = eqx.branched_error_if(
+            jnp.ones((), jnp.float32), worst != 0, worst, messages
         )
+
+        def checked(x: Array) -> Array:
+            # Under `EQX_ON_ERROR=nan` the check gives NaN in place of an error.
+            if eqx.is_inexact_array(x):
+                return jnp.where(one == 1, x, jnp.nan)
+            return jnp.where(one != 0, x, 0)
+
+        return jax.tree.map(lambda x: checked(x) if _is_numeric(x) else x, out)
     if worst != 0:
         if codes.ndim:
             context = f"{int((codes != 0).sum())} of {codes.size} {unit} failed. "
         raise RuntimeError(
-            f"{context}{RESULTS[as_result(worst)]} Pass `throw=False` to get the "
+            f"{context}{message(int(worst), True)} Pass `throw=False` to get the "
             "outcome in `result` instead."
         )
     return out
 
 
-def warn_if_above(error: Array, limit: float, result: RESULTS, message: str) -> None:
+def warn_if_above(
+    error: ArrayLike, limit: float, result: RESULTS, message: str
+) -> None:
     """Warn of a successful result whose concrete `error` exceeds `limit`.
 
     `message` may hold the field `{error}`.
     """
-    value = concrete(jax.lax.stop_gradient(error))
+    value = concrete(jax.lax.stop_gradient(error) if is_traced(error) else error)
     failed = concrete((on_host(code(result)) != 0).all())
     if value is not None and failed is not None and not failed and not value <= limit:
         warn(message.format(error=f"{float(value):.2g}"))

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .inputs import Data, as_array, concrete, host_array, is_traced
 from .linalg import epsilon
@@ -25,6 +25,13 @@ class Clock(eqx.Module):
         steps = jnp.diff(self.elapsed)
         backward = jnp.all(steps <= 0) & (not forward_only)
         return jnp.all(jnp.isfinite(self.elapsed)) & (jnp.all(steps >= 0) | backward)
+
+    @classmethod
+    def since(cls, origin: Origin, times: Float[Array, " times"]) -> "Clock":
+        """The clock of `times` that are counted from `origin`."""
+        return cls(
+            absolute(origin, times), origin.at[1].add(times[0]), times - times[0]
+        )
 
     def with_elapsed(self, elapsed: Float[Array, " other"]) -> "Clock":
         """Other times from the same origin; NaN if traced times are out of order."""
@@ -109,3 +116,17 @@ def describe_times(ts: Array) -> str:
     if times is None or times.ndim != 1:
         return f"{ts.shape[-1]} times"
     return f"{len(times)} times in [{times[0]:g}, {times[-1]:g}]"
+
+
+def rounding_margin(origin: Origin, elapsed: ArrayLike) -> Array:
+    """How far from a time a model is sure to see another, after its own rounding."""
+    size = jnp.abs(origin[0]) + jnp.abs(elapsed)
+    return jax.lax.stop_gradient(4 * epsilon(origin) * size)
+
+
+def inside(origin: Origin, t: Array, start: Array, end: Array) -> Array:
+    """`t`, moved off the ends of an interval, so that a jump there is not seen."""
+    low, high = jnp.minimum(start, end), jnp.maximum(start, end)
+    margin = rounding_margin(origin, jnp.abs(low) + jnp.abs(high))
+    margin = jnp.minimum(margin, (high - low) / 2)
+    return t + jax.lax.stop_gradient(jnp.clip(t, low + margin, high - margin) - t)

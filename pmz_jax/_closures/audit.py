@@ -1,20 +1,23 @@
 """Checking a new surrogate for faults that its tables reveal."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.inputs import concrete
+from .._base.derivatives import constant
+from .._base.inputs import is_traced
 from .._base.interpolation import durations
 from .._base.linalg import safe_divide
-from .._base.results import code, warn, warn_if_above
+from .._base.results import RESULTS, warn
 from .._flows.observe import Observations
+from .._flows.resolved import AbstractResolvedFlow
+from .._laws.histogram import yardstick
+from .basis import AbstractQuantileMap
 from .closure import make_row
-from .regress import Table
+from .law_error import TRUSTED_LAW
 from .surrogate import Surrogate, table_at
+from .table import Table
 
 TRUSTED = 0.01
 """The `snapshot_error` above which a projection warns."""
@@ -47,6 +50,9 @@ def interpolation_error(surrogate: Surrogate) -> Float[Array, ""]:
     coarse = jax.tree.map(lambda x: x[kept], tables)
     motion = 0.01 * jnp.ptp(tables.frame.centre, axis=0)
 
+    if (ranks := surrogate.basis.quantile_map()) is not None:
+        return _quantile_error(surrogate, ranks, kept, left)
+
     def gap(t: Array, table: Table) -> Array:
         centre, lower, low, high = table.frame
         axes = (lower * (high - low) / 8).T
@@ -60,15 +66,82 @@ def interpolation_error(surrogate: Surrogate) -> Float[Array, ""]:
             variance = safe_divide(jnp.sum(noise**2, axis=2), 2 * scale**2)
             return jnp.stack([safe_divide(drift, scale), variance])
 
-        return rates(table_at(snapshots[kept], coarse, t, surrogate.points)) - rates(
-            table
-        )
+        return rates(
+            table_at(snapshots[kept], coarse, t, surrogate.points, surrogate.breaks)
+        ) - rates(table)
 
     gaps = jax.vmap(gap)(snapshots[left], jax.tree.map(lambda x: x[left], tables))
-    drifted = jnp.cumsum(
-        2 * durations(snapshots)[left, None, None, None] * gaps, axis=0
-    )
+    widths = jnp.where(_beside_breaks(surrogate), 0, 2 * durations(snapshots))
+    drifted = jnp.cumsum(widths[left, None, None, None] * gaps, axis=0)
     return jnp.abs(drifted).max() / 2 ** max(min(surrogate.points, len(kept)) - 2, 0)
+
+
+def _quantile_error(
+    surrogate: Surrogate, ranks: AbstractQuantileMap, kept: np.ndarray, left: np.ndarray
+) -> Float[Array, ""]:
+    """Quantiles have kinks where paths cross, so their order in time is two."""
+    times, tables = constant((surrogate.snapshots, surrogate.tables))
+    coarse, true = (jax.tree.map(lambda x, k=k: x[k], tables) for k in (kept, left))
+
+    def gap(t: Array, table: Table) -> Array:
+        return ranks.gap(
+            table_at(times[kept], coarse, t, surrogate.points, surrogate.breaks), table
+        )
+
+    gaps = jnp.where(
+        _beside_breaks(surrogate)[left], 0, jax.vmap(gap)(times[left], true)
+    )
+    scale = yardstick(tables.frame.centre, tables.frame.lower[:, 0])[left, 0]
+    return safe_divide(gaps, scale).max() / 4
+
+
+def _beside_breaks(surrogate: Surrogate) -> Bool[Array, " snapshots"]:
+    """Where the other snapshots could only extrapolate."""
+    if surrogate.breaks is None:
+        return jnp.zeros(len(surrogate.snapshots), bool)
+    piece = jnp.sum(surrogate.snapshots[:, None] > surrogate.breaks, axis=1)
+    return jnp.roll(piece, 1) != jnp.roll(piece, -1)
+
+
+def curvature(surrogate: Surrogate) -> Float[Array, ""]:
+    """How far the closure is from linear across its box, relative to its change there.
+
+    A linear basis shows none, so then this is the `law_error`.
+    """
+    tables, basis = constant(surrogate.tables), surrogate.basis
+    if basis.size(surrogate.dim) <= surrogate.dim + 1 or surrogate.has_exact_paths:
+        return surrogate.law_error + surrogate.has_exact_paths
+    rows = np.unique(
+        np.linspace(0, len(surrogate.snapshots) - 1, 16).round().astype(int)
+    )
+    m = surrogate.dim
+    # Four points along each axis of the box, and along its diagonal.
+    lines = (
+        np.vstack([np.eye(m), np.ones((1, m))])[:, None]
+        * np.linspace(-0.4, 0.4, 4)[:, None]
+    )
+
+    def bends(table: Table) -> Array:
+        _, _, low, high = table.frame
+        u = (low + high) / 2 + (high - low) * lines.reshape(-1, m).astype(low.dtype)
+        series = [
+            s.coeffs
+            for s in (table.drift, table.variance)
+            if s and s.coeffs is not None
+        ]
+        values = (basis.features(u).T @ jnp.hstack(series)).reshape(m + 1, 4, -1)
+        return jnp.stack(
+            [jnp.abs(jnp.diff(values, n, axis=1)).sum((0, 1)) for n in (2, 1)]
+        )
+
+    bend, change = jax.vmap(bends)(jax.tree.map(lambda x: x[rows], tables)).sum(0)
+    # A drift that is constant but for round-off has no slope to compare with.
+    levels = [
+        s.level for s in (tables.drift, tables.variance) if s and s.coeffs is not None
+    ]
+    return safe_divide(
+        bend, change + 0.01 * jnp.abs(jnp.hstack(levels)[rows]).sum(0)
+    ).max()
 
 
 def recording_error(seen: Observations) -> Float[Array, ""]:
@@ -82,37 +155,39 @@ def recording_error(seen: Observations) -> Float[Array, ""]:
     return jax.lax.stop_gradient(safe_divide(jumps, 2 * jnp.var(y, axis=(0, 1))).max())
 
 
-def cannot_spread(surrogate: Surrogate) -> Bool[Array, ""]:
-    """Whether some variable starts fixed and spreads later, with no noise to do it."""
-    pivots = jnp.diagonal(surrogate.tables.frame.lower, 0, 1, 2)
-    size = jnp.abs(surrogate.tables.frame.centre).max(0) + jnp.abs(
-        surrogate.tables.frame.lower
-    ).max((0, 2))
-    spreads = (pivots[0] == 0) & (
-        pivots.max(0) > 1000 * jnp.finfo(size.dtype).eps * size
+def warn_of_faults(surrogate: Surrogate, flow: AbstractResolvedFlow) -> None:
+    """Give at most one warning: that of the change most likely to help."""
+    if is_traced(surrogate) or surrogate.result != RESULTS.successful:
+        return
+    error, snapshot_error = float(surrogate.law_error), float(surrogate.snapshot_error)
+    off = (
+        f"The surrogate's law is off by {error:.2g} standard deviations (`law_error`). "
     )
-    variance = surrogate.tables.variance
-    # Noise in any resolved variable may reach the others through the drift.
-    return spreads.any() & (variance is None or ~variance.level.any())
-
-
-def audited(surrogate: Surrogate, recording: Array | None) -> tuple[Surrogate, Array]:
-    """The surrogate with its `snapshot_error`, and whether it `cannot_spread`."""
-    error = interpolation_error(surrogate) if recording is None else recording
-    return dataclasses.replace(surrogate, snapshot_error=error), cannot_spread(
-        surrogate
-    )
-
-
-def warn_of_faults(surrogate: Surrogate, stuck: Array, increments: bool) -> None:
-    result = surrogate.result
-    if concrete(stuck & (code(result) == 0)):
+    if flow.increments and snapshot_error > TRUSTED_RECORDING:
+        warn(_COARSE_RECORDING.format(error=f"{snapshot_error:.2g}"))
+    elif not flow.increments and snapshot_error > max(TRUSTED, min(error, 1) / 20):
+        warn(_FEW_SNAPSHOTS.format(error=f"{snapshot_error:.2g}"))
+    elif not error <= TRUSTED_LAW:
+        warn(off + law_remedy(surrogate, flow.nodes is not None))
+    elif surrogate.starts_fixed:
         warn(
-            "The resolved variables start fixed, or tied to each other, and spread "
-            "later. A surrogate without noise cannot spread a point, so from the first "
-            "time it loses the law. Start it a little later, from "
-            "`flow.evaluate(t).marginal(resolved)`, or resolve what spreads them."
+            "The resolved variables start fixed, or tied to each other, and the "
+            "surrogate cannot spread a point. `simulate` from the first time would "
+            "miss the law: use `surrogate.sample(key, n, ts)`, which keeps it."
         )
-    limit = TRUSTED_RECORDING if increments else TRUSTED
-    message = _COARSE_RECORDING if increments else _FEW_SNAPSHOTS
-    warn_if_above(surrogate.snapshot_error, limit, result, message)
+
+
+def law_remedy(surrogate: Surrogate, nodal: bool) -> str:
+    """`nodal` says that the flow is of paths, which hold any shape of law."""
+    m, basis = surrogate.dim, surrogate.basis
+    if (
+        nodal
+        and m == 1
+        and not (
+            surrogate.stochastic or surrogate.stationary or surrogate.has_exact_paths
+        )
+    ):
+        return "Use `basis=Quantiles()`."
+    if nodal and m == 1 and not basis.is_local and not surrogate.has_exact_paths:
+        return "Use `basis=Splines(16)`, or let `reduce(..., tolerance=0.02)` choose."
+    return "Let `reduce(..., tolerance=0.02)` choose the flow and the basis."

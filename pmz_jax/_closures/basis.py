@@ -12,8 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._base.linalg import clip
 from .._laws.nodes import NodeRequest
 from .._systems.tabulated import StepHints
-
-Coords = Float[Array, " m"]
+from .table import Coords, Table
 
 
 class Window(NamedTuple):
@@ -45,6 +44,10 @@ class AbstractBasis(eqx.Module):
     def step_hints(self, m: int) -> StepHints:
         """How to lay out the steps of a closure in this basis."""
         return StepHints()
+
+    def quantile_map(self) -> "AbstractQuantileMap | None":
+        """What replaces the regression, if the closure follows quantiles instead."""
+        return None
 
     def prepare_series(
         self, level: Float[Array, " k"], coeffs: Float[Array, "size k"], m: int
@@ -87,6 +90,29 @@ class AbstractBasis(eqx.Module):
     def node_request(self, m: int) -> NodeRequest:
         """The nodes to draw from a law: at least 16 for each function."""
         return NodeRequest(max(16384, 1 << (16 * self.size(m) - 1).bit_length()))
+
+
+class AbstractQuantileMap(eqx.Module):
+    """Tables that hold the law of one variable, whose paths keep their rank in it."""
+
+    @abc.abstractmethod
+    def fit(
+        self, y: Float[Array, "nodes 1"], weights: Float[Array, " nodes"]
+    ) -> Table: ...
+
+    @abc.abstractmethod
+    def with_drift(self, table: Table, change: Table) -> Table:
+        """The table for `prepare_series`, given its rate of `change` in time."""
+
+    @abc.abstractmethod
+    def transport(
+        self, y: Float[Array, " batch"], first: Table, later: Table
+    ) -> Float[Array, "batch times"]:
+        """Where paths from `y` are at the times of the tables `later`."""
+
+    @abc.abstractmethod
+    def gap(self, table: Table, true: Table) -> Float[Array, ""]:
+        """The Wasserstein-1 distance between the laws of two tables."""
 
 
 def continued(

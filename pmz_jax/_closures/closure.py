@@ -14,8 +14,8 @@ from .._base.times import Clock, read_times
 from .._base.transforms import cast, compiled
 from .._systems.base import Noise, State, as_state
 from .._systems.tabulated import AbstractTabulatedSystem, StepHints
-from .basis import AbstractBasis, Coords
-from .regress import Series, Table
+from .basis import AbstractBasis
+from .table import Coords, Series, Table
 
 _MAX_UNROLLED = 4  # Variables, beyond which a matrix product whitens them faster.
 

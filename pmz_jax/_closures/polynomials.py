@@ -13,7 +13,8 @@ from .._base.linalg import clip, total
 from .._laws.nodes import NodeRequest
 from .._polynomials.indices import Term, index_set, products
 from .._systems.tabulated import StepHints
-from .basis import AbstractBasis, Coords
+from .basis import AbstractBasis
+from .table import Coords
 
 _MAX_UNROLLED = 256  # Multiply-adds, beyond which a matrix product compiles better.
 

@@ -1,13 +1,13 @@
 """Turning a flow into a surrogate."""
 
-from typing import Unpack
+import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from .._base.derivatives import isolate
-from .._base.inputs import Data, check_type
+from .._base.inputs import check_type
 from .._base.interpolation import durations
 from .._base.limits import MAX_OUTPUT, MAX_TERMS, check_size
 from .._base.results import (
@@ -22,22 +22,19 @@ from .._base.results import (
 )
 from .._base.transforms import compiled, map_blocks
 from .._flows.base import AbstractFlow, check_flow
-from .._flows.evolve import DEFAULT_METHOD, check_method, read_evolution
-from .._flows.method import AbstractMethod
 from .._flows.observe import (
     Observations,
     Resolved,
     read_observable,
 )
 from .._flows.resolved import AbstractResolvedFlow
-from .._laws.base import AbstractLaw
-from .._paths.plan import SolverOptions
-from .._systems.base import AbstractSystem
-from .audit import audited, recording_error, warn_of_faults
+from .audit import curvature, interpolation_error, recording_error, warn_of_faults
 from .basis import AbstractBasis
+from .law_error import check_law_error
 from .polynomials import Polynomials
-from .regress import Table, fit_table
+from .regress import fit_table
 from .surrogate import Surrogate
+from .table import Table
 
 DEFAULT_BASIS = Polynomials(3)
 
@@ -60,9 +57,12 @@ def project(
         flow: From `evolve` or `from_paths`.
         resolved: An index, indices in any order, or a differentiable function of the
             state that returns shape `(m,)`.
-        basis: `Polynomials` or `Splines`.
+        basis: `Polynomials`, `Splines` or `Quantiles`.
         stationary: Pool all times into one autonomous surrogate, valid at any time.
         throw: Whether a failure raises, or is left in the surrogate's `result`.
+
+    Returns:
+        A `Surrogate`. If its `law_error` against the flow exceeds 0.05, it warns.
 
     Example:
         ```python
@@ -73,60 +73,17 @@ def project(
     """
     check_flow(flow)
     rates = flow.resolve(read_observable(resolved, flow.dim, flow.ts.dtype))
-    return _project(rates, basis, stationary, throw)
+    surrogate = fit_surrogate(rates, basis, stationary, throw)
+    warn_of_faults(surrogate, rates)
+    return surrogate
 
 
-def reduce(
-    system: AbstractSystem,
-    law: AbstractLaw,
-    resolved: Resolved,
-    ts: Data,
-    *,
-    method: AbstractMethod = DEFAULT_METHOD,
-    basis: AbstractBasis = DEFAULT_BASIS,
-    stationary: bool = False,
-    snapshots: Data | None = None,
-    dt: Data | None = None,
-    key: PRNGKeyArray | None = None,
-    throw: bool = True,
-    **options: Unpack[SolverOptions],
-) -> Surrogate:
-    """`evolve` and `project` in one pass, with the arguments of both.
-
-    An ensemble then keeps only the resolved variables and their rates at each
-    snapshot, never the full states, and spends all its `tails` on those variables.
-
-    Example:
-        ```python
-        decay = pmz.ODE(lambda t, x, args: -x)
-        surrogate = pmz.reduce(decay, pmz.Normal([0, 0], 1), 0, [0, 1])
-        assert jnp.allclose(pmz.simulate(surrogate, [1], [0, 1]).ys[-1], 1 / jnp.e)
-        ```
-    """
-    evolution = read_evolution(
-        system,
-        law,
-        ts,
-        snapshots=snapshots,
-        dt=dt,
-        key=key,
-        throw=throw,
-        options=options,
-    )
-    check_method(method)
-    observable = read_observable(resolved, law.dim, law.dtype)
-    times = len(evolution.timeline().snapshot_rows)
-    check_basis(basis, observable.size, method.nodes, times, stationary)
-    return _project(method.resolve(evolution, observable), basis, stationary, throw)
-
-
-def _project(
+def fit_surrogate(
     rates: AbstractResolvedFlow, basis: AbstractBasis, stationary: bool, throw: bool
 ) -> Surrogate:
     times = len(rates.record.timeline.snapshot_rows)
     check_basis(basis, rates.observable.size, rates.nodes, times, stationary)
-    surrogate, stuck = _fit(rates, basis, bool(stationary), bool(throw))
-    warn_of_faults(surrogate, stuck, rates.increments)
+    surrogate = _fit(rates, basis, bool(stationary), bool(throw))
     return raise_if_failed(surrogate, surrogate.result, throw)
 
 
@@ -137,11 +94,20 @@ def check_basis(
     example = "`Polynomials(degree)` or `Splines(intervals)`"
     check_type("basis", basis, AbstractBasis, example)
     size = basis.size(m)
+    if stationary and basis.quantile_map() is not None:
+        raise ValueError(
+            "`Quantiles` follow a law in time, so they cannot be `stationary`. Use "
+            "`Splines`."
+        )
     remedy = "Lower the degree or the intervals, or resolve fewer variables."
     check_size("terms in the closure's basis", size, MAX_TERMS, remedy)
     tables = size * m * (1 if stationary else snapshots)
     check_size("coefficients", tables, MAX_OUTPUT, remedy)
-    if nodes is not None and nodes * (snapshots if stationary else 1) < size:
+    if (
+        basis.quantile_map() is None
+        and nodes is not None
+        and nodes * (snapshots if stationary else 1) < size
+    ):
         raise ValueError(
             f"The flow has fewer nodes, {nodes} at each time, than the {size} "
             "functions of `basis`. Use more nodes or paths, or a smaller basis; for "
@@ -152,7 +118,7 @@ def check_basis(
 @compiled
 def _fit(
     rates: AbstractResolvedFlow, basis: AbstractBasis, stationary: bool, throw: bool
-) -> tuple[Surrogate, Array]:
+) -> Surrogate:
     """Fit at every snapshot, or once to them all."""
     record, observable, line = rates.record, rates.observable, rates.record.timeline
     request = basis.node_request(observable.size)
@@ -173,14 +139,15 @@ def _fit(
             tables = map_blocks(
                 lambda row: fit_table(basis, observe(row), constant_noise),
                 line.snapshot_rows,
-                cost + size * (len(one.weights) + size),
+                cost
+                + (2**15 if basis.quantile_map() else size * (len(one.weights) + size)),
             )
         failed = code_if(~all_finite(tables), RESULTS.regression_failed)
         return tables, failed
 
-    tables, failed = isolate(solve, enabled=not throw)
+    tables, failed = solve() if throw else isolate(solve)
     recording = None
-    if one.step is not None:
+    if one.step is not None and basis.quantile_map() is None:
         recording = recording_error(map_blocks(observe, line.snapshot_rows[:-1], cost))
     surrogate = Surrogate(
         basis=basis,
@@ -194,8 +161,18 @@ def _fit(
         resolved=observable.indices,
         stationary=stationary,
         points=rates.stencil,
+        breaks=None if stationary else line.breaks,
     )
-    return audited(surrogate, recording)
+    error, start = check_law_error(surrogate, rates)
+    surrogate = dataclasses.replace(
+        surrogate,
+        snapshot_error=interpolation_error(surrogate)
+        if recording is None
+        else recording,
+        measured=jnp.where(code(surrogate.result) == 0, error, jnp.inf),
+        start=start,
+    )
+    return dataclasses.replace(surrogate, curvature=curvature(surrogate))
 
 
 def _pooled(seen: Observations, snapshots: Array) -> Observations:

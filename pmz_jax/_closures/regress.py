@@ -1,7 +1,7 @@
 """Conditional expectations as weighted least squares."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,33 +20,10 @@ from .._base.linalg import (
 )
 from .._base.transforms import checkpoint, in_blocks, split_rows
 from .._flows.observe import Observations
-from .basis import AbstractBasis, Coords
+from .basis import AbstractBasis
+from .table import Frame, Series, Table
 
 T = TypeVar("T")
-
-
-class Frame(NamedTuple):
-    """The coordinates of a basis: `y = centre + lower @ u`, with `u` in a box."""
-
-    centre: Coords
-    lower: Float[Array, "m m"]
-    low: Coords
-    high: Coords
-
-
-class Series(NamedTuple):
-    """`level` plus a combination of the basis, which is absent for a constant."""
-
-    level: Float[Array, " k"]
-    coeffs: Float[Array, "size k"] | None
-
-
-class Table(NamedTuple):
-    """A closure at one time. `variance` is the lower triangle of `σσᵀ`."""
-
-    frame: Frame
-    drift: Series
-    variance: Series | None
 
 
 class Regression:
@@ -144,6 +121,8 @@ class Regression:
 def fit_table(basis: AbstractBasis, seen: Observations, constant_noise: bool) -> Table:
     """The closure for one set of observations."""
     y, drift, variance = seen.rates
+    if (ranks := basis.quantile_map()) is not None:
+        return ranks.fit(y, seen.weights)
     regression = Regression(basis, y, seen.weights)
     fitted = regression.fit(drift)
     if seen.step is not None:

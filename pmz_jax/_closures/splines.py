@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._base.bsplines import PIECES, cell_splines, locate, look_up
 from .._base.inputs import as_count
-from .._base.linalg import clip, total
+from .._base.linalg import total
 from .._systems.tabulated import StepHints
-from .basis import AbstractBasis, Coords, Window, continued
-
-# Row j holds, by rising power, the jth of the four B-splines that meet on a unit cell.
-_PIECES = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
+from .basis import AbstractBasis, Window, continued
+from .table import Coords
 
 
 class Splines(AbstractBasis):
@@ -66,7 +65,7 @@ class Splines(AbstractBasis):
             return coeffs.T
         # One cubic for each interval, and the tangent in one more on either side.
         near = coeffs[np.arange(self.intervals)[:, None] + np.arange(4)]
-        cubics = jnp.sum(near[:, :, None] * _PIECES.astype(coeffs.dtype)[:, :, None], 1)
+        cubics = jnp.sum(near[:, :, None] * PIECES.astype(coeffs.dtype)[:, :, None], 1)
         first, last = cubics[0], cubics[-1]
         zero, slope = 0 * first[0], last[1] + 2 * last[2] + 3 * last[3]
         left = jnp.stack([first[0] - first[1], first[1], zero, zero])
@@ -78,17 +77,17 @@ class Splines(AbstractBasis):
     ) -> Float[Array, " k"]:
         half = self.intervals / 2
         if len(u) == 1:
-            cell, x = _locate(u[0] * half + (half + 1), self.intervals + 2)
-            rows = [[_look_up(c, cell) for c in table] for table in prepared]
+            cell, x = locate(u[0] * half + (half + 1), self.intervals + 2)
+            rows = [[look_up(c, cell) for c in table] for table in prepared]
             return jnp.stack([_cubic(row, x) for row in rows])
         strides = ((self.intervals + 3) ** np.arange(len(u))[::-1]).tolist()
-        places = [_locate(x * half + half, self.intervals) for x in u]
+        places = [locate(x * half + half, self.intervals) for x in u]
         shifts = (s * cell for s, (cell, _) in zip(strides, places, strict=True))
-        first, factors = total(shifts), [_bumps(x) for _, x in places]
+        first, factors = total(shifts), [cell_splines(x) for _, x in places]
 
         def contract(table: Array, offset: int, i: int) -> Array:
             if i == len(u):
-                return _look_up(table[offset:], first)
+                return look_up(table[offset:], first)
             return total(
                 factor * contract(table, offset + j * strides[i], i + 1)
                 for j, factor in enumerate(factors[i])
@@ -136,35 +135,5 @@ class Splines(AbstractBasis):
         return matrix.at[triples[:, :, None], triples[:, None, :]].add(values)
 
 
-def _locate(place: Array, cells: int) -> tuple[Array, Array]:
-    """The nearest of `cells` unit cells to `place`, and the offset from its start."""
-    start = jnp.floor(jax.lax.stop_gradient(place))
-    start = jnp.where(start > 0, start, 0)  # NaN goes to the first cell.
-    start = jnp.where(start < cells - 1, start, cells - 1)
-    # Adding a power of two leaves the integer in the low bits. XLA vectorises that,
-    # which it does not a conversion.
-    bits = jnp.finfo(place.dtype).nmant
-    kind = jnp.int64 if place.dtype == jnp.float64 else jnp.int32
-    word = jax.lax.bitcast_convert_type(start + 2.0**bits, kind)
-    return word & ((1 << (cells - 1).bit_length()) - 1), place - start
-
-
-def _look_up(table: Array, index: Array) -> Array:
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _cubic(c: list[Array], x: Array) -> Array:
     return ((c[3] * x + c[2]) * x + c[1]) * x + c[0]
-
-
-def _bumps(x: Array) -> list[Array]:
-    """The four B-splines that meet on the unit cell, continued by their tangents.
-
-    They share the continued powers, which is faster than `continued` on each.
-    """
-    inside = clip(x, 0.0, 1.0)
-    powers = (1.0, x, inside * (2 * x - inside), inside**2 * (3 * x - 2 * inside))
-    return [
-        total(c * power for c, power in zip(row, powers, strict=True) if c)
-        for row in _PIECES.tolist()
-    ]

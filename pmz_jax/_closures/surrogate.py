@@ -1,20 +1,41 @@
 """The reduced model."""
 
+import dataclasses
+from types import ModuleType
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
+from .._base.inputs import Data, as_count, as_key, concrete, is_traced
 from .._base.interpolation import interpolate
-from .._base.linalg import clip, safe_divide
+from .._base.linalg import clip
 from .._base.printing import numbers, outcome, summary
 from .._base.results import RESULTS, Codes, code, code_if, first_failure
-from .._base.times import Clock, Origin, absolute, check_within, offset, within
-from .._base.transforms import numpy_promotion
+from .._base.settings import Settings
+from .._base.times import (
+    Clock,
+    Origin,
+    absolute,
+    check_within,
+    offset,
+    read_times,
+    within,
+)
+from .._base.transforms import cast, compiled, numpy_promotion
+from .._paths.simulate import Paths, simulate_at
+from .._polynomials.families import Numbers
+from .._systems.tabulated import Strays
 from .basis import AbstractBasis
 from .closure import AbstractClosure, Row, make_row
-from .regress import Table
+from .domain import covered_box, find_strays
+from .start import Start
+from .table import Table
 
 
 class Surrogate(AbstractClosure):
@@ -48,10 +69,26 @@ class Surrogate(AbstractClosure):
     resolved: tuple[int, ...] | None = eqx.field(static=True)
     stationary: bool = eqx.field(static=True)
     points: int = eqx.field(static=True)
+    breaks: Float[Array, " breaks"] | None = None
+    measured: Float[Array, ""] | None = None
+    curvature: Float[Array, ""] | None = None
+    start: Start | None = None
+    recipe: Settings | None = None
 
     @property
     def dim(self) -> int:
         return self.tables.frame.centre.shape[-1]
+
+    @property
+    def law_error(self) -> Float[Array, ""]:
+        """An estimate of the largest distance from its law to the true one.
+
+        That is the Wasserstein-1 distance in standard deviations, over all times and
+        variables. The truth is the full model under `tolerance`, and else the flow.
+        It is infinite if the surrogate has failed, and NaN if it is from a file of
+        version 1.
+        """
+        return self.error * np.nan if self.measured is None else self.measured
 
     @property
     def knots(self) -> Float[Array, " snapshots"]:
@@ -69,16 +106,63 @@ class Surrogate(AbstractClosure):
             return jnp.array([-jnp.inf, jnp.inf], self.snapshots.dtype)
         return absolute(self.origin, jnp.stack([self.snapshots[0], self.snapshots[-1]]))
 
+    @property
+    def jump_ts(self) -> Float[Array, " jumps"] | None:
+        """The times at which it may jump: its model's, declared or found."""
+        if self.breaks is None:
+            return None
+        known = concrete(jnp.abs(self.breaks) < jnp.abs(self.snapshots[-1]))
+        return absolute(
+            self.origin, self.breaks if known is None else self.breaks[known]
+        )
+
+    def jumps_since(self, origin: Origin) -> Float[Array, " jumps"] | None:
+        if self.breaks is None:
+            return None
+        with jax.ensure_compile_time_eval():
+            return jnp.sort(self.breaks - offset(origin, self.origin)).astype(
+                origin.dtype
+            )
+
+    def drowns_increments(self) -> bool:
+        frame = self.tables.frame
+        if is_traced(frame):
+            return True
+        # Within a hundred spreads of zero, a thousand steps lose under 1 % of a spread.
+        centre, lower = np.abs(frame.centre), np.abs(frame.lower).sum(2)
+        return bool((centre.max(0) > 100 * lower.max(0)).any())
+
     @numpy_promotion
     def tabulate(self, origin: Origin, elapsed: Float[Array, ""]) -> Row:
-        if len(self.snapshots) == 1:
-            return make_row(self.basis, jax.tree.map(lambda x: x[0], self.tables))
         t = offset(origin, self.origin) + elapsed.astype(self.snapshots.dtype)
+        if (ranks := self.basis.quantile_map()) is None:
+            return make_row(self.basis, self.table(t))
+        table, change = jax.jvp(self.table, (t,), (jnp.ones_like(t),))
+        return make_row(self.basis, ranks.with_drift(table, change))
+
+    def table(self, t: Float[Array, ""]) -> Table:
+        """The closure at a time that is counted from the surrogate's origin."""
+        if len(self.snapshots) == 1:
+            return jax.tree.map(lambda x: x[0], self.tables)
         first, last = self.snapshots[0], self.snapshots[-1]
         t = clip(t, jnp.minimum(first, last), jnp.maximum(first, last))
-        return make_row(
-            self.basis, table_at(self.snapshots, self.tables, t, self.points)
-        )
+        return table_at(self.snapshots, self.tables, t, self.points, self.breaks)
+
+    def _tables(self, clock: Clock) -> Table:
+        since = offset(clock.origin, self.origin)
+        return jax.vmap(self.table)(since + clock.elapsed.astype(since.dtype))
+
+    @property
+    def has_exact_paths(self) -> bool:
+        return self.basis.quantile_map() is not None
+
+    def exact_paths(
+        self, clock: Clock, y0: Float[Array, "batch m"]
+    ) -> Float[Array, "batch times m"]:
+        ranks, tables = self.basis.quantile_map(), cast(self._tables(clock), y0.dtype)
+        assert ranks is not None
+        ys = ranks.transport(y0[:, 0], jax.tree.map(lambda x: x[0], tables), tables)
+        return jnp.where(clock.elapsed == 0, y0, ys)[..., None]
 
     @property
     def has_snapshots(self) -> bool:
@@ -91,20 +175,96 @@ class Surrogate(AbstractClosure):
         )
         return snapshots - offset(origin, self.origin)
 
-    def strayed(self, clock: Clock, first: Array, last: Array) -> Bool[Array, " batch"]:
-        if not self.has_snapshots:
-            return super().strayed(clock, first, last)
-        before, after = (self.tabulate(clock.origin, clock.elapsed[k]) for k in (0, -1))
+    @property
+    def has_domain(self) -> bool:
+        return True
 
-        def reach(row: Row, y: Array) -> Array:
-            u = ((y - row.centre)[:, None] * row.whiten).sum(2)
-            return safe_divide(jnp.abs(u), row.high - row.low).max(1)
+    def extent(self) -> Float[Array, "m 2"]:
+        return covered_box(self.tables.frame)
 
-        # A law may be narrower than the solver's error, so the gap must be large too.
-        frame = self.tables.frame
-        size = jnp.ptp(frame.centre, axis=0) + jnp.abs(frame.lower).max((0, 2))
-        large = (jnp.abs(last - after.centre) > size).any(1)
-        return large & (reach(after, last) > 4 * jnp.maximum(reach(before, first), 0.5))
+    def strays(self, clock: Clock, first: Array, last: Array) -> Strays:
+        times = clock.with_elapsed(clock.elapsed[np.array([0, -1])])
+        frames, ends = self.tables.frame, cast(self._tables(times).frame, first.dtype)
+        return find_strays(frames, ends, first, last, self.curvature, self.starts_fixed)
+
+    @property
+    def starts_fixed(self) -> Bool[Array, ""]:
+        """Whether its variables start at a point that only `sample` can spread."""
+        return jnp.array(False) if self.start is None else self.start.time != 0
+
+    @property
+    def settings(self) -> dict[str, Any] | None:
+        """The keywords that rebuild it, also under `jit`, `vmap` and `grad`.
+
+        Pass them as in `reduce(system, law, resolved, ts, key=key, **settings)`. They
+        are `None` after `load`, and after `project`, which does not know the flow's.
+        """
+        return None if self.recipe is None else self.recipe.keywords()
+
+    def sample(
+        self, key: PRNGKeyArray, n: int, ts: Data, *, throw: bool = True
+    ) -> Paths:
+        """Paths from the law that the surrogate was built for.
+
+        They have the right law at every time, even if the variables start fixed.
+
+        Args:
+            key: Draws the starts and any noise.
+            n: The number of paths.
+            ts: Where to report, anywhere in the `span`.
+            throw: As for `simulate`.
+
+        Returns:
+            `Paths`, whose `ys` are `(n, T, m)`.
+
+        Example:
+            ```python
+            system, law = pmz.examples.random_decay()
+            surrogate = pmz.reduce(system, law, 0, [0, 1], tolerance=0.02)
+            ends = surrogate.sample(jr.key(0), 10_000, [1]).ys
+            assert abs(ends.mean() - (1 - 1 / jnp.e)) < 0.01
+            ```
+        """
+        if self.start is None:
+            raise ValueError(
+                "This surrogate is from a file of version 1, which does not hold its "
+                "start. Pass starts to `simulate`, or build it again."
+            )
+        clock = read_times(ts, self.dtype, sde=self.stochastic)
+        self.check_times(clock)
+        start_key, noise_key = jr.split(as_key(key, "`sample`"))
+        u, y0 = self._draw(start_key, as_count("n", n))
+        xp: ModuleType = (
+            jnp if is_traced((self.start.time, self.snapshots, clock)) else np
+        )
+        with jax.ensure_compile_time_eval():
+            since = xp.asarray(offset(clock.origin, self.origin) + clock.elapsed)
+        sign = xp.where(xp.asarray(self.snapshots)[-1] < 0, -1, 1).astype(since.dtype)
+        first = xp.asarray(self.start.time)
+        if self.stationary:  # It may be asked for times before its own first.
+            first = xp.minimum(first, since.min())
+        order, early = xp.argsort(sign * since), sign * since < sign * first
+        times = xp.concatenate([first[None], xp.where(early, first, since)[order]])
+        with jax.ensure_compile_time_eval():
+            own = Clock.since(self.origin, jnp.asarray(times, self.dtype))
+        paths = simulate_at(self, y0, own, noise_key, throw)
+        ys = self._join(clock, u, paths.ys, xp.argsort(order) + 1, early)
+        return dataclasses.replace(paths, ts=clock.ts, ys=ys)
+
+    @compiled
+    def _draw(self, key: PRNGKeyArray, n: int) -> tuple[Array, Array]:
+        assert self.start is not None
+        u, frame = self.start.sample(key, n), self.table(self.start.time).frame
+        return u, frame.centre + u @ frame.lower.T
+
+    @compiled
+    def _join(
+        self, clock: Clock, u: Array, ys: Array, rows: Numbers, early: Numbers
+    ) -> Array:
+        """Before its `start`, a path keeps its place in the moving frame."""
+        frames = self._tables(clock).frame
+        carried = frames.centre + jnp.einsum("tij,nj->nti", frames.lower, u)
+        return jnp.where(early[:, None], carried, ys[:, rows])
 
     @property
     def dtype(self) -> DTypeLike:
@@ -132,6 +292,7 @@ class Surrogate(AbstractClosure):
             return f"Surrogate {kind} for {names}", {
                 "basis": repr(self.basis),
                 "span": "any time (stationary)" if self.stationary else span,
+                "law error": numbers(self.law_error),
                 "flow error": numbers(self.error),
                 "result": outcome(self.result),
             }
@@ -141,19 +302,25 @@ class Surrogate(AbstractClosure):
 
 @eqx.filter_jit  # One solve tabulates in many places, and this is then traced once.
 def table_at(
-    snapshots: Array, tables: Table, t: Float[Array, ""], points: int
+    snapshots: Array,
+    tables: Table,
+    t: Float[Array, ""],
+    points: int,
+    breaks: Array | None,
 ) -> Table:
     """Interpolate the frame and the coefficients alike.
 
     A drift that is linear and constant in time is then exact at every time, because
     its coefficients are a fixed linear function of the frame.
     """
-    table = interpolate(snapshots, tables, t, points)
+    table = interpolate(snapshots, tables, t, points, breaks=breaks)
     if points == 1:
         return table
     lower = table.frame.lower
     # A high order can overshoot below zero where a spread collapses or first appears.
-    safe = interpolate(snapshots, jnp.diagonal(tables.frame.lower, 0, 1, 2), t, 2)
+    safe = interpolate(
+        snapshots, jnp.diagonal(tables.frame.lower, 0, 1, 2), t, 2, breaks=breaks
+    )
     pivots = jnp.where(safe > 0, jnp.maximum(jnp.diagonal(lower), safe / 4), 0)
     lower = jnp.where(jnp.eye(len(lower), dtype=bool), pivots, lower)
     return table._replace(frame=table.frame._replace(lower=lower))

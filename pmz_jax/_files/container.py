@@ -1,5 +1,6 @@
 """The file itself: a zip of a JSON manifest and `.npy` arrays, written atomically."""
 
+import errno
 import hashlib
 import json
 import math
@@ -17,7 +18,7 @@ Node: TypeAlias = dict[str, Any]
 """An object in the manifest."""
 
 FORMAT = "pmz_jax"
-VERSION = 1
+VERSION = 2
 _MANIFEST = "manifest.json"
 _DTYPES = ("<f4", "<f8", "<i4", "<u4")
 _MAX_MANIFEST = 2**26
@@ -53,6 +54,11 @@ def write(path: str, tree: Node, arrays: list[np.ndarray]) -> None:
         with open(path, "wb") as file:  # A pipe or a device must not be replaced.
             return _write(file, tree, arrays)
     target = os.path.realpath(path)
+    # Renaming asks only the directory, and root may write anything.
+    if os.path.exists(target) and not (
+        os.access(target, os.W_OK) and os.stat(target).st_mode & 0o222
+    ):
+        raise PermissionError(errno.EACCES, "The file is read-only", path)
     draft = os.path.join(os.path.dirname(target), f".{secrets.token_hex(8)}.tmp")
     try:
         with open(draft, "xb") as file:
@@ -106,10 +112,10 @@ def _read(archive: zipfile.ZipFile, size: int) -> tuple[Node, list[np.ndarray]]:
     manifest = json.loads(archive.read(_MANIFEST))
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise _Refused("it is not a pmz_jax file")
-    if (version := manifest["version"]) != VERSION:
+    if (version := manifest["version"]) not in range(1, VERSION + 1):
         raise _Refused(
-            f"it has format version {version}, but this release reads version "
-            f"{VERSION}. For a newer file, upgrade pmz-jax"
+            f"it has format version {version}, but this release reads versions "
+            f"1 to {VERSION}. For a newer file, upgrade pmz-jax"
         )
     declared = sum(member.file_size for member in archive.infolist())
     if declared > size:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._analysis.forecast.result import Forecast
 from .._base.inputs import check_type, is_traced
 from .._base.results import warn
 from .._closures.surrogate import Surrogate
@@ -16,7 +17,7 @@ from .._laws.base import AbstractLaw
 from .._systems.base import AbstractSystem, check_fits, check_system
 from . import container, schema
 
-Saved = AbstractLaw | AbstractFlow | Surrogate
+Saved = AbstractLaw | AbstractFlow | Surrogate | Forecast
 
 
 def _read_path(path: str | os.PathLike[str]) -> str:
@@ -25,7 +26,7 @@ def _read_path(path: str | os.PathLike[str]) -> str:
 
 
 def save(path: str | os.PathLike[str], obj: Saved) -> None:
-    """Write a law, a flow or a surrogate to exactly `path`.
+    """Write a law, a flow, a surrogate or a forecast to exactly `path`.
 
     An interrupted save leaves the old file whole. A flow is saved without its
     system, which is code.
@@ -37,7 +38,7 @@ def save(path: str | os.PathLike[str], obj: Saved) -> None:
         ```
     """
     name = _read_path(path)
-    check_type("obj", obj, Saved, "a law, a flow or a surrogate")
+    check_type("obj", obj, Saved, "a law, a flow, a surrogate or a forecast")
     if is_traced(obj):
         raise TypeError(
             "`obj` is traced. Call `save` outside `jit`, `vmap` and `grad`."
@@ -68,7 +69,7 @@ def load(path: str | os.PathLike[str], system: AbstractSystem | None = None) -> 
 
     try:
         obj = schema.decode(tree, arrays, convert)
-        check_type("its object", obj, Saved, "a law, a flow or a surrogate")
+        check_type("its object", obj, Saved, "a law, a flow, a surrogate or a forecast")
     except FloatingPointError:
         cause = "its float64 numbers overflow float32; turn on `jax_enable_x64`"
         raise container.unreadable(name, cause) from None

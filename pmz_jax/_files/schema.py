@@ -12,20 +12,27 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .._analysis.forecast.design import Lattice, Scatter
+from .._analysis.forecast.region import Region
+from .._analysis.forecast.result import Forecast
 from .._base.results import RESULTS, as_result, code
 from .._base.times import Clock
 from .._closures.polynomials import Polynomials
-from .._closures.regress import Frame, Series, Table
+from .._closures.quantiles import Quantiles
 from .._closures.splines import Splines
+from .._closures.start import Start
 from .._closures.surrogate import Surrogate
+from .._closures.table import Frame, Series, Table
 from .._flows.base import AbstractFlow
 from .._flows.galerkin.flow import GalerkinFlow
+from .._flows.grid.flow import GridFlow
 from .._flows.nodal import NodalFlow
 from .._flows.resolved import Record
 from .._flows.timeline import Timeline
 from .._laws.base import Selection
 from .._laws.chaos import Chaos
 from .._laws.discrete import Empirical, Mixture
+from .._laws.gridded import Gridded
 from .._laws.independent import Beta, Gamma, LogNormal, Uniform
 from .._laws.normal import Dirac, Normal
 from .._laws.product import Product
@@ -61,20 +68,39 @@ _TYPES = {
     "GalerkinFlow": _entry(GalerkinFlow, "record weights parts mixture"),
     "NodalFlow": _entry(NodalFlow, "record states weights diverged rough"),
     "Record": _entry(Record, "timeline error result fingerprint"),
-    "Timeline": _entry(Timeline, "clock grid reported", snapshots="snapshot_rows"),
+    "Timeline": _entry(
+        Timeline, "clock grid reported breaks", snapshots="snapshot_rows"
+    ),
     "Clock": _entry(Clock, "ts origin elapsed"),
     "Surrogate": _entry(
         Surrogate,
         "basis origin tables error snapshot_error fingerprint result resolved "
-        "stationary points",
+        "stationary points breaks curvature start",
+        law_error="measured",
         knots="snapshots",
     ),
+    "Start": _entry(Start, "time quantiles scores"),
+    "Quantiles": _entry(Quantiles, "intervals"),
+    "Gridded": _entry(Gridded, "bounds masses"),
+    "GridFlow": _entry(GridFlow, "record bounds masses boundary_mass"),
+    "Forecast": _entry(
+        Forecast, "ts region design means stds quantiles error result given size"
+    ),
+    "Region": _entry(Region, "centre lower whiten low high knee"),
+    "Lattice": _entry(Lattice, "cells"),
+    "Scatter": _entry(Scatter, "dim degree"),
     "Table": _entry(Table, "frame drift variance"),
     "Frame": _entry(Frame, "centre lower low high"),
     "Series": _entry(Series, "level coeffs"),
     "Polynomials": _entry(Polynomials, "degree"),
     "Splines": _entry(Splines, "intervals"),
 }
+_ADDED: dict[str, Node] = {
+    "Timeline": {"breaks": None},
+    "Surrogate": dict.fromkeys(["breaks", "law_error", "curvature", "start"]),
+}
+"""What a file of version 1 means by the fields that it lacks."""
+
 _NAMES = {entry.kind: name for name, entry in _TYPES.items()}
 _FAMILIES = {kind.name: kind for kind in (Hermite, Legendre, Laguerre, Jacobi)}
 
@@ -134,7 +160,7 @@ def decode(
             return as_result(convert(arrays[node["result"]]))
         if "multi_indices" in node:
             return IndexSet.from_array(arrays[node["multi_indices"]])
-        stored = node["fields"]
+        stored = _ADDED.get(node["type"], {}) | node["fields"]
         if node["type"] == "Family":
             family = _FAMILIES[stored["name"]]
             return family(build(stored["fixed"]), build(stored["traced"]))
@@ -142,6 +168,8 @@ def decode(
         fields = {own: build(stored[name], name) for name, own in attributes.items()}
         if issubclass(kind, AbstractFlow):
             fields["system"] = None
+        if kind in (Surrogate, Forecast):
+            fields["recipe"] = None
         if kind is NodalFlow:
             fields["modelled"] = stored["source"] == "system"
         if not issubclass(kind, eqx.Module):

@@ -25,12 +25,12 @@ from .._base.times import (
     within,
 )
 from .._base.transforms import compiled, map_blocks
-from .._laws.base import AbstractLaw
+from .._laws.base import AbstractLaw, Nodes, representative_nodes
 from .._laws.chaos import freeze_germs
 from .._laws.nodes import NodeRequest
 from .._systems.base import AbstractSystem
 from .observe import Observable, Observations, Observer
-from .resolved import AbstractResolvedFlow, Record
+from .resolved import SAMPLE, AbstractResolvedFlow, Record
 from .timeline import Timeline
 
 
@@ -59,8 +59,12 @@ class AbstractFlow(eqx.Module):
         """The law at any time in the span.
 
         It is a `Chaos` for a Galerkin flow, a `Mixture` of them for a mixture start,
-        and otherwise an `Empirical`.
+        `Gridded` for a grid, and otherwise an `Empirical`.
         """
+
+    def interpolation_error(self, t: Data) -> Float[Array, ""]:
+        """How far `evaluate(t)` may be off between snapshots. It warns above 0.02."""
+        return jnp.zeros((), self.ts.dtype)
 
     @property
     def error(self) -> Float[Array, ""]:
@@ -163,8 +167,12 @@ class _ModelRates(AbstractResolvedFlow):
         return Observer(self.observable, self.flow.system, self.record.timeline.clock)
 
     def observe(self, row: ArrayLike, request: NodeRequest) -> Observations:
-        elapsed, law = self.record.timeline.grid[row], self.flow.law_at_row(row)
-        return self._observer().at_law(elapsed, law, request)
+        line, law = self.record.timeline, self.flow.law_at_row(row)
+        return self._observer().at_law(line.rate_time(line.grid[row]), law, request)
+
+    def sample(self, row: ArrayLike) -> Nodes:
+        x, weights = representative_nodes(self.flow.law_at_row(row), SAMPLE)
+        return jax.vmap(self.observable)(x), weights
 
     def constant_noise(self) -> bool:
         return self._observer().constant_noise(self.flow.dim)
@@ -204,14 +212,7 @@ class AbstractStoredFlow(AbstractFlow):
         return dataclasses.replace(self, system=system)
 
     def evaluate(self, t: Data) -> AbstractLaw:
-        if shape := shape_of_data(t):
-            raise ValueError(
-                f"`t` must be one time, but has shape {shape}. Use `jax.vmap`."
-            )
-        line = self.full_timeline()
-        clock = read_times([t], self.ts.dtype, name="t")
-        check_within("t", clock, line.clock.origin, line.grid, "flow")
-        law, doubt = self._evaluate(clock)
+        law, doubt = self._evaluate(self._read_time(t))
         if not is_traced(doubt):
             warn_if_above(
                 doubt,
@@ -222,6 +223,19 @@ class AbstractStoredFlow(AbstractFlow):
                 "time in `ts`.",
             )
         return freeze_germs(law)
+
+    def interpolation_error(self, t: Data) -> Float[Array, ""]:
+        return self._evaluate(self._read_time(t))[1]
+
+    def _read_time(self, t: Data) -> Clock:
+        if shape := shape_of_data(t):
+            raise ValueError(
+                f"`t` must be one time, but has shape {shape}. Use `jax.vmap`."
+            )
+        line = self.full_timeline()
+        clock = read_times([t], self.ts.dtype, name="t")
+        check_within("t", clock, line.clock.origin, line.grid, "flow")
+        return clock
 
     @compiled
     def _evaluate(self, clock: Clock) -> tuple[AbstractLaw, Array]:
@@ -235,10 +249,10 @@ class AbstractStoredFlow(AbstractFlow):
 
         row = jnp.argmin(jnp.abs(line.grid - elapsed))
         stored = jnp.abs(line.grid[row] - elapsed) <= 2e-7 * jnp.abs(elapsed)
-        inside = within(clock, line.clock.origin, line.grid)
+        covered = within(clock, line.clock.origin, line.grid)
 
         def choose(exact: Array, blend: Array) -> Array:
-            return jnp.where(inside, jnp.where(stored, exact, blend), jnp.nan)
+            return jnp.where(covered, jnp.where(stored, exact, blend), jnp.nan)
 
         # At a stored time the value is exact, and the interpolant gives its slope.
         frozen = self._between(jax.lax.stop_gradient(elapsed), points)

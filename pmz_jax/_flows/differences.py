@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base.interpolation import stencil
+from .._laws.base import Nodes
 from .._laws.nodes import NodeRequest
 from .observe import Observations, Rates
 from .resolved import AbstractResolvedFlow
@@ -18,6 +19,9 @@ class AbstractRecordedRates(AbstractResolvedFlow):
 
     def _resolved(self, rows: Array) -> Float[Array, "rows nodes m"]:
         return jax.vmap(jax.vmap(self.observable))(self.states[rows])
+
+    def sample(self, row: ArrayLike) -> Nodes:
+        return jax.vmap(self.observable)(self.states[row]), self.weights
 
 
 class Increments(AbstractRecordedRates):

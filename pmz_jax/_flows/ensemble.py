@@ -14,15 +14,16 @@ from .._base.limits import MAX_NODES, MAX_OUTPUT, check_size
 from .._base.linalg import safe_divide
 from .._base.results import RESULTS, as_result, raise_if_failed
 from .._base.transforms import compiled, where_rows
-from .._laws.base import AbstractLaw, sobol_nodes
+from .._laws.base import AbstractLaw, Nodes, sobol_nodes
 from .._laws.nodes import NodeRequest, Observe, tail_nodes
 from .._paths.chunks import solve_paths
 from .._paths.devices import Placement, auto_mesh, batch_placement, placement_of
+from .._paths.explain import Explanation, first_starts
 from .._paths.noise import NoiseSource
 from .._paths.problem import Keep, Problem, whole_state
 from .._paths.read import read_problem
-from .._paths.step_error import step_error, warn_of_long_steps
-from .._systems.base import check_fits
+from .._paths.step_error import StepErrors, step_errors, warn_of_step_errors
+from .._systems.base import State, check_fits
 from .base import fingerprint_of
 from .method import AbstractMethod, Evolution
 from .nodal import NodalFlow, sampling_error, stencil_size
@@ -100,7 +101,9 @@ class Ensemble(AbstractMethod):
         observer = Observer(observable, system, evolution.clock)
         # The variables, their drift and a triangle of their variance rate.
         width = 2 * m + m * (m + 1) // 2
-        run = self._carry(evolution.at_ends(), width, observer, observable)
+        evolution = evolution.at_ends()
+        keep = jax.tree_util.Partial(_rates_at, observer, evolution.timeline())
+        run = self._carry(evolution, width, keep, observable)
         return _KeptRates(
             run.record,
             observable,
@@ -131,6 +134,7 @@ class Ensemble(AbstractMethod):
             evolution.throw,
             evolution.options,
             NoiseSource(noise_key),
+            evolution.breaks,
         )
         placement = self._placement(law)
         nodes = self.size // (placement.devices if placement else 1)
@@ -141,10 +145,17 @@ class Ensemble(AbstractMethod):
             "Use fewer nodes, `ts` or `snapshots`, or `reduce`, which keeps no states.",
         )
         run = _run(self, problem, law, timeline, node_key, placement, keep, observe)
-        warn_of_long_steps(run.step_error, run.record.result)
+        warn_of_step_errors(run.step_errors, run.record.result, evolution.throw)
         count = concrete(run.diverged)
         context = f"{count} of {self.size} nodes failed. " if count else ""
-        return raise_if_failed(run, run.record.result, evolution.throw, context)
+        explain = Explanation(
+            problem,
+            lambda: first_starts(
+                _starts(self, law, node_key, observe)[0], run.weights == 0
+            ),
+        )
+        result = run.record.result
+        return raise_if_failed(run, result, evolution.throw, context, explain=explain)
 
     def _placement(self, law: AbstractLaw) -> Placement | None:
         if self.sharding and (placement := placement_of(self.sharding)):
@@ -153,6 +164,12 @@ class Ensemble(AbstractMethod):
             batch_placement(atoms[0]) if (atoms := law.finite_support()) else None
         )
         return placement if placement and self.size % placement.devices == 0 else None
+
+
+def _rates_at(
+    observer: Observer, timeline: Timeline, elapsed: Array, x: State
+) -> Rates:
+    return observer(timeline.rate_time(elapsed), x)
 
 
 class _KeptRates(AbstractResolvedFlow):
@@ -177,7 +194,7 @@ class _Run(NamedTuple):
     kept: PyTree
     weights: Float[Array, " nodes"]
     diverged: Int[Array, ""]
-    step_error: Float[Array, ""]
+    step_errors: StepErrors
 
 
 @compiled
@@ -195,12 +212,7 @@ def _run(
     check_fits(
         problem.system, problem.clock, law.dim, f"`law` has {law.dim} variables."
     )
-    if method.tails is None or not law.scores or law.finite_support():
-        x0, weights = sobol_nodes(law, method.size, key)
-    else:
-        x0, weights = tail_nodes(
-            law, method.size, method.tails, key, observe or (lambda x: x)
-        )
+    x0, weights = _starts(method, law, key, observe)
     kept, codes = solve_paths(problem, x0, keep, placement)
     ok = codes == 0
     # A failed node becomes a weightless copy of a good one, so that sums stay finite.
@@ -208,9 +220,21 @@ def _run(
     kept = jax.tree.map(lambda x: jnp.moveaxis(x, 1, 0), kept)
     weights = jnp.where(ok, weights, 0)
     weights = safe_divide(weights, weights.sum())
-    steps = step_error(problem, x0)
-    error = jnp.maximum(sampling_error(weights), steps)
+    steps = step_errors(problem, x0)
+    error = jnp.maximum(sampling_error(weights), steps.max())
     ends = jax.tree.map(lambda x: (x[0], x[-1]), kept)
     result: RESULTS = as_result(codes.max())
     record = Record(timeline, error, result, fingerprint_of((ends, timeline.grid)))
     return _Run(record, kept, weights, jnp.sum(~ok, dtype=jnp.int32), steps)
+
+
+@compiled
+def _starts(
+    method: Ensemble,
+    law: AbstractLaw,
+    key: PRNGKeyArray | None,
+    observe: Observe | None,
+) -> Nodes:
+    if method.tails is None or not law.scores or law.finite_support():
+        return sobol_nodes(law, method.size, key)
+    return tail_nodes(law, method.size, method.tails, key, observe or (lambda x: x))

@@ -4,12 +4,13 @@ from typing import Unpack
 
 from jaxtyping import PRNGKeyArray
 
-from .._base.inputs import Data, check_type
+from .._base.inputs import Data, check_type, shape_of_data
 from .._base.times import read_times
 from .._laws.base import AbstractLaw, check_law
 from .._paths.plan import SolverOptions
 from .._systems.base import AbstractSystem, check_system
 from .base import AbstractStoredFlow
+from .breaks import with_found_breaks
 from .galerkin.method import Galerkin
 from .method import AbstractMethod, Evolution
 
@@ -34,9 +35,10 @@ def evolve(
         system: The full `ODE` or `SDE`.
         law: The law of the state at `ts[0]`.
         ts: Where `mean`, `cov` and `expect` report. Only its ends affect accuracy.
-        method: A `Galerkin` or an `Ensemble`.
+        method: A `Galerkin`, an `Ensemble` or a `Grid`.
         snapshots: Where closures are fitted: a count of even times, or the times. By
-            default 108: a hundred even intervals, refined at the start.
+            default 108: a hundred even intervals, refined at the start. More are added
+            around each jump or pulse of the model.
         dt: As for `simulate`. Steps land on the snapshots too.
         key: Scrambles the nodes of an ensemble, and drives them under an SDE. A
             Galerkin flow needs none.
@@ -80,9 +82,14 @@ def read_evolution(
     check_system(system)
     check_law("law", law)
     clock = read_times(ts, law.dtype, sde=system.stochastic)
-    return Evolution(system, law, clock, snapshots, dt, key, bool(throw), options)
+    breaks = system.jumps_since(clock.origin)
+    if snapshots is None or shape_of_data(snapshots) == ():
+        breaks = with_found_breaks(system, law, clock, breaks)
+    return Evolution(
+        system, law, clock, snapshots, dt, key, bool(throw), options, breaks
+    )
 
 
 def check_method(method: object) -> None:
-    example = "`Galerkin(degree)` or `Ensemble(size)`"
+    example = "`Galerkin(degree)`, `Ensemble(size)` or `Grid(cells)`"
     check_type("method", method, AbstractMethod, example)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.inputs import Data
 from .._base.times import Clock
@@ -29,9 +29,10 @@ class Evolution(NamedTuple):
     key: PRNGKeyArray | None
     throw: bool
     options: SolverOptions
+    breaks: Float[Array, " breaks"] | None
 
     def timeline(self) -> Timeline:
-        return read_timeline(self.clock, self.snapshots)
+        return read_timeline(self.clock, self.snapshots, self.breaks)
 
     def at_ends(self) -> "Evolution":
         """The same, reported at the first and the last time only."""

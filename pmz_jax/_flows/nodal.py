@@ -62,12 +62,17 @@ class NodalFlow(AbstractStoredFlow):
         line = self.record.timeline
         if not self.rough:
             states = interpolate(
-                line.snapshots, self.states, elapsed, points, line.snapshot_rows
+                line.snapshots,
+                self.states,
+                elapsed,
+                points,
+                line.snapshot_rows,
+                line.breaks,
             )
             return Empirical(states, self.weights)
         # Blending rough paths would shrink their spread. So the nodes of the next
         # snapshot are moved to the interpolated mean and variance.
-        rows, blend, bracket = stencil(line.snapshots, elapsed, points)
+        rows, blend, bracket = stencil(line.snapshots, elapsed, points, line.breaks)
         near = self.states[line.snapshot_rows[jnp.append(rows, bracket[1])]]
         means, gaps = jax.vmap(centre, (0, None))(near, self.weights)
         variances = self.weights @ gaps**2

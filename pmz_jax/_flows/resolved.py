@@ -8,9 +8,13 @@ import jax
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from .._base.results import RESULTS
+from .._laws.base import Nodes
 from .._laws.nodes import NodeRequest
 from .observe import Observable, Observations
 from .timeline import Timeline
+
+SAMPLE = 8192
+"""Sobol points that stand for a law, to about 0.005 standard deviations."""
 
 
 class Record(eqx.Module):
@@ -41,6 +45,11 @@ class AbstractResolvedFlow(eqx.Module):
     @abc.abstractmethod
     def observe(self, row: ArrayLike, request: NodeRequest) -> Observations:
         """What is seen at one row of the timeline's grid."""
+
+    def sample(self, row: ArrayLike) -> Nodes:
+        """Nodes that stand for the law of the resolved variables at one row."""
+        seen = self.observe(row, NodeRequest(SAMPLE))
+        return seen.rates.y, seen.weights
 
     def constant_noise(self) -> bool:
         """Whether the resolved noise provably does not depend on the state."""

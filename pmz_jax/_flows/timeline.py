@@ -1,6 +1,7 @@
 """The times at which a flow keeps its law."""
 
 from types import ModuleType
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +11,8 @@ from jaxtyping import Array, Float, Int
 
 from .._base.inputs import Data, as_array, as_count, is_traced, shape_of_data
 from .._base.limits import check_size
-from .._base.times import Clock, check_within, offset, read_times
+from .._base.times import Clock, check_within, inside, offset, read_times
+from .._polynomials.families import Numbers
 
 # A hundred even intervals, of which the first are halved: laws change fastest at the
 # start, and one that leaves a point does so with infinite speed.
@@ -20,17 +22,28 @@ _DEFAULT = (
 
 
 class Timeline(eqx.Module):
-    """The user's times and the flow's own snapshots, merged into one `grid`."""
+    """The user's times and the flow's own snapshots, merged into one `grid`.
+
+    No interpolation crosses one of `breaks`, which has a snapshot just either side.
+    Traced snapshots may end in repeats of the last, which pad them to a fixed count.
+    """
 
     clock: Clock
     grid: Float[Array, " grid"]
     reported: Int[Array, " times"]
     snapshot_rows: Int[Array, " snapshots"]
+    breaks: Float[Array, " breaks"] | None = None
 
     @property
     def snapshots(self) -> Float[Array, " snapshots"]:
         """The elapsed time at each snapshot."""
         return self.grid[self.snapshot_rows]
+
+    def rate_time(self, elapsed: Float[Array, ""]) -> Float[Array, ""]:
+        """When to take the rates for a time of the grid, whose ends may be jumps."""
+        if self.breaks is None:
+            return elapsed
+        return inside(self.clock.origin, elapsed, self.grid[0], self.grid[-1])
 
     @classmethod
     def at(cls, clock: Clock) -> "Timeline":
@@ -39,51 +52,113 @@ class Timeline(eqx.Module):
         return cls(clock, clock.elapsed, rows, rows)
 
 
-def read_timeline(clock: Clock, snapshots: Data | None) -> Timeline:
-    """Merge `snapshots`, a count or times, with the clock's times."""
+def read_timeline(
+    clock: Clock, snapshots: Data | None, jumps: Float[Array, " jumps"] | None = None
+) -> Timeline:
+    """Merge `snapshots`, a count or times, with the clock's times and any `jumps`."""
     dtype = clock.ts.dtype
-    xp: ModuleType = jnp if is_traced((clock, snapshots)) else np
+    xp: ModuleType = jnp if is_traced((clock, snapshots, jumps)) else np
     elapsed = xp.asarray(clock.elapsed)
-    span = elapsed[-1]
+    sign = xp.where(elapsed[-1] < 0, -1, 1).astype(dtype)
+    forward, span = sign * elapsed, sign * elapsed[-1]
+    pieces = None
+    if jumps is not None and len(elapsed) > 1:
+        pieces = _pieces(xp, xp.asarray(clock.origin), span, sign * xp.asarray(jumps))
     if len(elapsed) == 1:
-        own = elapsed
-    elif snapshots is None:
-        own = span * _DEFAULT.astype(dtype)
-    elif shape_of_data(snapshots) == ():
-        count = as_count("snapshots", snapshots, minimum=2)
-        check_size("`snapshots`", count, 10**6, "Keep fewer.")
-        own = span * np.linspace(0, 1, count, dtype=dtype)
+        own = forward
+    elif snapshots is None or shape_of_data(snapshots) == ():
+        fractions = _DEFAULT if snapshots is None else _even(snapshots)
+        own = span * fractions.astype(dtype)
+        if pieces is not None:
+            own = _fill(xp, pieces, len(fractions))
     else:
         given = read_times(snapshots, dtype, name="snapshots")
         check_within("snapshots", given, clock.origin, clock.elapsed, "flow")
         with jax.ensure_compile_time_eval():
-            own = xp.asarray(offset(given.origin, clock.origin) + given.elapsed)
-        if xp is np:
-            own = np.concatenate([elapsed[[0, -1]], own])
+            own = sign * xp.asarray(offset(given.origin, clock.origin) + given.elapsed)
+        if pieces is not None:
+            close = (own[:, None] > pieces.ends[:-1]) & (
+                own[:, None] < pieces.starts[1:]
+            )
+            own = xp.concatenate(
+                [xp.where(close.any(1), 0, own), pieces.starts, pieces.ends]
+            )
+        own = xp.concatenate([forward[:1], forward[-1:], own])
+    own = xp.sort(xp.clip(own, 0, span))
 
-    sign = xp.where(span < 0, -1, 1).astype(dtype)
-    forward, own = sign * elapsed, xp.sort(xp.clip(sign * own, 0, sign * span))
+    # Snapshots that only round-off parts are one, and so are one and a reported time.
+    # The two sides of a break are kept apart.
+    slack = (
+        1e-6 * span if pieces is None else xp.minimum(1e-6 * span, pieces.margin / 4)
+    )
+    repeated = xp.diff(own, prepend=-span - 1) <= xp.minimum(slack, 1e-3 * own)
+    own = xp.sort(xp.where(repeated | (span - own <= slack), span, own))
+    breaks = (
+        None if pieces is None else as_array("jump_ts", sign * pieces.breaks, dtype)
+    )
     if xp is jnp:
         both = jnp.concatenate([forward, own])
         order = jnp.argsort(both)
         rows = jnp.argsort(order).astype(jnp.int32)
-        return Timeline(
-            clock,
-            jnp.multiply(sign, both[order]),
-            rows[: len(forward)],
-            rows[len(forward) :],
-        )
-
-    # A snapshot that only round-off parts from a reported time becomes that time.
-    nearest = forward[
-        np.interp(own, forward, np.arange(len(forward))).round().astype(int)
-    ]
-    close = np.abs(nearest - own) <= 1e-6 * np.where(nearest == 0, 0, forward[-1])
-    own = np.unique(np.where(close, nearest, own))
+        grid = jnp.multiply(sign, both[order])
+        return Timeline(clock, grid, rows[: len(forward)], rows[len(forward) :], breaks)
+    places = np.interp(own, forward, np.arange(len(forward))).round().astype(int)
+    close = np.abs(forward[places] - own) <= np.where(forward[places] == 0, 0, slack)
+    own = np.unique(np.where(close, forward[places], own))
     grid = np.union1d(forward, own)
     with jax.ensure_compile_time_eval():
         reported, kept = (
             jnp.asarray(np.searchsorted(grid, t).astype(np.int32))
             for t in (forward, own)
         )
-    return Timeline(clock, as_array("ts", sign * grid, dtype), reported, kept)
+    return Timeline(clock, as_array("ts", sign * grid, dtype), reported, kept, breaks)
+
+
+def _even(snapshots: object) -> Float[np.ndarray, " snapshots"]:
+    count = as_count("snapshots", snapshots, minimum=2)
+    check_size("`snapshots`", count, 10**6, "Keep fewer.")
+    return np.linspace(0, 1, count)
+
+
+class _Pieces(NamedTuple):
+    """The stretches of time between `breaks`, less a `margin` at each of those."""
+
+    breaks: Array
+    starts: Array
+    ends: Array
+    margin: Array
+
+
+def _pieces(xp: ModuleType, origin: Numbers, span: Numbers, jumps: Numbers) -> _Pieces:
+    """A jump within a few margins of an end or another jump is moved past the span."""
+    eps = np.finfo(span.dtype).eps
+    margin = xp.minimum(8 * eps * (xp.abs(origin[0]) + span), 1e-4 * span)
+    jumps = xp.sort(jumps)
+    apart = xp.diff(xp.maximum(jumps, 0), prepend=0 * span) > 8 * margin
+    breaks = xp.sort(xp.where(apart & (jumps < span - 8 * margin), jumps, 2 * span))
+    if xp is np:
+        breaks = breaks[: max(np.sum(breaks < span), 1)]
+    starts = xp.minimum(xp.concatenate([0 * span[None], breaks + margin]), span)
+    ends = xp.minimum(xp.concatenate([breaks - margin, span[None]]), span)
+    return _Pieces(breaks, starts, ends, margin)
+
+
+def _fill(xp: ModuleType, pieces: _Pieces, count: int) -> Array:
+    """Nine snapshots in each piece, and a share of `count` by its length.
+
+    The first interval of each is halved three times, as after the start.
+    """
+    lengths = pieces.ends - pieces.starts
+    shares = lengths / xp.maximum(lengths.sum(), np.finfo(lengths.dtype).tiny)
+    counts = 9 + xp.floor(count * shares + 1e-3).astype(np.int32)
+    numbers = xp.arange(9 * len(lengths) + count + 1, dtype=np.int32)
+    totals = xp.cumsum(counts, dtype=np.int32)
+    piece = xp.minimum(xp.searchsorted(totals, numbers, side="right"), len(counts) - 1)
+    place = xp.minimum(numbers - (totals - counts)[piece], counts[piece] - 1)
+
+    def graded(place: Array) -> Array:
+        j = place.astype(lengths.dtype)
+        return xp.where(j < 4, xp.minimum(j, 2 ** (xp.minimum(j, 4) - 4)), j - 3)
+
+    fraction = graded(place) / graded(counts[piece] - 1)
+    return pieces.starts[piece] + fraction * lengths[piece]

@@ -22,6 +22,8 @@ from .._base.inputs import (
     check_type,
     concrete,
     float_dtype,
+    host_array,
+    is_traced,
     require,
 )
 from .._base.limits import MAX_OUTPUT, check_size
@@ -30,7 +32,8 @@ from .._base.printing import numbers, summary
 from .._base.transforms import compiled
 from .._polynomials.sobol import sobol_scores
 from .expansion import Expansion
-from .statistics import expectation, kernel_density, weighted_quantile
+from .expectation import Expectation, expectation, warn_of_dominant_nodes
+from .statistics import TailFunction, kernel_density, weighted_quantile, weighted_tails
 
 Vector = Float[Array, " state"]
 Points = Float[Array, "nodes state"]
@@ -93,7 +96,7 @@ class AbstractLaw(eqx.Module):
     def cov(self) -> Float[Array, "state state"]:
         """The covariance, `(dim, dim)`."""
         mean = self.mean()
-        return self._expect(lambda x: jnp.outer(x - mean, x - mean))
+        return self._expect(lambda x: jnp.outer(x - mean, x - mean)).value
 
     @compiled
     def std(self) -> Vector:
@@ -114,9 +117,12 @@ class AbstractLaw(eqx.Module):
         """The mean of `f(x)`, for a function of one state that returns an array.
 
         A Gauss rule serves where it has converged, as for polynomials, and 16,384
-        quasi-random points where it has not, as for indicators.
+        quasi-random points where it has not, as for indicators. It warns if a few of
+        those points then decide the mean, as for a heavy tail or a rare event.
         """
-        return self._expect(as_function("f", f, "x"))
+        found = self._expect(as_function("f", f, "x"))
+        warn_of_dominant_nodes(found)
+        return found.value
 
     def sample(self, key: PRNGKeyArray, n: int) -> Points:
         """`n` independent draws, `(n, dim)`."""
@@ -142,6 +148,18 @@ class AbstractLaw(eqx.Module):
             "`q` must lie in [0, 1], but is {value}.",
         )
         return self._quantile(levels.ravel()).reshape(*levels.shape, self.dim)
+
+    def cdf(self, x: Data) -> Float[Array, "*batch state"]:
+        """The probability that each variable is at most `x`: the inverse of `quantile`.
+
+        `x` broadcasts against `(dim,)`. Without a closed form the result comes from
+        65,536 points, so probabilities below about 1e-4 are not resolved.
+        """
+        return self._tails(x)[0]
+
+    def sf(self, x: Data) -> Float[Array, "*batch state"]:
+        """`1 - cdf(x)`, computed so that it keeps its relative accuracy when small."""
+        return self._tails(x)[1]
 
     def pdf(self, x: Data) -> Float[Array, "*batch"]:
         """The density at `x`, of shape `(..., dim)`; any shape if `dim` is one.
@@ -216,6 +234,22 @@ class AbstractLaw(eqx.Module):
             "samples it."
         )
 
+    def tail_function(self) -> TailFunction:
+        """`cdf` and `sf` together, with whatever they share between calls prepared."""
+        return weighted_tails(*representative_nodes(self, _DENSE))
+
+    def _tails(self, x: Data) -> tuple[Array, Array]:
+        if not is_traced(x):  # An infinite bound is a fair question.
+            largest = float(np.finfo(self.dtype).max) / 4
+            x = np.clip(host_array("x", x), -largest, largest)
+        points = as_array("x", x, self.dtype)
+        if self.dim > 1 and points.shape[-1:] not in ((), (1,), (self.dim,)):
+            raise ValueError(
+                f"`x` must broadcast against ({self.dim},), but has shape "
+                f"{points.shape}. Pass `x[..., None]` to use each for every variable."
+            )
+        return _tails_at(self, points)
+
     # Statistics from nodes, which the built-in laws override with closed forms.
 
     def _detail(self) -> str:
@@ -223,7 +257,7 @@ class AbstractLaw(eqx.Module):
 
     def _variance(self) -> Vector:
         mean = self.mean()
-        return self._expect(lambda x: (x - mean) ** 2)
+        return self._expect(lambda x: (x - mean) ** 2).value
 
     def _shape(self) -> Float[Array, "2 state"]:
         """The third and fourth standardised moments."""
@@ -233,10 +267,10 @@ class AbstractLaw(eqx.Module):
             z = safe_divide(x - mean, std)
             return jnp.stack([z**3, z**4])
 
-        return self._expect(powers)
+        return self._expect(powers).value
 
     @compiled
-    def _expect(self, f: Callable[[Vector], Data]) -> Array:
+    def _expect(self, f: Callable[[Vector], Data]) -> Expectation:
         weights, parts = self.mixture_parts()
         values = [
             expectation(
@@ -244,7 +278,7 @@ class AbstractLaw(eqx.Module):
             )
             for p in parts
         ]
-        return jnp.tensordot(weights, jnp.stack(values), 1)
+        return jax.tree.map(lambda *x: jnp.tensordot(weights, jnp.stack(x), 1), *values)
 
     @compiled
     def _sample(self, key: PRNGKeyArray, n: int) -> Points:
@@ -265,6 +299,14 @@ class AbstractLaw(eqx.Module):
 
 def _identity(x: Vector) -> Vector:
     return x
+
+
+@compiled
+def _tails_at(law: AbstractLaw, x: Array) -> tuple[Array, Array]:
+    shape = jnp.broadcast_shapes(x.shape, (law.dim,))
+    points = jnp.broadcast_to(x, shape).reshape(-1, law.dim)
+    below, above = law.tail_function()(points)
+    return below.reshape(shape), above.reshape(shape)
 
 
 def shape_of(law: AbstractLaw) -> Float[Array, "2 state"]:
@@ -352,6 +394,16 @@ class Selection(AbstractLaw):
 
     def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:
         return self._pick(self.law.quantile(q))
+
+    def tail_function(self) -> TailFunction:
+        whole = self.law.tail_function()
+
+        def tails(x: Points) -> tuple[Points, Points]:
+            padded = jnp.zeros((len(x), self.law.dim), x.dtype)
+            below, above = whole(padded.at[:, np.array(self.indices)].set(x))
+            return self._pick(below), self._pick(above)
+
+        return tails
 
     def _pdf(self, x: Points) -> Float[Array, " nodes"]:
         if self.dim < self.law.dim:

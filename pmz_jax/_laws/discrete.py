@@ -1,5 +1,6 @@
 """Laws that choose by weight: among samples, or among other laws."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -23,7 +24,8 @@ from .base import (
     check_law,
     shape_of,
 )
-from .statistics import weighted_moments
+from .expectation import Expectation, weighted_moments
+from .statistics import TailFunction, invert_tails
 
 
 def _read_weights(weights: Data, count: int, of: str, dtype: DTypeLike) -> Array:
@@ -104,8 +106,9 @@ class Empirical(AbstractLaw):
         return self.weights @ centre(self.samples, self.weights)[1] ** 2
 
     @compiled
-    def _expect(self, f: Callable[[Vector], Data]) -> Array:
-        return weighted_moments(f, self.samples, self.weights)[0]
+    def _expect(self, f: Callable[[Vector], Data]) -> Expectation:
+        mean = weighted_moments(f, self.samples, self.weights).mean
+        return Expectation(mean, jnp.zeros((), mean.dtype))
 
     def _detail(self) -> str:
         return f", {len(self.weights):,} samples"
@@ -202,32 +205,29 @@ class Mixture(AbstractLaw):
     def _marginal(self, indices: tuple[int, ...]) -> "Mixture":
         return Mixture(self.weights, [law.marginal(indices) for law in self.laws])
 
+    def tail_function(self) -> TailFunction:
+        parts = [law.tail_function() for law in self.laws]
+
+        def tails(x: Points) -> tuple[Points, Points]:
+            below, above = zip(*(part(x) for part in parts), strict=True)
+            blend = functools.partial(jnp.tensordot, self.weights, axes=1)
+            return blend(jnp.stack(below)), blend(jnp.stack(above))
+
+        return tails
+
     @compiled
     def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:
-        # Each component's quantiles are tabulated against normal scores, in which a
-        # normal law is linear; then the mixture's distribution function is bisected.
-        reach = 7.0 if q.dtype == jnp.float64 else 5.0
-        z = jnp.linspace(-reach, reach, 4097, dtype=q.dtype)
-        tables = self._each(lambda law: law.quantile(special.ndtr(z)))
-
-        def cdf(x: Array, table: Array) -> Array:
-            scores = jax.vmap(lambda row: jnp.interp(x, row, z, -40.0, 40.0))(table)
-            return self.weights @ special.ndtr(scores)
-
-        def solve(table: Float[Array, "parts levels"]) -> Array:
-            def halve(_: int, ends: Array) -> Array:
-                middle = ends.mean(0)
-                above = cdf(middle, table) >= jnp.maximum(q, 1e-30)
-                return jnp.where(above, ends.at[1].set(middle), ends.at[0].set(middle))
-
-            ends = jnp.stack([table.min(), table.max()])[:, None] + 0 * q
-            x = jax.lax.stop_gradient(jax.lax.fori_loop(0, 64, halve, ends)[1])
-            # One Newton step of zero length gives the implicit derivative.
-            level, slope = jax.jvp(lambda x: cdf(x, table), (x,), (jnp.ones_like(x),))
-            step = safe_divide(q - level, jax.lax.stop_gradient(slope))
-            return x + (step - jax.lax.stop_gradient(step))
-
-        return jax.vmap(solve, 2, 1)(tables)
+        # It lies between the least and the greatest of the components' own quantiles.
+        own, level = self._each(lambda law: law.quantile(q)), q[:, None]
+        present = (self.weights > 0)[:, None, None]
+        low = jnp.min(jax.lax.stop_gradient(own), 0, initial=jnp.inf, where=present)
+        high = jnp.max(jax.lax.stop_gradient(own), 0, initial=-jnp.inf, where=present)
+        x = invert_tails(self.tail_function(), level, low, high)
+        # At an atom the quantile moves with that component alone.
+        atoms = present & (own == x) & (self._each(lambda law: law.std()) == 0)[:, None]
+        at_atom = jnp.take_along_axis(own, jnp.argmax(atoms, 0)[None], 0)[0]
+        x = jnp.where(atoms.any(0), at_atom, x)
+        return jnp.where(level == 0, low, jnp.where(level == 1, high, x))
 
     @compiled
     def _pdf(self, x: Points) -> Float[Array, " nodes"]:

@@ -18,6 +18,7 @@ from .base import AbstractLaw, Conditioned, Points, Vector
 from .expansion import Expansion
 from .normal import Dirac
 from .product import join
+from .statistics import TailFunction
 
 
 class AbstractIndependent(AbstractLaw):
@@ -59,6 +60,15 @@ class AbstractIndependent(AbstractLaw):
     @compiled
     def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:
         return self._at_germ(jnp.stack([f.quantile(q) for f in self._germ], axis=1))
+
+    def tail_function(self) -> TailFunction:
+        def tails(x: Points) -> tuple[Points, Points]:
+            xi, _ = self._to_germ(x)
+            pairs = [family.tails(xi[:, i]) for i, family in enumerate(self._germ)]
+            below, above = zip(*pairs, strict=True)
+            return jnp.stack(below, 1), jnp.stack(above, 1)
+
+        return tails
 
     def _log_density(self, x: Points) -> Float[Array, " nodes"]:
         xi, log_slope = self._to_germ(x)
@@ -252,7 +262,8 @@ class LogNormal(AbstractIndependent):
     def _to_germ(self, x: Points) -> tuple[Array, Array]:
         log = jnp.log(jnp.where(x > 0, x, 1))
         log_slope = jnp.where(x > 0, -log - jnp.log(self.sigma), -jnp.inf)
-        return (log - self.mu) / self.sigma, log_slope
+        # Forty standard deviations down, no float has any probability left.
+        return jnp.where(x > 0, (log - self.mu) / self.sigma, -40), log_slope
 
     def _series(self, degree: int) -> Float[Array, "degrees state"]:
         terms = [self.sigma**n * math.factorial(n) ** -0.5 for n in range(degree + 1)]

@@ -11,13 +11,14 @@ from jaxtyping import Array, Float
 
 from .._base.inputs import Data, as_array, as_vectors, concrete, float_dtype
 from .._base.limits import MAX_TABLE, check_size
-from .._base.linalg import epsilon, invert_lower, orthonormalise
+from .._base.linalg import epsilon, invert_lower, orthonormalise, safe_divide
 from .._base.transforms import compiled
 from .._polynomials.families import HERMITE
 from .._polynomials.indices import IndexSet
 from .base import AbstractLaw, Conditioned, Points, Vector
 from .covariance import factor_of
 from .expansion import Expansion
+from .statistics import TailFunction
 
 
 class AbstractNormal(AbstractLaw):
@@ -57,6 +58,17 @@ class AbstractNormal(AbstractLaw):
     def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:
         std = self.std()
         return self.mean() + std * jnp.where(std == 0, 0, special.ndtri(q)[:, None])
+
+    def tail_function(self) -> TailFunction:
+        mean, std = self.mean(), self.std()
+
+        def tails(x: Points) -> tuple[Points, Points]:
+            below, above = HERMITE.tails(safe_divide(x - mean, std))
+            return jnp.where(std == 0, x >= mean, below), jnp.where(
+                std == 0, x < mean, above
+            )
+
+        return tails
 
     @compiled
     def _pdf(self, x: Points) -> Float[Array, " nodes"]:

@@ -24,6 +24,7 @@ from .base import (
     shape_of,
 )
 from .expansion import Expansion
+from .statistics import TailFunction
 
 MAX_COMPONENTS = 64
 """A product of mixtures is split into at most this many components."""
@@ -102,6 +103,16 @@ class Product(AbstractLaw):
 
     def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:
         return jnp.hstack([law.quantile(q) for law in self.laws])
+
+    def tail_function(self) -> TailFunction:
+        blocks = [law.tail_function() for law in self.laws]
+
+        def tails(x: Points) -> tuple[Points, Points]:
+            pairs = zip(blocks, self._split(x, "dim"), strict=True)
+            below, above = zip(*(block(own) for block, (_, own) in pairs), strict=True)
+            return jnp.hstack(below), jnp.hstack(above)
+
+        return tails
 
     @compiled
     def _pdf(self, x: Points) -> Float[Array, " nodes"]:

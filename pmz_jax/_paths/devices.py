@@ -39,7 +39,25 @@ def batch_placement(batch: Array) -> Placement | None:
     mesh = sharding.mesh
     if mesh.size > 1 and mesh.are_all_axes_auto and len(batch) % mesh.size == 0:
         return Placement(mesh, mesh.axis_names)  # A tracer shows only its mesh.
+    if mesh.explicit_axes:  # Unsplit rows are solved on every device.
+        return placement_of(sharding) or Placement(mesh, ())
     return placement_of(sharding)
+
+
+def with_whole_rows(batch: Array) -> Array:
+    """`batch`, split over devices along the first of two axes at most."""
+    sharding = jax.typeof(batch).sharding if is_traced(batch) else batch.sharding
+    if not isinstance(sharding, NamedSharding):
+        return batch
+    spec = PartitionSpec(*sharding.spec[: batch.ndim == 2])
+    if is_traced(batch):
+        whole = NamedSharding(sharding.mesh, spec)
+        return jax.sharding.reshard(batch, whole) if any(sharding.spec) else batch
+    if any(spec) and not any(sharding.spec[1:]):
+        return batch
+    with jax.ensure_compile_time_eval():
+        mesh = sharding.mesh if any(spec) else auto_mesh(sharding.mesh)
+        return jax.device_put(batch, NamedSharding(mesh, spec))
 
 
 def over_devices(
@@ -50,9 +68,10 @@ def over_devices(
         return fn(batch, 0)
 
     def local(rows: Array) -> T:
-        return fn(rows, jax.lax.axis_index(placement.axes) * len(rows))
+        index = jax.lax.axis_index(placement.axes) if placement.axes else 0
+        return fn(rows, index * len(rows))
 
-    spec = PartitionSpec(placement.axes)
+    spec = PartitionSpec(placement.axes or None)
     return jax.shard_map(
         local, mesh=placement.mesh, in_specs=spec, out_specs=spec, check_vma=False
     )(batch)

@@ -1,25 +1,30 @@
 """Solving through `diffrax.diffeqsolve`, with any solver."""
 
+import functools
+import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix
-from jaxtyping import Array, PyTree
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .._base.derivatives import constant, traced_closure, when_differentiated
+from .._base.linalg import epsilon, uneven
 from .._base.results import RESULTS, Codes, all_finite, code_if, first_failure
-from .._base.times import Clock
+from .._base.times import rounding_margin
 from .._systems.base import State
-from .brownian import SharedPath
-from .controllers import Adaptive, Scheduled
-from .ito import sde_fields
+from .controllers import Adaptive, Scheduled, landing_on, shifted
+from .ito import Diffusion, sde_fields
 from .noise import Ids
-from .plan import Plan
-from .problem import AbstractIntegrator, Keep, Problem, Starts
-from .tolerances import Field, default_tolerances, state_scale
+from .plan import Plan, is_implicit, unwrapped
+from .problem import AbstractIntegrator, Keep, Problem, Starts, whole_state
+from .solver_time import SolverTime, solver_time
+from .solvers import StepAware, with_tolerances
+from .tolerances import Field, StepLimits, default_tolerances, state_scale, step_limits
 
 _CACHE_CHUNK = 2**16  # Numbers in a chunk of states that fits a CPU's cache.
 
@@ -35,79 +40,145 @@ class Diffeqsolve(AbstractIntegrator):
     def solve(
         self, problem: Problem, y0: Starts, ids: Ids, keep: Keep
     ) -> tuple[PyTree, Codes]:
-        clock, plan = problem.clock, problem.plan
+        limits = step_limits(problem, y0[0])
 
         def one(x: State, path: Array) -> tuple[PyTree, Codes]:
             if problem.noise is None:
-                scale = state_scale(problem.drift, jnp.abs(x), x, clock.elapsed[-1])
-                return integrate(problem.drift, x, clock, plan, scale, keep)
-            drift, diffusion = sde_fields(problem.system, clock, plan.solver, x)
-            noise = (diffusion, problem.noise.path(path, clock, plan))
-            return integrate(drift, x, clock, plan, jnp.ones_like(x), keep, noise)
+                scale = state_scale(problem, jnp.abs(x), x, limits)
+                equation = Equation(problem.drift, x, scale, keep=keep)
+            else:
+                drift, diffusion = sde_fields(problem, x)
+                noise = (diffusion, functools.partial(problem.noise.path, path))
+                equation = Equation(drift, x, jnp.ones_like(x), keep=keep, noise=noise)
+            return integrate(problem, equation, limits)
 
         return jax.vmap(one)(y0, ids)
 
 
-def integrate(
-    field: Field,
-    y0: Array,
-    clock: Clock,
-    plan: Plan,
-    scale: Array,
-    keep: Field | None = None,
-    noise: tuple[Callable[[Array, Array], Any], diffrax.AbstractPath] | None = None,
-) -> tuple[PyTree, Codes]:
-    """Solve `dy = field dt + noise`, reporting `keep` or `y` at the clock's times.
+class Equation(NamedTuple):
+    """`dy = field dt + noise` from `y0`, of which `keep` is reported.
 
-    With the default controller the state is measured in `scale` and the time in its
-    span, so that steps do not depend on units. A user's controller or Brownian path
-    sees the problem as the user posed it.
+    `scale` is the typical size of each entry, and `measure` its size in a given state.
     """
-    rtol, atol, _ = default_tolerances(y0)
-    solver, controller, dt0 = plan.solver, plan.controller, None
-    span = jax.lax.stop_gradient(clock.elapsed[-1])
-    start, unit, ts = 0.0, jnp.ones_like(span), clock.elapsed
-    if controller is None and noise is None:
-        unit = jnp.where(span == 0, 1, span)
-        ts = clock.elapsed / unit
-    else:
-        scale = jnp.ones_like(span)
-        if controller is not None or _is_shared(noise):
-            start, ts = clock.ts[0], clock.ts
 
-    if plan.schedule is not None:
-        taken = jnp.cumsum(jnp.pad(plan.schedule.counts, (1, 0))).astype(ts.dtype)
-        controller = Scheduled(ts, taken)
-        solver = _with_tolerances(solver, rtol, atol)
-    elif controller is None:
-        controller = Adaptive(rtol, atol, optimistix.max_norm)
-    elif plan.dt is not None:
-        dt0 = jnp.where(span < 0, -plan.dt, plan.dt)
+    field: Field
+    y0: Array
+    scale: Array
+    measure: Callable[[Array], Array] = jnp.abs
+    keep: Keep = whole_state
+    noise: (
+        tuple[Diffusion, Callable[[SolverTime, Plan], diffrax.AbstractPath]] | None
+    ) = None
 
-    def scaled(t: Any, y: Array, args: None) -> Array:
-        return field(((t - start) * unit).astype(y.dtype), y * scale) * (unit / scale)
 
-    def report(t: Any, y: Array, args: None = None) -> PyTree:
-        elapsed = ((t - start) * unit).astype(y.dtype)
-        return y * scale if keep is None else keep(elapsed, y * scale)
-
+def integrate(
+    problem: Problem, equation: Equation, limits: StepLimits
+) -> tuple[PyTree, Codes]:
+    """Solve with the problem's options, at its times."""
+    plan = problem.plan
+    # A loop with no reverse mode compiles sooner, but diffrax has none for wrappers.
+    bare = plan.solver is unwrapped(plan.solver)
+    quick = diffrax.ForwardMode() if bare else diffrax.RecursiveCheckpointAdjoint()
+    if not problem.traced:
+        return _solve(problem, equation, limits, quick)
     backsolve = isinstance(plan.adjoint, diffrax.BacksolveAdjoint)
-    if backsolve and noise is not None:
-        raise ValueError("`adjoint=BacksolveAdjoint()` does not serve SDEs here.")
-    terms: Any = diffrax.ODETerm(
-        _Explicit.of(scaled, ts[0], y0) if backsolve else scaled
+    if plan.controller is not None or plan.schedule is not None or backsolve:
+        return _solve(problem, equation, limits, plan.adjoint)
+    plain = eqx.filter_closure_convert(lambda: _solve(problem, equation, limits, quick))
+    careful = _solve(
+        problem.silent(),
+        _with_probe(equation, is_implicit(plan.solver)),
+        limits,
+        plan.adjoint,
     )
-    if noise is not None:
-        diffusion, path = noise
-        control = diffrax.ControlTerm(
-            lambda t, y, args: diffusion(jnp.asarray(t - start, y.dtype), y), path
+    return when_differentiated(constant(plain)(), careful)
+
+
+def _with_probe(equation: Equation, implicit: bool) -> Equation:
+    """The equation, stacked on its linearisation along one generic direction.
+
+    Controlling the error of both makes the steps right for derivatives too. At an
+    equilibrium the state alone would allow steps of any length.
+    """
+    field, y0, scale, measure, keep, _ = equation
+    parameters, rest = constant(traced_closure(field, jnp.zeros((), y0.dtype), y0))
+
+    firsts = itertools.count(100, 37)  # Each parameter gets numbers of its own.
+
+    def nudge(p: Array) -> Array:
+        return jnp.where(p == 0, 1, jnp.abs(p)) * uneven(p.shape, p.dtype, next(firsts))
+
+    # Larger arrays are tables, and doubling the work on them would gain nothing.
+    small, tables = eqx.partition(parameters, lambda p: p.size <= 4096)
+
+    nudges = jax.tree.map(nudge, small)
+
+    def both(t: Array, y: Array) -> Array:
+        def rate(small: PyTree, x: Array) -> Array:
+            return eqx.combine(small, tables, rest)(jax.lax.stop_gradient(t), x)
+
+        # An implicit solver must see the slope of the probe, to find its root.
+        x, probe = constant(y[0]), y[1] if implicit else constant(y[1])
+        _, slope = jax.jvp(rate, (small, x), (nudges, probe))
+        slope = jnp.where(jnp.isfinite(slope), slope, 0)
+        return jnp.stack([field(t, y[0]), slope])
+
+    return Equation(
+        both,
+        jnp.stack([y0, uneven(y0.shape, y0.dtype) * scale]),
+        jnp.stack([scale, scale]),
+        jax.vmap(measure),
+        lambda t, y: keep(t, y[0]),
+    )
+
+
+def _solve(
+    problem: Problem,
+    equation: Equation,
+    limits: StepLimits,
+    adjoint: diffrax.AbstractAdjoint,
+) -> tuple[PyTree, Codes]:
+    """With the default controller, the state is in its scale and time in its span.
+
+    Steps then do not depend on units. A user's controller or solver sees the problem
+    as the user posed it.
+    """
+    plan, y0 = problem.plan, equation.y0
+    default = plan.controller is None and plan.schedule is None
+    own = type(unwrapped(plan.solver)).__module__.startswith("diffrax.")
+    rescaled = plan.controller is None and equation.noise is None and own
+    scale = equation.scale if rescaled else jnp.ones_like(y0)
+    time = solver_time(problem.clock, plan, in_spans=rescaled or default)
+    backsolve = isinstance(plan.adjoint, diffrax.BacksolveAdjoint)
+    if backsolve and equation.noise is not None:
+        raise ValueError("`adjoint=BacksolveAdjoint()` does not serve SDEs here.")
+
+    def field(t: ArrayLike, y: Array, middle: Array | None) -> Array:
+        elapsed, rate = time.elapsed(t, middle)
+        return equation.field(elapsed, y * scale) * (rate / scale)
+
+    def report(t: ArrayLike, y: Array, args: None = None) -> PyTree:
+        return equation.keep(
+            (jnp.asarray(t, y.dtype) - time.start) * time.unit, y * scale
         )
-        terms = diffrax.MultiTerm(terms, control)
+
+    terms = diffrax.ODETerm(_Explicit.of(field, time.start, y0) if backsolve else field)
+    if equation.noise is not None:
+        diffusion, path = equation.noise
+
+        def noise(t: ArrayLike, y: Array, args: None) -> PyTree:
+            elapsed, rate = time.elapsed(t)
+            return diffusion(elapsed, y) * jnp.sqrt(rate)
+
+        terms = diffrax.MultiTerm(terms, diffrax.ControlTerm(noise, path(time, plan)))
 
     # diffrax asserts that times are in order; `Plan.status` reports when they are not.
-    valid = clock.ordered(forward_only=False) & all_finite(y0)
-    ts = jnp.where(valid, ts, 0)
-    inline = keep is not None and not backsolve
+    valid = problem.clock.ordered(forward_only=False) & all_finite(y0)
+    ts = jnp.where(valid, _reported(problem, time), 0)
+    measure = _Measure(None if backsolve else equation.measure, scale)
+    solver, controller, dt0 = _stepping(problem, time, limits, measure)
+    if time.jumps is not None and is_implicit(solver) and not backsolve:
+        solver = StepAware.of(solver, adjoint)
     solution = diffrax.diffeqsolve(
         terms,
         solver,
@@ -115,51 +186,103 @@ def integrate(
         ts[-1],
         dt0,
         y0 / scale,
-        saveat=diffrax.SaveAt(ts=ts, fn=report) if inline else diffrax.SaveAt(ts=ts),
+        saveat=diffrax.SaveAt(ts=ts) if backsolve else diffrax.SaveAt(ts=ts, fn=report),
         stepsize_controller=controller,
-        adjoint=plan.adjoint,
-        max_steps=plan.max_steps,
+        adjoint=adjoint,
+        max_steps=plan.max_steps
+        * (limits.step_factor if plan.default_max_steps else 1),
         throw=False,
         progress_meter=plan.meter,
     )
-    ys: Any = solution.ys
-    kept = ys if inline else jax.vmap(report)(ts, ys)
+    ys: PyTree[Array] = solution.ys
+    kept = jax.vmap(report)(ts, jnp.asarray(ys)) if backsolve else ys
     result, theirs = solution.result, diffrax.RESULTS
     stalled = result == theirs.dt_min_reached
-    finite = all_finite(kept) & all_finite(ys)
     return kept, first_failure(
         code_if(result == theirs.max_steps_reached, RESULTS.max_steps_reached),
         code_if((result != theirs.successful) & ~stalled, RESULTS.solver_failed),
-        code_if(stalled | ~finite, RESULTS.diverged),
+        code_if(stalled | ~all_finite(kept), RESULTS.diverged),
+        code_if(_loses_increments(problem, equation), RESULTS.increments_lost),
     )
+
+
+def _reported(problem: Problem, time: SolverTime) -> Float[Array, " times"]:
+    """`StepTo` demands its own first and last times, to the last digit."""
+    controller, ts = problem.plan.controller, time.ts
+    if not isinstance(controller, diffrax.StepTo):
+        return ts
+    ends = (controller.ts[np.array([0, -1])] - time.shift).astype(ts.dtype)
+    close = jnp.abs(ends - ts[np.array([0, -1])]) <= rounding_margin(
+        time.clock.origin, ts[-1]
+    )
+    first, last = jnp.where(close, ends, ts[np.array([0, -1])])
+    ts = jnp.clip(ts, jnp.minimum(first, last), jnp.maximum(first, last))
+    return ts.at[0].set(first).at[-1].set(last)
+
+
+class _Measure(eqx.Module):
+    """The size of each entry of the solver's state, which is in `unit`."""
+
+    measure: Callable[[Array], Array] | None
+    unit: Array
+
+    def __call__(self, y: PyTree) -> PyTree:
+        if self.measure is None:  # A backward solve has a state of its own.
+            return jax.tree.map(jnp.abs, y)
+        return self.measure(y * self.unit) / self.unit
+
+
+def _stepping(
+    problem: Problem, time: SolverTime, limits: StepLimits, measure: _Measure
+) -> tuple[diffrax.AbstractSolver, diffrax.AbstractStepSizeController, Array | None]:
+    """The solver, the controller and the first step."""
+    plan = problem.plan
+    rtol, atol, _ = default_tolerances(time.unit)
+    if plan.schedule is not None:
+        stops = time.of(plan.stops.elapsed)
+        if time.jumps is not None:
+            stops = jax.lax.stop_gradient(stops)
+        controller = Scheduled(stops, plan.schedule.counts, time.jumps)
+        # A fixed step cannot be retried, so its root is asked for less closely.
+        return with_tolerances(plan.solver, 100 * rtol, 100 * atol), controller, None
+    if plan.controller is None:
+        patient = is_implicit(plan.solver) or measure.measure is None
+        budget = plan.max_steps * limits.step_factor
+        budget = budget if plan.default_max_steps and not patient else None
+        controller = Adaptive(limits, measure, budget)
+        solver = with_tolerances(plan.solver, rtol, atol)
+        return solver, landing_on(controller, time.jumps, None), None
+    # Interpolating between the steps of an SDE would smooth its paths.
+    steps = None if problem.noise is None else jax.lax.stop_gradient(time.ts)
+    controller = landing_on(shifted(plan.controller, time.shift), time.jumps, steps)
+    backward = problem.clock.elapsed[-1] < 0
+    dt0 = None if plan.dt is None else jnp.where(backward, -plan.dt, plan.dt)
+    return plan.solver, controller, dt0
+
+
+def _loses_increments(problem: Problem, equation: Equation) -> Array | bool:
+    """Whether rounding swallows fixed steps that would add up to a real change."""
+    plan, y0 = problem.plan, jax.lax.stop_gradient(equation.y0)
+    if plan.schedule is None or plan.dt is None or y0.dtype != jnp.float32:
+        return False
+    times = problem.clock.elapsed[-1] * jnp.array([0, 0.5], y0.dtype)
+    rates = jax.vmap(equation.field, (0, None))(times, y0)
+    change, size = jnp.abs(rates * 2 * times[1]), jnp.abs(y0)
+    # The change must persist for a part in 10,000, or the state is at an equilibrium.
+    moved = jax.vmap(equation.field)(times, y0 + 1e-4 * size * jnp.sign(rates))
+    real = (change > 1e-4 * size) & (moved * rates > 0)
+    # An increment of eight roundings is still biased by up to 6 %.
+    return (real & (jnp.abs(rates) * plan.dt < 8 * epsilon(y0) * size)).all(0).any()
 
 
 class _Explicit(eqx.Module):
     """A vector field with its closure as leaves, which a backward solve needs."""
 
-    converted: Any
+    converted: Callable[[Array, Array], Array]
 
     @classmethod
     def of(cls, field: Callable[..., Array], t: Array, y: Array) -> "_Explicit":
         return cls(eqx.filter_closure_convert(lambda t, y: field(t, y, None), t, y))
 
-    def __call__(self, t: Any, y: Array, args: Any) -> Array:
+    def __call__(self, t: ArrayLike, y: Array, args: None) -> Array:
         return self.converted(jnp.asarray(t, y.dtype), y)
-
-
-def _is_shared(noise: Any) -> bool:
-    return noise is not None and isinstance(noise[1], SharedPath)
-
-
-def _with_tolerances(solver: Any, rtol: float, atol: float) -> diffrax.AbstractSolver:
-    """Give an implicit solver the tolerances that fixed steps do not supply."""
-    if not isinstance(solver, diffrax.AbstractImplicitSolver):
-        return solver
-    finder: Any = solver.root_finder
-    if eqx.is_array_like(finder.rtol):
-        return solver
-    return eqx.tree_at(
-        lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm),
-        solver,
-        (100 * rtol, 100 * atol, optimistix.max_norm),
-    )

@@ -24,14 +24,16 @@ from .._base.results import (
 from .._base.times import describe_times
 from .._base.transforms import numpy_promotion, where_rows
 from .._systems.base import AbstractSystem
-from .._systems.tabulated import tabulation
+from .._systems.tabulated import Strays, tabulation
 from .chunks import Chunk, fold_chunks, kept_shape
 from .devices import Placement, batch_placement, over_devices
+from .explain import Explanation, first_starts
 from .noise import NoiseSource
 from .plan import SolverOptions
 from .problem import Problem
 from .read import check_starts, read_paths, read_problem
-from .step_error import step_error, warn_of_long_steps, warn_of_strays
+from .step_error import StepErrors, step_errors, warn_of_step_errors
+from .strays import RARE_SHARE, warn_of_strays
 
 
 class Estimate(eqx.Module):
@@ -46,6 +48,7 @@ class Estimate(eqx.Module):
             start of a conditional mean.
         count: How many paths the mean is over, shaped like `result`.
         error: As for `Paths`.
+        strayed: How many of the paths `simulate` would mark in `strayed`.
     """
 
     ts: Float[Array, " times"]
@@ -54,6 +57,7 @@ class Estimate(eqx.Module):
     result: RESULTS
     count: Int[Array, "*batch"]
     error: Float[Array, ""]
+    strayed: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.int32(0))
 
     def __repr__(self) -> str:
         def describe() -> tuple[str, dict[str, str]]:
@@ -100,7 +104,7 @@ class Tally(NamedTuple):
 class _Totals(NamedTuple):
     tally: Tally
     worst: Codes
-    strays: Int[Array, ""]
+    strays: Strays
 
 
 def estimate(
@@ -147,19 +151,14 @@ def estimate(
     if not len(starts):
         raise ValueError("`y0` is empty, but a mean needs at least one start.")
     problem = read_problem(
-        system,
-        clock,
-        dt,
-        throw,
-        options,
-        NoiseSource(key, brownian, increments),
-        starts,
+        system, clock, dt, throw, options, NoiseSource(key, brownian, increments)
     )
     f = as_function("f", f, "y")
-    out, strays = _estimate(problem, f, starts, single, batch_placement(starts))
-    warn_of_long_steps(out.error, out.result)
+    out, strays, errors = _estimate(problem, f, starts, single, batch_placement(starts))
+    warn_of_step_errors(errors, out.result, throw)
     warn_of_strays(strays, len(starts))
-    return raise_if_failed(out, out.result, throw)
+    explain = Explanation(problem, lambda: first_starts(starts))
+    return raise_if_failed(out, out.result, throw, explain=explain)
 
 
 @eqx.filter_jit
@@ -170,34 +169,38 @@ def _estimate(
     y0: Array,
     single: bool,
     placement: Placement | None,
-) -> tuple[Estimate, Int[Array, ""]]:
-    """The estimate, and how many of its paths strayed."""
+) -> tuple[Estimate, Strays, StepErrors]:
+    """The estimate, how many of its paths strayed, and the errors of its steps."""
     check_starts(problem, y0, single)
     tables, clock = tabulation(problem.system), problem.clock
 
     def keep(elapsed: Array, y: Array) -> tuple[Array, Array]:
-        return call("f", f, y.dtype, y), y if tables.has_snapshots else y[:0]
+        return call("f", f, y.dtype, y), y if tables.has_domain else y[:0]
 
     def add(total: _Totals, chunk: Chunk) -> _Totals:
         (tally, worst, strays), (values, ys) = total, chunk.kept
         finite = jnp.isfinite(values).reshape(len(values), -1).all(1)
         codes = first_failure(chunk.codes, code_if(~finite, RESULTS.diverged))
         used = chunk.fresh & (codes == 0)
-        strayed = used & tables.strayed(clock, ys[:, 0], ys[:, -1])
+        strayed = tables.strays(clock, ys[:, 0], ys[:, -1]).count(used)
         return _Totals(
             tally.merge(Tally.of(values, used)),
             jnp.maximum(worst, codes.max()),
-            strays + strayed.sum(dtype=jnp.int32),
+            jax.tree.map(jnp.add, strays, strayed),
         )
 
     def local(y0: Array, first: Array | int) -> PyTree:
         zeros = jnp.zeros(kept_shape(problem, y0, keep)[0].shape, y0.dtype)
-        empty = _Totals(Tally(jnp.int32(0), zeros, zeros), jnp.int32(0), jnp.int32(0))
+        empty = _Totals(
+            Tally(jnp.int32(0), zeros, zeros),
+            jnp.int32(0),
+            Strays(*jnp.zeros(3, jnp.int32)),
+        )
         tally, worst, strays = fold_chunks(problem, y0, keep, add, empty, first)
-        if placement is not None:
+        if placement is not None and placement.axes:
             tallies = jax.lax.all_gather(tally, placement.axes)
             tally = jax.lax.scan(lambda a, b: (a.merge(b), None), empty[0], tallies)[0]
-        out = (tally, worst, strays, step_error(problem, y0))
+        out = (tally, worst, strays, step_errors(problem, y0))
         return jax.tree.map(lambda x: x[None], out)
 
     tallies, worst, strays, error = over_devices(local, y0, placement)
@@ -205,5 +208,8 @@ def _estimate(
     tally = jax.tree.map(lambda x: x.max(0), tallies)
     result = as_result(worst.max())
     value, stderr = tally.value(), tally.stderr()
-    out = Estimate(clock.ts, value, stderr, result, tally.number, error.max())
-    return out, strays.sum()
+    strays = jax.tree.map(jnp.sum, strays)
+    outside = jnp.where(strays.outside > RARE_SHARE * len(y0), strays.outside, 0)
+    strayed = jnp.maximum(jnp.maximum(strays.ran_away, strays.unspread), outside)
+    out = Estimate(clock.ts, value, stderr, result, tally.number, error.max(), strayed)
+    return out, strays, error.max(0)

@@ -1,5 +1,6 @@
 """Fixed explicit steps of a whole batch in one loop."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -41,15 +42,16 @@ class FixedSteps(AbstractIntegrator):
         self, problem: Problem, y0: Starts, ids: Ids, keep: Keep
     ) -> tuple[PyTree, Codes]:
         kept, last = take_steps(
-            problem, y0, ids, keep, even_edges(problem.clock.elapsed)
+            problem, y0, ids, keep, even_edges(problem.plan.stops.elapsed)
         )
         return kept, code_if(~jnp.isfinite(last).all(1), RESULTS.diverged)
 
 
 class _Batch(NamedTuple):
-    """The states of all paths, and the noise of their next step."""
+    """The states of all paths, what rounding took of them, and their next noise."""
 
     y: Packed
+    lost: Packed | None
     drawn: Drawn
 
 
@@ -98,16 +100,17 @@ def take_steps(
             return block(batch, k, index), plan.meter.step(meter, progress)
 
         carry = _repeat(advance, carry, padding[k] + counts[k], schedule, plan)
-        return carry, report(clock.elapsed[k + 1], unpack(carry[0].y))
+        return carry, report(plan.stops.elapsed[k + 1], unpack(carry[0].y))
 
     drawn = problem.noise and problem.noise.for_step(ids, jnp.uint32(0))
-    carry = (_Batch(pack(y0), drawn), plan.meter.init())
+    lost = pack(jnp.zeros_like(y0)) if plan.compensated else None
+    carry = (_Batch(pack(y0), lost, drawn), plan.meter.init())
     (batch, meter), later = jax.lax.scan(interval, carry, jnp.arange(len(counts)))
     plan.meter.close(meter)
     kept = jax.tree.map(
         lambda a, b: jnp.concatenate([a, jnp.moveaxis(b, 0, 1)], axis=1), start, later
     )
-    return kept, unpack(batch.y)
+    return plan.stops.reported(kept), unpack(batch.y)
 
 
 def _take_block(
@@ -121,29 +124,30 @@ def _take_block(
     """The steps between `times`, with `group` of them to a pass over the batch."""
     system, solver, noise = problem.system, problem.plan.solver, problem.noise
     widths = jnp.diff(times)
-    rows = jax.vmap(
-        lambda t, h: tabulate_stages(system, solver, problem.clock.origin, t, h)
-    )(times[:-1], widths)
+    rows = jax.vmap(functools.partial(tabulate_stages, problem))(times[:-1], widths)
     slots = jnp.arange(len(widths), dtype=jnp.uint32)
     shared = noise and noise.shared(problem.clock, times)
     for_block = noise and noise.for_block(ids, numbers[0])
     kicks = NoiseStep(safe_sqrt(widths), slots, numbers[:-1], shared)
 
-    def move(y: Packed, path: Array, drawn: Array | None, steps: _Steps) -> Packed:
+    def move(
+        y: Packed, lost: Packed | None, drawn: Array | None, path: Array, steps: _Steps
+    ) -> tuple[Packed, Packed | None]:
         increments = noise and noise.increments(path, drawn, steps.noise)
         for i in range(group):
             rows = stage(steps.rows, i)
-            new, _ = runge_kutta(system, solver, rows, steps.width[i], y)
+            new, _ = runge_kutta(system, solver, rows, steps.width[i], y, base=lost)
             if increments:
                 new = add(new, diffuse(system, stage(rows, 0), y, increments[i]))
-            y = new
-        return y
+            y, lost = (new, None) if lost is None else _compensated_sum(y, new)
+        return y, lost
 
     @checkpoint
     def advance(batch: _Batch, steps: _Steps) -> tuple[_Batch, None]:
-        drawn = batch.drawn if for_block is None else for_block
-        y = jax.vmap(move, (0, 0, 1, None))(batch.y, ids, drawn, steps)
-        return _Batch(y, noise and noise.for_step(ids, steps.following[-1])), None
+        if for_block is not None:
+            batch = batch._replace(drawn=for_block)
+        y, lost = jax.vmap(move, (0, 0, 1, 0, None))(*batch, ids, steps)
+        return _Batch(y, lost, noise and noise.for_step(ids, steps.following[-1])), None
 
     groups = jax.tree.map(
         lambda x: x.reshape(len(x) // group, group, *x.shape[1:]),
@@ -154,6 +158,13 @@ def _take_block(
     single = len(used_stages(solver).times) == 1 and noise is None
     paired = single and needs_own_loop(tabulation(system).hints, staged=False)
     return jax.lax.scan(advance, batch, groups, unroll=2 if paired else 1)[0]
+
+
+def _compensated_sum(y: Packed, change: Packed) -> tuple[Packed, Packed]:
+    """Kahan's sum, and the part of `change` that rounding left out of it."""
+    new = add(y, change)
+    lost = jax.tree.map(lambda a, b, c: c - (b - a), y, new, change)
+    return new, jax.lax.stop_gradient(lost)
 
 
 def _repeat(

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import lineax
 from jaxtyping import Array
 
-from .._base.times import Clock
-from .._systems.base import AbstractSystem, State
+from .._systems.base import State
 from .._systems.noise import dense_noise, has_additive_noise
+from .plan import unwrapped
+from .problem import Problem
 from .tolerances import Field
 
 _MAX_DENSE = 64  # Some solvers take only a matrix; a large diagonal stays an operator.
@@ -20,14 +21,13 @@ _MAX_DENSE = 64  # Some solvers take only a matrix; a large diagonal stays an op
 Diffusion: TypeAlias = Callable[[Array, State], Array | lineax.AbstractLinearOperator]
 
 
-def sde_fields(
-    system: AbstractSystem, clock: Clock, solver: diffrax.AbstractSolver, x0: State
-) -> tuple[Field, Diffusion]:
-    """The drift and the diffusion with which `solver` finds the Itô solution."""
+def sde_fields(problem: Problem, x0: State) -> tuple[Field, Diffusion]:
+    """The drift and the diffusion with which the solver finds the Itô solution."""
+    system, clock, solver = problem.system, problem.clock, problem.plan.solver
     additive = has_additive_noise(
         system, system.tabulate(clock.origin, clock.elapsed[0]), x0
     )
-    inner = getattr(solver, "solver", solver)
+    inner = unwrapped(solver)
     if not additive and isinstance(inner, diffrax.SEA | diffrax.ShARK | diffrax.SRA1):
         raise ValueError(
             f"`solver={type(inner).__name__}()` needs noise that does not depend on "

@@ -13,18 +13,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, Shaped, UInt32
 
 from .._base.inputs import as_key, check_type, concrete
 from .._base.internals import fused_key, hash_words
 from .._base.times import Clock, absolute
 from .._systems.base import AbstractSystem
-from .brownian import SharedPath, keyed_path
+from .brownian import SharedPath, extent, keyed_path
 from .gaussian import box_muller
-from .plan import Plan
-from .runge_kutta import is_explicit
+from .plan import Plan, is_explicit
 from .schedule import GROUP
+from .solver_time import SolverTime
 
 Ids = UInt32[Array, " batch"]
 """The number of each path in its batch."""
@@ -59,7 +58,7 @@ class AbstractNoise(eqx.Module):
         """The increments of one path over a group of fixed steps."""
 
     @abc.abstractmethod
-    def path(self, path: Array, clock: Clock, plan: Plan) -> diffrax.AbstractPath:
+    def path(self, path: Array, time: SolverTime, plan: Plan) -> diffrax.AbstractPath:
         """The noise of one path, for a diffrax solver."""
 
     def of_size(self, size: int, clock: Clock, plan: Plan) -> "AbstractNoise":
@@ -71,6 +70,11 @@ class AbstractNoise(eqx.Module):
 
     def covers(self, clock: Clock) -> Bool[Array, ""] | bool:
         return True
+
+    @property
+    def resolution(self) -> ArrayLike:
+        """The length of time below which the path is smooth, and so not Brownian."""
+        return 0.0
 
     def shared(self, clock: Clock, times: Float[Array, " edges"]) -> Array | None:
         """What all paths have in common in the steps between these elapsed times."""
@@ -92,8 +96,10 @@ class AbstractKeyedNoise(AbstractNoise):
         step = jnp.asarray(step, jnp.uint32)
         return fused_key(jnp.stack([self.seed[0], self.seed[1], path, step]))
 
-    def path(self, path: Array, clock: Clock, plan: Plan) -> diffrax.AbstractPath:
-        return keyed_path(self._key(path, 0), self.size, clock, plan)
+    def path(self, path: Array, time: SolverTime, plan: Plan) -> diffrax.AbstractPath:
+        # The fused generator is hundreds of times slower inside diffrax's paths.
+        key = jr.fold_in(jr.wrap_key_data(self.seed, impl="threefry2x32"), path)
+        return keyed_path(key, self.size, time, plan)
 
 
 class GaussianNoise(AbstractKeyedNoise):
@@ -130,6 +136,61 @@ class GroupedNoise(AbstractKeyedNoise):
         a, b, c, d = hash_words(key, jnp.uint32(0))
         normals = enumerate((*box_muller(a, b), *box_muller(c, d)))
         return [steps.root[i] * z[None].astype(steps.root.dtype) for i, z in normals]
+
+
+class PairedNoise(AbstractKeyedNoise):
+    """The same path as `GaussianNoise` has on steps of half the length."""
+
+    def for_step(self, ids: Ids, number: Array) -> Drawn:
+        fine = GaussianNoise(self.seed, size=self.size)
+        halves = jax.vmap(fine.for_step, (None, 0))(
+            ids, 2 * number + jnp.arange(2, dtype=number.dtype)
+        )
+        return jnp.sum(jnp.asarray(halves), axis=0) * 0.5**0.5
+
+    def increments(
+        self, path: Array, drawn: Array | None, steps: NoiseStep
+    ) -> list[Float[Array, " noise"]]:
+        return GaussianNoise(self.seed).increments(path, drawn, steps)
+
+
+class MirroredNoise(AbstractNoise):
+    """Each odd path has the negative of the noise of the path before it."""
+
+    noise: AbstractNoise
+
+    def of_size(self, size: int, clock: Clock, plan: Plan) -> AbstractNoise:
+        return MirroredNoise(self.noise.of_size(size, clock, plan), size=size)
+
+    def for_step(self, ids: Ids, number: Array) -> Drawn:
+        return self.noise.for_step(ids // 2, number)
+
+    def increments(
+        self, path: Array, drawn: Array | None, steps: NoiseStep
+    ) -> list[Float[Array, " noise"]]:
+        own = self.noise.increments(path // 2, drawn, steps)
+        return [jnp.where(path & 1, -dw, dw) for dw in own]
+
+    def path(self, path: Array, time: SolverTime, plan: Plan) -> diffrax.AbstractPath:
+        return self.noise.path(path, time, plan)
+
+
+class GivenNoise(AbstractNoise):
+    """Standard normals that the caller has drawn, for each step of each path."""
+
+    normals: Float[Array, "steps noise batch"]
+
+    def for_step(self, ids: Ids, number: Array) -> Drawn:
+        return self.normals[jnp.minimum(number, len(self.normals) - 1)]
+
+    def increments(
+        self, path: Array, drawn: Array | None, steps: NoiseStep
+    ) -> list[Float[Array, " noise"]]:
+        assert drawn is not None
+        return [steps.root[0] * drawn]
+
+    def path(self, path: Array, time: SolverTime, plan: Plan) -> diffrax.AbstractPath:
+        raise ValueError("Given normals need fixed steps of `diffrax.Euler()`.")
 
 
 class TwoPointNoise(AbstractKeyedNoise):
@@ -175,14 +236,17 @@ class SharedNoise(AbstractNoise):
         rest = self.rest.of_size(size - shared, clock, plan)
         return SharedNoise(self.brownian, rest, size=size)
 
-    def extent(self) -> tuple[ArrayLike, ArrayLike]:
-        path = self.brownian
-        return getattr(path, "t0", -np.inf), getattr(path, "t1", np.inf)
-
     def covers(self, clock: Clock) -> Bool[Array, ""]:
-        low, high = self.extent()
+        low, high = extent(self.brownian)
         slack = 1e-6 * jnp.abs(clock.elapsed[-1])
         return (clock.ts[0] >= low - slack) & (clock.ts[-1] <= high + slack)
+
+    @property
+    def resolution(self) -> ArrayLike:
+        path = self.brownian
+        if not isinstance(path, diffrax.VirtualBrownianTree):
+            return 0.0
+        return path.tol * (path.t1 - path.t0)  # A tree keeps it as a share of its span.
 
     def shared(self, clock: Clock, times: Float[Array, " edges"]) -> Array:
         def increment(start: Array, end: Array) -> Array:
@@ -191,7 +255,7 @@ class SharedNoise(AbstractNoise):
                 raise ValueError("`brownian` must be a diffrax path of shape `(q,)`.")
             return jnp.atleast_1d(value).astype(clock.ts.dtype)
 
-        times = jnp.clip(absolute(clock.origin, times), *self.extent())
+        times = jnp.clip(absolute(clock.origin, times), *extent(self.brownian))
         return jax.vmap(increment)(times[:-1], times[1:])
 
     def for_step(self, ids: Ids, number: Array) -> Drawn:
@@ -204,8 +268,8 @@ class SharedNoise(AbstractNoise):
         own = [] if self.rest is None else self.rest.increments(path, drawn, steps)
         return [jnp.concatenate([steps.shared[0], *own])]
 
-    def path(self, path: Array, clock: Clock, plan: Plan) -> diffrax.AbstractPath:
-        return SharedPath(self.brownian, clock.ts.dtype)
+    def path(self, path: Array, time: SolverTime, plan: Plan) -> diffrax.AbstractPath:
+        return SharedPath(self.brownian, time.shift)
 
 
 class NoiseSource(NamedTuple):
@@ -249,6 +313,6 @@ def read_noise(
     with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
         covers = concrete(noise.covers(clock))
     if covers is not None and not covers:
-        low, high = noise.extent()
+        low, high = extent(brownian)
         raise ValueError(f"`brownian` covers [{low}, {high}], but `ts` leaves that.")
     return noise

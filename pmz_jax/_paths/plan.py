@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.inputs import Data, as_array, as_count, check_type, require
+from .._base.inputs import Data, as_array, as_count, check_type, is_traced, require
+from .._base.internals import tableau_of
 from .._base.results import RESULTS, Codes, code_if, first_failure
 from .._base.times import Clock
-from .schedule import GROUP, Schedule, lay_out, make_schedule
+from .schedule import GROUP, Schedule, Stops, lay_out, make_schedule, make_stops
 
 DEFAULT_SDE_STEPS = 1000
 DEFAULT_MAX_STEPS = 16384
@@ -42,16 +43,22 @@ class SolverOptions(TypedDict, total=False):
 
 
 class Plan(eqx.Module):
-    """The solver options, checked. Steps are fixed if there is a `schedule`."""
+    """The solver options, checked. Steps are fixed if there is a `schedule`.
+
+    If `compensated`, fixed steps carry what rounding loses on to the next.
+    """
 
     solver: diffrax.AbstractSolver
     controller: diffrax.AbstractStepSizeController | None
     adjoint: diffrax.AbstractAdjoint
     meter: diffrax.AbstractProgressMeter
     dt: Float[Array, ""] | None
+    stops: Stops
     schedule: Schedule | None
     max_steps: int = eqx.field(static=True)
     default_dt: bool = eqx.field(static=True)
+    default_max_steps: bool = eqx.field(static=True)
+    compensated: bool = eqx.field(static=True, default=False)
 
     def status(self, clock: Clock, stochastic: bool) -> Codes:
         """Whether traced times and steps are valid."""
@@ -79,6 +86,7 @@ class Plan(eqx.Module):
 
 def make_plan(
     clock: Clock,
+    jumps: Float[Array, " jumps"] | None,
     stochastic: bool,
     dt: Data | None,
     options: SolverOptions,
@@ -102,9 +110,9 @@ def make_plan(
 
     default_dt = dt is None and controller is None and stochastic
     step = _default_step(clock) if default_dt else _read_step(dt, clock)
-    schedule = None
+    schedule, stops = None, make_stops(clock, jumps)
     if step is not None and controller is None:
-        schedule = make_schedule(clock, step)
+        schedule = make_schedule(clock, stops.elapsed, step)
     elif not isinstance(solver, diffrax.AbstractAdaptiveSolver) and isinstance(
         controller, diffrax.AbstractAdaptiveStepSizeController | None
     ):
@@ -118,11 +126,25 @@ def make_plan(
     elif schedule is not None and schedule.blocks is not None:
         # A power of two, so that a slightly different `dt` does not recompile.
         max_steps = 1 << int(np.sum(np.asarray(schedule.counts))).bit_length()
+    elif schedule is not None:
+        # Traced jumps hide the count, but add no more than a step each.
+        known = not is_traced((clock, step))
+        steps = abs(np.asarray(clock.elapsed)[-1]) / np.asarray(step) if known else 0
+        max_steps = max(DEFAULT_MAX_STEPS, 2 * int(steps)) + len(stops.elapsed)
     else:
-        max_steps = adaptive_max_steps if schedule is None else DEFAULT_MAX_STEPS
+        max_steps = adaptive_max_steps
     meter = as_meter(options.get("progress_meter"))
     return Plan(
-        solver, controller, adjoint, meter, step, schedule, max_steps, default_dt
+        solver,
+        controller,
+        adjoint,
+        meter,
+        dt=step,
+        stops=stops,
+        schedule=schedule,
+        max_steps=max_steps,
+        default_dt=default_dt,
+        default_max_steps=options.get("max_steps") is None,
     )
 
 
@@ -183,3 +205,19 @@ def _check_sde_solver(solver: diffrax.AbstractSolver) -> None:
             "or the Stratonovich solution of a general SDE. Use `diffrax.Euler()`, "
             "`diffrax.Heun()`, `diffrax.ItoMilstein()` or `diffrax.SPaRK()`."
         )
+
+
+def is_explicit(solver: diffrax.AbstractSolver, stochastic: bool) -> bool:
+    """Whether the library's own steps reproduce `solver`."""
+    tableau = tableau_of(solver)
+    return tableau is not None and (not stochastic or len(tableau.times) == 1)
+
+
+def is_implicit(solver: diffrax.AbstractSolver) -> bool:
+    return isinstance(solver, diffrax.AbstractImplicitSolver)
+
+
+def unwrapped(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    while isinstance(solver, diffrax.AbstractWrappedSolver):
+        solver = solver.solver
+    return solver

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._base.derivatives import isolate
+from .._base.derivatives import isolate, with_checked_derivatives
 from .._base.limits import MAX_CHUNK
 from .._base.results import RESULTS, Codes, code_if, first_failure
 from .._base.times import Clock
@@ -92,11 +92,14 @@ class Problem(eqx.Module):
     def isolated(
         self, fn: Callable[..., tuple[T, Codes]], *batch: Array
     ) -> tuple[T, Codes]:
-        """`fn(self, *batch)`, with failures kept out of gradients unless they raise."""
+        """`fn(self, *batch)`. A failure raises, or is kept out of derivatives."""
+        if not self.traced:
+            return fn(self, *batch)
+        if self.throw:
+            return with_checked_derivatives(lambda *batch: fn(self, *batch), *batch)
         quiet = isinstance(self.plan.meter, diffrax.NoProgressMeter)
         return isolate(
             lambda *batch: fn(self, *batch),
             *batch,
-            enabled=not self.throw,
             silent=None if quiet else lambda *batch: fn(self.silent(), *batch),
         )

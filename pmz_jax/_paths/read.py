@@ -1,19 +1,24 @@
 """Turning the arguments of a solve into a `Problem`."""
 
-import jax
-from jax.typing import DTypeLike
-from jaxtyping import Array
+import dataclasses
 
-from .._base.inputs import Data, as_array, float_dtype, is_traced
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from .._base.inputs import Data, as_array, float_dtype
+from .._base.internals import is_eager
 from .._base.times import Clock, read_times
 from .._systems.base import AbstractSystem, check_fits, check_system
 from .._systems.tabulated import tabulation
+from .devices import with_whole_rows
 from .diffeqsolve import Diffeqsolve
+from .exact import ExactPaths
 from .fixed import FixedSteps
 from .noise import NoiseSource, read_noise
-from .plan import Plan, SolverOptions, make_plan
+from .plan import Plan, SolverOptions, is_explicit, make_plan
 from .problem import AbstractIntegrator, Problem
-from .runge_kutta import is_explicit
 from .shared_grid import SharedGrids
 
 
@@ -24,18 +29,23 @@ def read_problem(
     throw: bool,
     options: SolverOptions,
     source: NoiseSource,
-    starts: Array | None = None,
+    jumps: Float[Array, " jumps"] | None = None,
 ) -> Problem:
-    """Check a solve of paths. Without `starts`, they are taken to be traced."""
+    """Check a solve of paths. `jumps` stands in for those that the system declares."""
+    jumps = system.jumps_since(clock.origin) if jumps is None else jumps
     tables = tabulation(system)
     tables.check_times(clock)
-    plan = make_plan(clock, system.stochastic, dt, options)
+    plan = make_plan(clock, jumps, system.stochastic, dt, options)
+    # Fewer steps cannot lose more than the default tolerance, and float64 never does.
+    if clock.ts.dtype == np.float32 and plan.max_steps > 128:
+        plan = dataclasses.replace(
+            plan, compensated=plan.max_steps > 2**14 or tables.drowns_increments()
+        )
     noise = read_noise(system, clock, plan, source)
     if noise is not None and tables.hints.fuse_stages:
         plan, noise = noise.grouped(plan)
-    traced = starts is None or is_traced((system, clock, starts))
     integrator = choose_integrator(system, clock, plan)
-    return Problem(system, clock, plan, noise, integrator, bool(throw), traced)
+    return Problem(system, clock, plan, noise, integrator, bool(throw), not is_eager())
 
 
 def choose_integrator(
@@ -45,6 +55,12 @@ def choose_integrator(
     explicit = is_explicit(plan.solver, system.stochastic)
     if (explicit and plan.schedule is not None) or len(clock.ts) == 1:
         return FixedSteps()
+    if (
+        plan.controller is None
+        and plan.schedule is None
+        and tabulation(system).has_exact_paths
+    ):
+        return ExactPaths()
     if explicit and plan.controller is None and tabulation(system).has_snapshots:
         return SharedGrids()
     return Diffeqsolve()
@@ -52,7 +68,7 @@ def choose_integrator(
 
 def read_starts(y0: Data, dtype: DTypeLike) -> tuple[Array, bool]:
     """`y0` as a batch, and whether it was one start."""
-    starts = as_array("y0", y0, dtype)
+    starts = with_whole_rows(as_array("y0", y0, dtype))
     if starts.ndim > 2 or starts.shape[-1:] == (0,):
         raise ValueError(
             "`y0` must have shape `(m,)` for one start or `(batch, m)` for many, but "

@@ -11,9 +11,11 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.internals import Tableau, tableau_of
 from .._base.linalg import total
+from .._base.times import inside
 from .._systems.base import AbstractSystem
 from .._systems.tabulated import tabulation
 from .fusion import in_own_loop, needs_own_loop
+from .problem import Problem
 
 Packed: TypeAlias = Array | tuple[Array, ...]
 """A state, or a batch of them, in the layout that steps work on."""
@@ -36,12 +38,6 @@ def add(y: Packed, change: Packed) -> Packed:
     return jax.tree.map(jnp.add, y, change)
 
 
-def is_explicit(solver: diffrax.AbstractSolver, stochastic: bool) -> bool:
-    """Whether the steps of this module reproduce `solver`."""
-    tableau = tableau_of(solver)
-    return tableau is not None and (not stochastic or len(tableau.times) == 1)
-
-
 def used_stages(solver: diffrax.AbstractSolver, estimate: bool = False) -> Tableau:
     """The tableau, less a last stage that only estimates the error."""
     table = tableau_of(solver)
@@ -52,20 +48,23 @@ def used_stages(solver: diffrax.AbstractSolver, estimate: bool = False) -> Table
 
 
 def tabulate_stages(
-    system: AbstractSystem,
-    solver: diffrax.AbstractSolver,
-    origin: Array,
+    problem: Problem,
     start: Float[Array, ""],
     width: Float[Array, ""],
     estimate: bool = False,
 ) -> PyTree:
     """The system's rows at every stage of one step."""
-    fractions = used_stages(solver, estimate).times
+    origin, fractions = (
+        problem.clock.origin,
+        used_stages(problem.plan.solver, estimate).times,
+    )
     times = start + width * fractions.astype(start.dtype)
-    return jax.vmap(lambda t: system.tabulate(origin, t))(times)
+    if problem.plan.stops.jumps is not None:
+        times = inside(origin, times, start, start + width)
+    return jax.vmap(lambda t: problem.system.tabulate(origin, t))(times)
 
 
-def stage(rows: PyTree, index: int) -> PyTree:
+def stage(rows: PyTree, index: Array | int) -> PyTree:
     return jax.tree.map(lambda x: x[index], rows)
 
 
@@ -76,8 +75,12 @@ def runge_kutta(
     width: Float[Array, ""],
     y: Packed,
     estimate: bool = False,
+    base: Packed | None = None,
 ) -> tuple[Packed, Packed]:
-    """One step of one path, and its embedded error if `estimate`."""
+    """One step of one path, and its embedded error if `estimate`.
+
+    The step's change is added to `base`, which is `y` by default.
+    """
     _, lower, weights, errors = used_stages(solver, estimate)
     hints, staged = tabulation(system).hints, len(weights) > 1
     own = needs_own_loop(hints, staged)
@@ -86,7 +89,8 @@ def runge_kutta(
         return pack(system.drift_from(stage(rows, index), unpack(y)))
 
     def euler(y: Packed) -> Packed:
-        return jax.tree.map(lambda x, k: x + width * k, y, slope(0, y))
+        start = y if base is None else base
+        return jax.tree.map(lambda x, k: x + width * k, start, slope(0, y))
 
     def once(fn: Callable[[Packed], Packed], y: Packed) -> Packed:
         return in_own_loop(hints, fn, y, width) if own else fn(y)
@@ -107,7 +111,8 @@ def runge_kutta(
 
     for index, coefficients in enumerate([(), *lower]):
         slopes.append(once(functools.partial(slope, index), advance(coefficients)))
-    return advance(weights), change(errors) if estimate else ()
+    new = add(y if base is None else base, change(weights))
+    return new, change(errors) if estimate else ()
 
 
 def diffuse(

@@ -1,4 +1,4 @@
-"""Laying out fixed steps between reported times."""
+"""Laying out steps between the times that they must land on."""
 
 from types import ModuleType
 from typing import TypeVar
@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.inputs import is_traced
 from .._base.limits import MAX_STEPS, check_size
@@ -25,8 +25,40 @@ GROUP = 4
 A = TypeVar("A", Array, np.ndarray)
 
 
+class Stops(eqx.Module):
+    """The elapsed times that steps land on: those to report at, and any `jumps`."""
+
+    elapsed: Float[Array, " stops"]
+    jumps: Float[Array, " jumps"] | None = None
+    rows: Int[Array, " times"] | None = None
+
+    def reported(self, values: PyTree) -> PyTree:
+        """The reported ones among `values`, whose second axis runs over the stops."""
+        if self.rows is None:
+            return values
+        return jax.tree.map(lambda x: x[:, self.rows], values)
+
+
+def make_stops(clock: Clock, jumps: Float[Array, " jumps"] | None) -> Stops:
+    if jumps is None or len(clock.elapsed) == 1:
+        return Stops(clock.elapsed)
+    xp: ModuleType = jnp if is_traced((clock, jumps)) else np
+    elapsed, given = xp.asarray(clock.elapsed), xp.asarray(jumps)
+    sign = xp.where(elapsed[-1] < 0, -1, 1).astype(elapsed.dtype)
+    # A jump outside the span becomes an interval of no length at its end.
+    interior = (sign * given > 0) & (sign * given < sign * elapsed[-1])
+    inner = xp.sort(xp.where(interior, sign * given, sign * elapsed[-1]))
+    if xp is np:
+        inner = inner[: max(interior.sum(), 1)]
+    both = xp.concatenate([sign * elapsed, inner])
+    order = xp.argsort(both, stable=True)
+    rows = xp.argsort(order)[: len(elapsed)].astype(np.int32)
+    with jax.ensure_compile_time_eval():
+        return Stops(*map(jnp.asarray, (sign * both[order], sign * inner, rows)))
+
+
 class Schedule(eqx.Module):
-    """How many equal steps cross each interval between reported times.
+    """How many equal steps cross each interval between stops.
 
     Steps run in blocks of `block`, the last of an interval padded with empty steps.
     An interval has up to `blocks` of them, which is `None` if `counts` is traced.
@@ -41,7 +73,7 @@ class Schedule(eqx.Module):
     group: int = eqx.field(static=True, default=1)
 
 
-def make_schedule(clock: Clock, dt: Array) -> Schedule:
+def make_schedule(clock: Clock, stops: Float[Array, " stops"], dt: Array) -> Schedule:
     def steps(xp: ModuleType, elapsed: A, start: A, dt: A) -> A:
         # Rounding in `ts` must not turn ten steps into eleven. Times may have been
         # float32 at some point, whose rounding is 1.2e-7.
@@ -50,9 +82,9 @@ def make_schedule(clock: Clock, dt: Array) -> Schedule:
         counts = xp.ceil(ratio - xp.minimum(rounding / dt, 0.01))
         return xp.where(ratio > 0, xp.maximum(counts, 1), 0)
 
-    given = (clock.elapsed, clock.origin, dt)
+    given = (stops, clock.origin, dt)
     if is_traced(given):
-        counts = steps(jnp, *jax.lax.stop_gradient((clock.elapsed, clock.ts[0], dt)))
+        counts = steps(jnp, *jax.lax.stop_gradient((stops, clock.ts[0], dt)))
         counts = jnp.minimum(counts, MAX_STEPS).astype(jnp.int32)
         return Schedule(counts, 4, None, True)
     elapsed, origin, step = (np.asarray(x, float) for x in given)

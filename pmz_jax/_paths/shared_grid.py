@@ -14,15 +14,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.derivatives import constant, with_derivatives_of
-from .._base.linalg import epsilon
+from .._base.limits import MAX_STEPS
+from .._base.linalg import epsilon, uneven
 from .._base.results import RESULTS, Codes, code_if, first_failure
-from .._base.times import Clock
 from .._base.transforms import where_rows
-from .._systems.base import AbstractSystem
 from .._systems.tabulated import tabulation
 from .fixed import take_steps
 from .noise import Ids
-from .plan import Plan
 from .problem import AbstractIntegrator, Keep, Problem, Starts, whole_state
 from .runge_kutta import (
     Edges,
@@ -37,6 +35,7 @@ from .schedule import Schedule
 from .tolerances import default_tolerances
 
 _STRIDE = 4  # Snapshots that a step of the coarsest grid crosses.
+_BUDGET = 32  # The most steps of the coarsest grid that count against `max_steps`.
 _GROUP = 1024  # Paths that are taken aside together, once few are left.
 
 Trajectories = Float[Array, "batch times state"]
@@ -51,12 +50,11 @@ class _Progress(NamedTuple):
     level: Int[Array, ""]
 
 
-def _coarsest_grid(
-    system: AbstractSystem, clock: Clock
-) -> tuple[Int[Array, " gaps"], Edges]:
+def _coarsest_grid(problem: Problem) -> tuple[Int[Array, " gaps"], Edges]:
     """The step counts of the coarsest grid, which is even in snapshots."""
-    marks = tabulation(system).snapshots_since(clock.origin)
-    marks, elapsed = jax.lax.stop_gradient((marks, clock.elapsed))
+    stops = problem.plan.stops.elapsed
+    marks = tabulation(problem.system).snapshots_since(problem.clock.origin)
+    marks, elapsed = jax.lax.stop_gradient((marks, stops))
     marks = marks.astype(elapsed.dtype)
     numbers = jnp.arange(len(marks), dtype=elapsed.dtype)
     places = jnp.interp(elapsed, marks, numbers)
@@ -65,17 +63,18 @@ def _coarsest_grid(
     def edges(k: Array, fraction: Array) -> Array:
         place = places[k] + fraction * (places[k + 1] - places[k])
         inner = jnp.interp(place, numbers, marks)
-        inner = jnp.where(fraction <= 0, clock.elapsed[k], inner)
-        return jnp.where(fraction >= 1, clock.elapsed[k + 1], inner)
+        inner = jnp.where(fraction <= 0, stops[k], inner)
+        return jnp.where(fraction >= 1, stops[k + 1], inner)
 
     return counts.astype(jnp.int32), edges
 
 
 def _solve_on_grid(
-    system: AbstractSystem, y0: Array, clock: Clock, plan: Plan, level: Array
+    problem: Problem, y0: Array, level: Array
 ) -> tuple[Trajectories, Bool[Array, " batch"]]:
     """Solve on one grid, and say which paths passed the error test throughout."""
-    counts, edges = _coarsest_grid(system, clock)
+    system, plan = problem.system, problem.plan
+    counts, edges = _coarsest_grid(problem)
     rtol = default_tolerances(y0).tabulated
     # A law of no spread is held to the size of the state, but not below round-off.
     floor = 1e-3 * rtol + 4 * epsilon(y0)
@@ -99,9 +98,7 @@ def _solve_on_grid(
 
         def step(j: Array, y: Packed) -> Packed:
             start, end = edges(k, jnp.stack([j, j + 1]).astype(y0.dtype) / count)
-            rows = tabulate_stages(
-                system, plan.solver, clock.origin, start, end - start, estimate=True
-            )
+            rows = tabulate_stages(problem, start, end - start, estimate=True)
             return jax.vmap(step_one, (0, None, None))(y, rows, end - start)
 
         y = jax.lax.fori_loop(jnp.int32(0), count, step, y)
@@ -109,23 +106,25 @@ def _solve_on_grid(
 
     y, later = jax.lax.scan(interval, pack(y0), jnp.arange(len(counts)))
     ys = jnp.concatenate([y0[:, None], jnp.moveaxis(later, 0, 1)], axis=1)
-    return ys, jnp.isfinite(unpack(y)).all(1)
+    return plan.stops.reported(ys), jnp.isfinite(unpack(y)).all(1)
 
 
 def _solve_by_levels(
-    system: AbstractSystem, y0: Array, clock: Clock, plan: Plan
+    problem: Problem, y0: Array
 ) -> tuple[Trajectories, Int[Array, " batch"]]:
     """Each path on the first grid that it passes, and that level, or -1 if none."""
-    steps = _coarsest_grid(system, clock)[0].sum().astype(y0.dtype)
+    clock, plan = problem.clock, problem.plan
+    steps = _coarsest_grid(problem)[0].sum().astype(y0.dtype)
     # Steps that only land on reported times do not use up the budget.
-    top = jnp.log2(plan.max_steps / jnp.minimum(steps, 32))
+    top = jnp.log2(plan.max_steps / jnp.minimum(steps, _BUDGET))
+    top = jnp.maximum(top, 0)
 
     def refine_until(y0: Array, state: _Progress, allowed: int) -> _Progress:
         """Refine until no more than `allowed` paths are pending."""
 
         def refine(state: _Progress) -> _Progress:
             ys, levels, pending, level = state
-            new, passed = _solve_on_grid(system, y0, clock, plan, level)
+            new, passed = _solve_on_grid(problem, y0, level)
             levels = jnp.where(pending & passed, level, levels)
             ys = where_rows(pending, new, ys)
             return _Progress(ys, levels, pending & ~passed, level + 1)
@@ -160,23 +159,48 @@ def _solve_by_levels(
 
 
 class SharedGrids(AbstractIntegrator):
-    """Derivatives are those on the finest grid that any path needed."""
+    """Derivatives are those on the finest grid that any path, or its neighbour, needs.
+
+    A path at an equilibrium passes on any grid, where its derivative may be unstable.
+    """
 
     def solve(
         self, problem: Problem, y0: Starts, ids: Ids, keep: Keep
     ) -> tuple[PyTree, Codes]:
-        system, clock, plan = problem.system, problem.clock, problem.plan
+        plan, (known, starts) = problem.plan, constant((problem, y0))
         meter = plan.meter.init()
-        ys, levels = _solve_by_levels(*constant((system, y0, clock)), plan)
+        ys, levels = _solve_by_levels(known, starts)
         plan.meter.close(meter)
         if problem.traced:
-            counts, edges = _coarsest_grid(system, clock)
-            schedule = Schedule(counts << jnp.maximum(levels.max(), 0), 1, None, True)
-            fixed = dataclasses.replace(plan.silent(), schedule=schedule)
-            problem = dataclasses.replace(problem, plan=fixed)
-            carrier, _ = take_steps(problem, y0, ids, whole_state, edges)
-            ys = with_derivatives_of(ys, carrier)
-        return jax.vmap(jax.vmap(keep), (None, 0))(clock.elapsed, ys), first_failure(
+            _, near = _solve_by_levels(known, _neighbours(known, starts))
+            level = jnp.maximum(levels, near).max(initial=0)
+            ys = with_derivatives_of(ys, _replay(problem, y0, ids, level))
+        kept = jax.vmap(jax.vmap(keep), (None, 0))(problem.clock.elapsed, ys)
+        return kept, first_failure(
             code_if(jnp.isinf(ys).any((1, 2)), RESULTS.diverged),
             code_if(levels < 0, RESULTS.max_steps_reached),
         )
+
+
+def _neighbours(problem: Problem, y0: Starts) -> Starts:
+    system, clock = problem.system, problem.clock
+    spread = tabulation(system).spread(system.tabulate(clock.origin, clock.elapsed[0]))
+    size = (spread + 0.01 * jnp.abs(y0)).astype(y0.dtype)
+    return y0 + 0.1 * uneven(y0.shape[1:], y0.dtype) * jnp.where(size > 0, size, 1e-3)
+
+
+def _replay(problem: Problem, y0: Starts, ids: Ids, level: Array) -> Trajectories:
+    """The paths on the grid of one level, by steps that can be differentiated."""
+    counts, edges = _coarsest_grid(problem)
+    snapshots = len(tabulation(problem.system).snapshots_since(problem.clock.origin))
+    # No interval has more steps than this at the top level.
+    most = (snapshots // (_STRIDE * _BUDGET) + 2) * problem.plan.max_steps
+    plan = dataclasses.replace(
+        problem.plan.silent(),
+        schedule=Schedule(counts << level, 1, None, True),
+        max_steps=min(max(most, snapshots), MAX_STEPS),
+        compensated=False,
+    )
+    return take_steps(
+        dataclasses.replace(problem, plan=plan), y0, ids, whole_state, edges
+    )[0]

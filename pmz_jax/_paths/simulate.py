@@ -9,22 +9,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.inputs import Data, on_host
-from .._base.internals import is_outermost, jit_with_wide_vectors
+from .._base.inputs import Data
+from .._base.internals import jit_with_wide_vectors
 from .._base.limits import MAX_OUTPUT, check_size
 from .._base.printing import numbers, outcome, summary
 from .._base.results import RESULTS, as_result, code, raise_if_failed
-from .._base.times import describe_times
+from .._base.times import Clock, describe_times
 from .._base.transforms import numpy_promotion
 from .._systems.base import AbstractSystem
-from .._systems.tabulated import tabulation
+from .._systems.tabulated import Strays, tabulation
 from .chunks import solve_paths
 from .devices import Placement, batch_placement, over_devices
+from .explain import Explanation, first_starts
 from .noise import NoiseSource
 from .plan import SolverOptions
-from .problem import Problem
+from .problem import Problem, Starts
 from .read import check_starts, read_paths, read_problem
-from .step_error import step_error, warn_of_long_steps, warn_of_strays
+from .step_error import StepErrors, step_errors, warn_of_step_errors
+from .strays import RARE_SHARE, warn_of_strays
 
 
 class Paths(eqx.Module):
@@ -35,10 +37,15 @@ class Paths(eqx.Module):
         ys: The states: `(T, m)` for one start, `(batch, T, m)` for many. A path that
             blew up is NaN or infinite from there on.
         result: A member of `RESULTS` for each path.
-        error: For an SDE without `dt`, the relative error of the default steps on
-            the drift. Otherwise zero.
+        error: For an SDE, the relative error of the default steps, of a `brownian`
+            that is coarser than the steps, or of a solver that does not suit the
+            noise. Above 0.02 it warns. For an ODE, zero.
         strayed: Whether each path of a surrogate ran far away from the flow's nodes,
-            where its closure is only a guess. Any such path gives a warning.
+            where its closure is only a guess. Any such path gives a warning. So do
+            starts that are `outside`, which are marked here too, if they make up over
+            5 % of the batch.
+        outside: Whether each start lies beyond the nodes of a surrogate whose closure
+            is not linear.
     """
 
     ts: Float[Array, " times"]
@@ -46,6 +53,7 @@ class Paths(eqx.Module):
     result: RESULTS
     error: Float[Array, ""]
     strayed: Bool[Array, "*batch"]
+    outside: Bool[Array, "*batch"] | None = None
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -104,6 +112,21 @@ def simulate(
         ```
     """
     starts, single, clock = read_paths(system, y0, ts)
+    source = NoiseSource(key, brownian, increments)
+    return _run(read_problem(system, clock, dt, throw, options, source), starts, single)
+
+
+def simulate_at(
+    system: AbstractSystem, y0: Starts, clock: Clock, key: PRNGKeyArray, throw: bool
+) -> Paths:
+    """`simulate` with no options, for starts and times that are checked already."""
+    return _run(
+        read_problem(system, clock, None, throw, {}, NoiseSource(key)), y0, False
+    )
+
+
+def _run(problem: Problem, starts: Starts, single: bool) -> Paths:
+    clock, throw = problem.clock, problem.throw
     placement = batch_placement(starts)
     check_size(
         "numbers in `ys`",
@@ -111,45 +134,43 @@ def simulate(
         MAX_OUTPUT,
         "Report at fewer `ts`, split `y0`, or use `estimate`, which stores no paths.",
     )
-    problem = read_problem(
-        system,
-        clock,
-        dt,
-        throw,
-        options,
-        NoiseSource(key, brownian, increments),
-        starts,
-    )
-    paths = _compiled_for(problem)(problem, starts, single, placement)
-    warn_of_long_steps(paths.error, paths.result)
-    warn_of_strays(on_host(paths.strayed).sum(), len(starts))
-    return raise_if_failed(paths, paths.result, throw)
+    paths, errors, strays = _compiled_for(problem)(problem, starts, single, placement)
+    warn_of_step_errors(errors, paths.result, throw)
+    warn_of_strays(strays, len(starts))
+    explain = Explanation(problem, lambda: first_starts(starts, ~paths.ok))
+    return raise_if_failed(paths, paths.result, throw, explain=explain)
 
 
 @numpy_promotion
 def _simulate(
     problem: Problem, y0: Array, single: bool, placement: Placement | None
-) -> Paths:
+) -> tuple[Paths, StepErrors, Strays]:
     check_starts(problem, y0, single)
     ys, codes = solve_paths(problem, y0, placement=placement)
 
-    def audit(ys: Array, _: Array | int) -> tuple[Array, Array]:
-        strayed = tabulation(problem.system).strayed(problem.clock, ys[:, 0], ys[:, -1])
-        return step_error(problem, ys[:, 0])[None], strayed
+    def audit(ys: Array, _: Array | int) -> tuple[Array, Strays]:
+        strays = tabulation(problem.system).strays(problem.clock, ys[:, 0], ys[:, -1])
+        return step_errors(problem, ys[:, 0])[None], strays
 
-    error, strayed = over_devices(audit, jax.lax.stop_gradient(ys), placement)
+    errors, strays = over_devices(audit, jax.lax.stop_gradient(ys), placement)
+    counts, outside = strays.count(), strays.outside
+    asked = counts.outside > RARE_SHARE * len(y0)
+    strayed = strays.ran_away | strays.unspread | (outside & asked)
     if single:
-        ys, codes, strayed = ys[0], codes[0], strayed[0]
-    return Paths(problem.clock.ts, ys, as_result(codes), error.max(), strayed)
+        ys, codes, strayed, outside = ys[0], codes[0], strayed[0], outside[0]
+    paths = Paths(
+        problem.clock.ts, ys, as_result(codes), errors.max(), strayed, outside
+    )
+    return paths, errors.max(0), counts
 
 
 _plain = eqx.filter_jit(_simulate)
 _wide = jit_with_wide_vectors(_simulate)
 
 
-def _compiled_for(problem: Problem) -> Callable[..., Paths]:
+def _compiled_for(problem: Problem) -> Callable[..., tuple[Paths, StepErrors, Strays]]:
     """A closure gains from a CPU's widest vectors, but drawing normals loses."""
     wide = tabulation(problem.system).hints.wide_vectors and (
         problem.noise is None or problem.noise.wide_vectors
     )
-    return _wide if wide and not problem.traced and is_outermost() else _plain
+    return _wide if wide and not problem.traced else _plain

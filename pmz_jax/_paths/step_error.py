@@ -1,73 +1,185 @@
-"""Checks on paths that succeeded: were the default steps short, and did any stray?"""
+"""Checks on the steps of an SDE, from a few paths under one fixed noise."""
 
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import diffrax
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from .._base.derivatives import constant
-from .._base.inputs import concrete
+from .._base.inputs import is_traced, on_host
 from .._base.linalg import safe_divide
-from .._base.results import RESULTS, warn, warn_if_above
-from .._systems.noise import noise_size
+from .._base.results import RESULTS, code, warn_if_above
+from .._systems.base import State
+from .._systems.forcing import reads_time
+from .._systems.noise import has_additive_noise, noise_size
+from .._systems.tabulated import tabulation
 from .plan import DEFAULT_SDE_STEPS
-from .problem import Problem
-from .runge_kutta import diffuse, pack, unpack
+from .problem import Problem, Starts
+from .runge_kutta import diffuse, even_edges, pack, stage, tabulate_stages, unpack
 
 _PATHS = 32
+_CORRECTION_STEPS = 256  # Smooth noise then leaves a few thousandths.
+_TRUSTED = 0.02
+
+_MESSAGES = (
+    f"The default {DEFAULT_SDE_STEPS} steps are too long for this model: their "
+    "relative error is about {error}. Pass a smaller `dt`; and if the model jumps in "
+    "time, give it `jump_ts`.",
+    "The steps are shorter than the `tol` of `brownian`, below which its path is "
+    "smooth: a share of {error} of its quadratic variation is missing, and that biases "
+    "an Itô solution. Build it with a `tol` of at most the step, or lengthen `dt`.",
+    "The diffusion jumps in the state, where the Itô correction for a Stratonovich "
+    "solver does not hold: the relative error is about {error}. Use the default "
+    "`solver`, `diffrax.Euler()`.",
+)
+
+StepErrors = Float[Array, " 3"]
+"""The relative error from each of the causes that `warn_of_step_errors` names."""
 
 
-def step_error(problem: Problem, y0: Float[Array, "batch state"]) -> Float[Array, ""]:
-    """Euler's error on the drift, relative to how far paths move and spread.
-
-    A few paths take the drift by both Euler's and Heun's methods, under one fixed
-    noise. The error is zero if the user chose the steps.
-    """
-    if not problem.plan.default_dt or not len(y0):
-        return jnp.zeros((), y0.dtype)
-    system, clock, y0 = constant((problem.system, problem.clock, y0))
+def step_errors(problem: Problem, y0: Starts) -> StepErrors:
+    """Each is zero where it does not apply."""
+    errors, plan = jnp.zeros(3, y0.dtype), problem.plan
+    if problem.noise is None or not len(y0) or len(problem.clock.ts) == 1:
+        return errors
+    problem, y0 = constant((problem, y0))
+    system, clock = problem.system, problem.clock
     x0 = y0[jnp.linspace(0, len(y0) - 1, _PATHS).astype(int)]
-    width = clock.elapsed[-1] / DEFAULT_SDE_STEPS
-    shape = (_PATHS, noise_size(system, clock, x0[0]))
-    drift = jax.vmap(system.drift_from, (None, 0))
-
-    def step(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
-        euler, heun, gap, reach = carry
-        # Both stages are inside the step, so a jump in time at its end is no error.
-        now, later = (
-            system.tabulate(clock.origin, (k + c) * width) for c in (0.01, 0.99)
-        )
-        dw = jnp.sqrt(width) * jr.rademacher(jr.fold_in(jr.key(0), k), shape, x0.dtype)
-        kick = unpack(
-            jax.vmap(lambda y, dw: diffuse(system, now, y, dw))(pack(heun), dw)
-        )
-        slope, guide = jnp.split(drift(now, jnp.concatenate([euler, heun])), 2)
-        euler = euler + width * slope + kick
-        heun = heun + width / 2 * (guide + drift(later, heun + width * guide)) + kick
-        gap = jnp.maximum(gap, jnp.mean((euler - heun) ** 2, axis=0))
-        reach = jnp.maximum(reach, jnp.mean((heun - x0) ** 2, axis=0))
-        return constant((euler, heun, gap, reach)), None
-
-    start = (x0, x0, jnp.zeros_like(x0[0]), jnp.var(x0, axis=0))
-    steps = jnp.arange(DEFAULT_SDE_STEPS, dtype=jnp.int32)
-    (_, _, gap, reach), _ = jax.lax.scan(step, start, steps)
-    return jnp.nan_to_num(jnp.sqrt(safe_divide(gap, reach).max()), nan=1.0)
+    if plan.default_dt:
+        errors = errors.at[0].set(_euler_error(problem, x0))
+    if has_additive_noise(
+        system, system.tabulate(clock.origin, clock.elapsed[0]), x0[0]
+    ):
+        return errors
+    if not isinstance(plan.solver, diffrax.AbstractItoSolver):
+        return errors.at[2].set(_correction_error(problem, x0))
+    if plan.schedule is not None:
+        assert problem.noise is not None
+        step = clock.elapsed[-1] / jnp.maximum(plan.schedule.counts.sum(), 1)
+        tol = jnp.asarray(problem.noise.resolution, step.dtype)
+        errors = errors.at[1].set(jnp.maximum(safe_divide(tol - step, tol), 0))
+    return errors
 
 
-def warn_of_long_steps(error: Array, result: RESULTS) -> None:
-    warn_if_above(
-        error,
-        0.02,
-        result,
-        f"The default {DEFAULT_SDE_STEPS} steps are too long for this drift: their "
-        "relative error is about {error}. Pass a smaller `dt`.",
+def warn_of_step_errors(errors: StepErrors, result: RESULTS, throw: bool) -> None:
+    """There is no warning of a failure that is about to be raised."""
+    if not is_traced((errors, result)) and not (throw and on_host(code(result)).any()):
+        for error, message in zip(np.asarray(errors), _MESSAGES, strict=True):
+            warn_if_above(error, _TRUSTED, result, message)
+
+
+def _kicks(problem: Problem, row: PyTree, x: Starts, dw: Array) -> Starts:
+    return unpack(
+        jax.vmap(lambda y, dw: diffuse(problem.system, row, y, dw))(pack(x), dw)
     )
 
 
-def warn_of_strays(strays: ArrayLike, paths: int) -> None:
-    if count := concrete(strays):
-        warn(
-            f"{count} of {paths} paths ran far away from the flow's nodes; `simulate` "
-            "marks them in `strayed`. The closure pushes outward where it has no data: "
-            "use a lower degree, `Splines`, or more nodes."
+def _signs(problem: Problem, x: Starts, step: Array) -> Float[Array, "paths noise"]:
+    shape = (len(x), noise_size(problem.system, problem.clock, x[0]))
+    return jr.rademacher(jr.fold_in(jr.key(0), step), shape, x.dtype)
+
+
+def _relative(squares: State, reach: State) -> Float[Array, ""]:
+    return constant(
+        jnp.nan_to_num(jnp.sqrt(safe_divide(squares, reach).max()), nan=1.0)
+    )
+
+
+class _Pair(NamedTuple):
+    """Paths by two methods, and the largest mean squares of their gap and motion.
+
+    `variance` is what the noise has added to one more than to the other.
+    """
+
+    euler: Starts
+    midpoint: Starts
+    variance: State
+    gap: State
+    reach: State
+
+
+def _euler_error(problem: Problem, x0: Starts) -> Float[Array, ""]:
+    """Euler's error, relative to how far paths move and spread.
+
+    The reference is the midpoint rule. If the model reads the time, that is taken
+    over eight parts of each step, which shows a pulse that Euler's steps miss.
+    """
+    system, origin, plan = problem.system, problem.clock.origin, problem.plan
+    plan = dataclasses.replace(plan, solver=diffrax.Euler())
+    assert plan.schedule is not None
+    problem = dataclasses.replace(problem, plan=plan)
+    counts, edges = plan.schedule.counts, even_edges(plan.stops.elapsed)
+    taken = jnp.cumsum(counts)
+    parts = (
+        8
+        if reads_time(system, origin, x0[0]) and not tabulation(system).has_snapshots
+        else 1
+    )
+    fractions = (jnp.arange(parts, dtype=x0.dtype) + 0.5) / parts
+    drift = jax.vmap(system.drift_from, (None, 0))
+
+    def step(number: Array, pair: _Pair) -> _Pair:
+        k = jnp.searchsorted(taken, number, side="right", method="scan_unrolled")
+        marks = number - (taken[k] - counts[k]) + jnp.arange(2)
+        start, end = edges(k, marks.astype(x0.dtype) / counts[k])
+        width, signs = end - start, _signs(problem, x0, number)
+        now = stage(tabulate_stages(problem, start, width), 0)
+        slope, guide = jnp.split(drift(now, jnp.concatenate(pair[:2])), 2)
+        kick = _kicks(problem, now, pair.midpoint, jnp.sqrt(width) * signs)
+
+        def part(fraction: Array) -> tuple[Starts, Starts]:
+            row = system.tabulate(origin, start + fraction * width)
+            own = kick
+            if parts > 1:
+                own = _kicks(problem, row, pair.midpoint, jnp.sqrt(width) * signs)
+            return drift(row, pair.midpoint + fraction * width * guide), own**2
+
+        better, squares = (x.mean(0) for x in jax.vmap(part)(fractions))
+        euler = pair.euler + width * slope + kick
+        midpoint = pair.midpoint + width * better + kick
+        variance = pair.variance + (squares - kick**2).mean(0)
+        reach = jnp.maximum(pair.reach, jnp.mean((midpoint - x0) ** 2, axis=0))
+        # The gap in the variance moves the spread by half as much, relatively.
+        missed = safe_divide(variance**2, 4 * (reach + jnp.abs(variance)))
+        gap = jnp.maximum(pair.gap, jnp.mean((euler - midpoint) ** 2, axis=0) + missed)
+        return constant(_Pair(euler, midpoint, variance, gap, reach))
+
+    zeros = jnp.zeros_like(x0[0])
+    start = _Pair(x0, x0, zeros, zeros, jnp.var(x0, axis=0))
+    pair = jax.lax.fori_loop(jnp.int32(0), taken[-1].astype(jnp.int32), step, start)
+    return _relative(pair.gap, pair.reach)
+
+
+def _correction_error(problem: Problem, x0: Starts) -> Float[Array, ""]:
+    """What the slope of the diffusion misses of its change along Euler's paths."""
+    system, clock = problem.system, problem.clock
+    width = clock.elapsed[-1] / _CORRECTION_STEPS
+
+    def step(carry: tuple[Array, ...], number: Array) -> tuple[tuple[Array, ...], None]:
+        x, missed, reach = carry
+        row = system.tabulate(clock.origin, number * width)
+        # Steps of one length would keep the paths on a lattice.
+        dw = (
+            jnp.sqrt(width)
+            * _signs(problem, x, number)
+            * (1 + 0.3 * jnp.sin(1.0 * number))
         )
+        kicks = functools.partial(_kicks, problem, row, dw=dw.astype(x.dtype))
+        kick = kicks(x)
+        rest = (kicks(x + kick) - kick - jax.jvp(kicks, (x,), (kick,))[1]) / 2
+        new = x + width * jax.vmap(system.drift_from, (None, 0))(row, x) + kick
+        # These steps may be too long for the drift, which is not what is asked here.
+        sound = jnp.isfinite(new + rest).all(1, keepdims=True)
+        x, missed = jnp.where(sound, new, x), missed + jnp.where(sound, rest, 0).mean(0)
+        return constant((x, missed, jnp.maximum(reach, ((x - x0) ** 2).mean(0)))), None
+
+    start = (x0, jnp.zeros_like(x0[0]), jnp.var(x0, axis=0))
+    numbers = jnp.arange(_CORRECTION_STEPS, dtype=jnp.int32)
+    (_, missed, reach), _ = jax.lax.scan(step, start, numbers)
+    return jnp.where(jnp.isfinite(reach).all(), _relative(missed**2, reach), 0)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from .._base.inputs import concrete
 from .._base.lapack import eigh
+from .._base.linalg import clip
 
 Numbers: TypeAlias = Array | np.ndarray
 
@@ -42,6 +43,10 @@ class AbstractFamily(eqx.Module):
 
     @abc.abstractmethod
     def quantile(self, q: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def tails(self, x: Array) -> tuple[Array, Array]:
+        """The probabilities at or below `x` and above it, each accurate when small."""
 
     @abc.abstractmethod
     def log_density(self, x: Array) -> Array: ...
@@ -127,6 +132,9 @@ class Hermite(AbstractFamily):
     def quantile(self, q: Array) -> Array:
         return special.ndtri(q)
 
+    def tails(self, x: Array) -> tuple[Array, Array]:
+        return special.ndtr(x), special.ndtr(-x)
+
     def log_density(self, x: Array) -> Array:
         return -(x**2 + math.log(2 * math.pi)) / 2
 
@@ -145,6 +153,9 @@ class Legendre(AbstractFamily):
 
     def quantile(self, q: Array) -> Array:
         return 2 * q - 1
+
+    def tails(self, x: Array) -> tuple[Array, Array]:
+        return clip((1 + x) / 2, 0, 1), clip((1 - x) / 2, 0, 1)
 
     def log_density(self, x: Array) -> Array:
         inside = jnp.abs(x) <= 1 + 4 * jnp.finfo(x.dtype).eps

@@ -1,18 +1,54 @@
 """The families with shape parameters, whose quantiles have no closed form."""
 
 import abc
+import functools
 import math
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.special as special
 from jax.typing import DTypeLike
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from .._base.derivatives import constant, with_derivatives_of
+from .._base.linalg import clip
 from .families import AbstractFamily, Numbers
 
 _CELLS = 8192
+_REACH = 8.5  # The largest normal score in a table: a probability of 1e-17.
+
+
+class _Table(NamedTuple):
+    """The probability on either side of each of some `gaps` from the `mode`."""
+
+    parameters: Array
+    mode: Float[Array, ""]
+    log_total: Float[Array, ""]
+    gaps: Float[Array, " grid"]
+    below: Float[Array, " grid"]
+    above: Float[Array, " grid"]
+
+    @property
+    def y(self) -> Float[Array, " grid"]:
+        return self.mode + self.gaps
+
+    def scores(self) -> Float[Array, " grid"]:
+        return _score(self.below, self.above)
+
+
+def _score(below: Array, above: Array) -> Array:
+    tail = special.ndtri(jnp.maximum(jnp.where(below < above, below, above), 1e-19))
+    return jnp.where(below < above, tail, -tail)
+
+
+class _Parabola(NamedTuple):
+    """At `y + d` the normal score is `score + slope * (d + bend * d**2 / 2)`."""
+
+    y: Array
+    score: Array
+    slope: Array
+    bend: Array
 
 
 class AbstractShapedFamily(AbstractFamily):
@@ -29,10 +65,31 @@ class AbstractShapedFamily(AbstractFamily):
         """The log density of `y` at `mode + gap`, up to a constant."""
 
     @abc.abstractmethod
-    def _cdf(self, p: Array, x: Array) -> Array: ...
+    def _unbound(self, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _tails(self, p: Array, x: Array) -> tuple[Array, Array]: ...
 
     def from_score(self, z: Array) -> Array:
-        return self._bound(jnp.interp(z, *self._score_table(z.dtype)))
+        table = self._table(z.dtype)
+        z = clip(z, -_REACH, _REACH)
+        near = self._near(table, jnp.searchsorted(constant(table).scores(), z))
+        step = (z - near.score) / near.slope
+        return self._bound(near.y + step - near.bend * step**2 / 2)
+
+    def tails(self, x: Array) -> tuple[Array, Array]:
+        interior = (x > 0) & (x < self.top)
+        inner = jnp.where(interior, x, 0.5)
+        table, y = self._table(x.dtype), self._unbound(inner)
+        scores = constant(table).scores()
+        ends = jnp.searchsorted(scores, jnp.array([-_REACH, _REACH], x.dtype))
+        near = self._near(table, jnp.clip(jnp.searchsorted(table.y, y), *ends))
+        z = near.score + near.slope * (y - near.y) * (1 + near.bend * (y - near.y) / 2)
+        z = jnp.where((y > table.y[ends[0]]) & (y < table.y[ends[1]]), z, 0)
+        below, above = self._tails(*jax.lax.stop_gradient((table.parameters, inner)))
+        below = with_derivatives_of(below, special.ndtr(z))
+        above = with_derivatives_of(above, special.ndtr(-z))
+        return jnp.where(interior, below, x > 0), jnp.where(interior, above, x <= 0)
 
     def quantile(self, q: Array) -> Array:
         inner = jnp.where((q > 0) & (q < 1), q, 0.5)
@@ -42,13 +99,14 @@ class AbstractShapedFamily(AbstractFamily):
         family, x, target = jax.lax.stop_gradient((self, rough, inner))
         p = jnp.asarray(family.parameters, q.dtype)
         for _ in range(2):
-            step = (self._cdf(p, x) - target) / jnp.exp(family.log_density(x))
+            below, above = self._tails(p, x)
+            gap = jnp.where(target < 0.5, below - target, (1 - target) - above)
+            step = gap / jnp.exp(family.log_density(x))
             x = x - jnp.where(jnp.abs(step) < 1e-3 * x, step, 0)
         x = rough + jax.lax.stop_gradient(x - rough)
         return jnp.where(q == 0, 0, jnp.where(q == 1, self.top, x + 0 * q))
 
-    def _score_table(self, dtype: DTypeLike) -> tuple[Array, Array]:
-        """Normal scores along a grid of the unbounded coordinate."""
+    def _table(self, dtype: DTypeLike) -> _Table:
         p = jnp.asarray(self.parameters, dtype)
         known = jax.lax.stop_gradient(p)
         mode = jnp.log(known[0]) - jnp.log(known[1:]).sum()
@@ -57,11 +115,18 @@ class AbstractShapedFamily(AbstractFamily):
         reach = jnp.arcsinh(12 + 45 / (known.min() * spread))
         y = spread * jnp.sinh(reach * jnp.linspace(-1, 1, _CELLS + 1, dtype=dtype))
         log_mass = self._log_mass(p, mode, (y[1:] + y[:-1]) / 2)
-        mass = jnp.exp(log_mass - log_mass.max()) * jnp.diff(y)
-        mass = mass / mass.sum()
+        log_total = special.logsumexp(log_mass + jnp.log(jnp.diff(y)))
+        mass = jnp.exp(log_mass - log_total) * jnp.diff(y)
         below, above = jnp.cumsum(mass)[:-1], jnp.cumsum(mass[::-1])[::-1][1:]
-        tail = special.ndtri(jnp.clip(jnp.minimum(below, above), 1e-19, 0.6))
-        return jnp.where(below < above, tail, -tail), mode + y[1:-1]
+        return _Table(p, mode, log_total, y[1:-1], below, above)
+
+    def _near(self, table: _Table, row: Array) -> _Parabola:
+        """Each part is smooth in the parameters, which keeps second derivatives."""
+        gap, score = table.gaps[row], _score(table.below[row], table.above[row])
+        log_mass = functools.partial(self._log_mass, table.parameters, table.mode)
+        level, rise = jax.jvp(log_mass, (gap,), (jnp.ones_like(gap),))
+        slope = jnp.exp(level - table.log_total + score**2 / 2) * math.sqrt(2 * math.pi)
+        return _Parabola(table.mode + gap, score, slope, rise + score * slope)
 
 
 class Laguerre(AbstractShapedFamily):
@@ -82,8 +147,11 @@ class Laguerre(AbstractShapedFamily):
         rise = jnp.expm1(jnp.minimum(gap, 30))
         return p[0] * gap - jax.lax.stop_gradient(p[0]) * rise
 
-    def _cdf(self, p: Array, x: Array) -> Array:
-        return special.gammainc(p[0], x)
+    def _unbound(self, x: Array) -> Array:
+        return jnp.log(x)
+
+    def _tails(self, p: Array, x: Array) -> tuple[Array, Array]:
+        return special.gammainc(p[0], x), special.gammaincc(p[0], x)
 
     def log_density(self, x: Array) -> Array:
         from jax.scipy import stats  # Slow to import.
@@ -113,8 +181,11 @@ class Jacobi(AbstractShapedFamily):
         y = mode + gap
         return -p[0] * jax.nn.softplus(-y) - p[1] * jax.nn.softplus(y)
 
-    def _cdf(self, p: Array, x: Array) -> Array:
-        return special.betainc(p[0], p[1], x)
+    def _unbound(self, x: Array) -> Array:
+        return special.logit(x)
+
+    def _tails(self, p: Array, x: Array) -> tuple[Array, Array]:
+        return special.betainc(p[0], p[1], x), special.betainc(p[1], p[0], 1 - x)
 
     def log_density(self, x: Array) -> Array:
         from jax.scipy import stats  # Slow to import.

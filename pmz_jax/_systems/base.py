@@ -52,6 +52,10 @@ class AbstractSystem(eqx.Module):
         """The diffusion, given what `tabulate` returned: scalar, diagonal or full."""
         return jnp.asarray(self.diffusion(row, x), x.dtype)
 
+    def jumps_since(self, origin: Origin) -> Float[Array, " jumps"] | None:
+        """The sorted times at which the system jumps, counted from `origin`."""
+        return None
+
 
 def as_state(x: Data, dtype: DTypeLike | None = None) -> State:
     state = jnp.atleast_1d(as_array("x", x, dtype))

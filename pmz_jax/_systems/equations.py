@@ -2,21 +2,67 @@
 
 from collections.abc import Callable
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base.functions import as_function, as_pytree, call
-from .._base.inputs import Data, as_array
+from .._base.inputs import Data, as_array, float_dtype, host_array, is_traced
+from .._base.times import Clock, Origin, offset, read_times
+from .._base.transforms import cast
 from .base import AbstractSystem, Noise, State, as_state
 from .noise import check_noise, dense_noise
 
 
-class ODE(AbstractSystem):
+class AbstractEquation(AbstractSystem):
+    _jumps: eqx.AbstractVar[Clock | None]
+
+    @property
+    def jump_ts(self) -> Float[Array, " jumps"] | None:
+        """The times at which the model jumps, sorted, if any were declared."""
+        return None if self._jumps is None else self._jumps.ts
+
+    def jumps_since(self, origin: Origin) -> Float[Array, " jumps"] | None:
+        if self._jumps is None:
+            return None
+        with jax.ensure_compile_time_eval():
+            wider = float_dtype(origin, self._jumps.ts)
+            own = cast(self._jumps, wider)
+            since = offset(own.origin, origin.astype(wider)) + own.elapsed
+            return since.astype(origin.dtype)
+
+
+def _read_jumps(jump_ts: Data | None) -> Clock | None:
+    if jump_ts is None:
+        return None
+    times = as_array("jump_ts", jump_ts)
+    if times.ndim > 1:
+        raise ValueError(
+            f"`jump_ts` must be a vector of times, but has shape {times.shape}."
+        )
+    if not times.size:
+        return None
+    if is_traced(jump_ts):
+        ordered = jnp.sort(times.ravel())
+        return Clock(ordered, jnp.zeros(2, times.dtype), ordered)
+    ordered = np.unique(host_array("jump_ts", jump_ts))
+    # Counting from a far first time keeps digits; from a near one, it would lose them.
+    if abs(ordered[0]) > np.ptp(ordered):
+        return read_times(ordered, times.dtype, name="jump_ts")
+    times = as_array("jump_ts", ordered, times.dtype)
+    return Clock(times, as_array("jump_ts", [0, 0], times.dtype), times)
+
+
+class ODE(AbstractEquation):
     """The equation `dx/dt = drift(t, x, args)`.
 
     Args:
         drift: A JAX function, or a callable module, that returns shape `(N,)`.
         args: PyTree PyTree of parameters. Gradients reach it as `system.args`.
+        jump_ts: The times at which the model jumps, as for a dose or a switch. Every
+            solver lands on both sides of each, and gradients reach them.
 
     Example:
         ```python
@@ -27,16 +73,24 @@ class ODE(AbstractSystem):
 
     _drift: Callable[..., Data]
     args: PyTree
+    _jumps: Clock | None
 
-    def __init__(self, drift: Callable[..., Data], args: PyTree = None):
+    def __init__(
+        self,
+        drift: Callable[..., Data],
+        args: PyTree = None,
+        *,
+        jump_ts: Data | None = None,
+    ):
         self._drift = as_function("drift", drift, "t", "x", "args")
         self.args = as_pytree(args)
+        self._jumps = _read_jumps(jump_ts)
 
     def drift(self, t: Data, x: Data) -> State:
         return _evaluate_drift(self._drift, t, as_state(x), self.args)
 
 
-class SDE(AbstractSystem):
+class SDE(AbstractEquation):
     """The Itô equation `dx = drift(t, x, args) dt + diffusion(t, x, args) dW`.
 
     Args:
@@ -45,6 +99,8 @@ class SDE(AbstractSystem):
             multiple of the identity, shape `(N,)` for a diagonal matrix, and shape
             `(N, q)` couples the state to `q` Wiener processes.
         args: PyTree PyTree of parameters. Gradients reach it as `system.args`.
+        jump_ts: The times at which the model jumps, as for a dose or a switch. Every
+            solver lands on both sides of each, and gradients reach them.
 
     Example:
         ```python
@@ -56,12 +112,15 @@ class SDE(AbstractSystem):
     _drift: Callable[..., Data]
     _diffusion: Callable[..., Data] | Array
     args: PyTree
+    _jumps: Clock | None
 
     def __init__(
         self,
         drift: Callable[..., Data],
         diffusion: Data | Callable[..., Data],
         args: PyTree = None,
+        *,
+        jump_ts: Data | None = None,
     ):
         self._drift = as_function("drift", drift, "t", "x", "args")
         if callable(diffusion):
@@ -70,6 +129,7 @@ class SDE(AbstractSystem):
             self._diffusion = constant = as_array("diffusion", diffusion)
             check_noise(constant, len(constant) if constant.ndim else 1)
         self.args = as_pytree(args)
+        self._jumps = _read_jumps(jump_ts)
 
     @property
     def stochastic(self) -> bool:

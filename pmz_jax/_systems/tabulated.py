@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._base.results import RESULTS, Codes, code
 from .._base.times import Clock, Origin
@@ -29,6 +29,23 @@ class StepHints(NamedTuple):
     wide_vectors: bool = False
 
 
+class Strays(NamedTuple):
+    """For each path of a batch, or counted over it.
+
+    Attributes:
+        ran_away: It ended far from where the system holds.
+        outside: It started beyond where the system was fitted.
+        unspread: It started from a point that the system cannot spread.
+    """
+
+    ran_away: Array
+    outside: Array
+    unspread: Array
+
+    def count(self, used: Array | bool = True) -> "Strays":
+        return Strays(*((marks & used).sum(dtype=jnp.int32) for marks in self))
+
+
 class Tabulation:
     """The answers for a system that holds everywhere, at all times."""
 
@@ -50,13 +67,36 @@ class Tabulation:
         """Increasing times since `origin`, dense where the system changes fast."""
         return jnp.zeros(0)
 
+    def drowns_increments(self) -> bool:
+        """Whether states may be so large, beside their changes, that sums lose them."""
+        return True
+
     def spread(self, row: PyTree) -> Array | float:
         """The typical distance between two paths."""
         return 0.0
 
-    def strayed(self, clock: Clock, first: Array, last: Array) -> Bool[Array, " batch"]:
-        """Which paths, given their ends, ran away from where the system holds."""
-        return jnp.zeros(len(first), bool)
+    @property
+    def has_domain(self) -> bool:
+        """Whether it holds in only part of the state space, as `strays` tells."""
+        return False
+
+    def extent(self) -> Float[Array, "state 2"] | None:
+        """Bounds that hold all of the state space in which it was fitted, if known."""
+        return None
+
+    def strays(self, clock: Clock, first: Array, last: Array) -> Strays:
+        """Which paths, given their ends, are where the system does not hold."""
+        return Strays(*jnp.zeros((3, len(first)), bool))
+
+    @property
+    def has_exact_paths(self) -> bool:
+        return False
+
+    def exact_paths(
+        self, clock: Clock, y0: Float[Array, "batch state"]
+    ) -> Float[Array, "batch times state"]:
+        """The solution, if it `has_exact_paths` and so needs no steps."""
+        raise NotImplementedError
 
     def check_times(self, clock: Clock, name: str = "ts") -> None:
         """Raise if the system does not hold at these concrete times."""

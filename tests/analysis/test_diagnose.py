@@ -43,6 +43,7 @@ def test_nothing_to_change_when_all_is_resolved(flow):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The surrogate's law is off")
 def test_a_poor_basis_and_a_candidate_that_acts_through_its_square():
     system = pmz.ODE(lambda t, x, a: [4 * x[0] - 4 * x[0] ** 3 + 0.3 * x[2] ** 2, 0, 0])
     flow = pmz.evolve(

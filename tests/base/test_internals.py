@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+import optimistix
 import pytest
 
 import pmz_jax as pmz
@@ -51,16 +52,48 @@ def test_diffrax_exposes_its_tableaux():
     times, lower, weights, _ = internals.tableau_of(diffrax.Heun())
     close([*times, *lower[0], *weights], [0, 1, 1, 0.5, 0.5])
     assert internals.tableau_of(diffrax.Kvaerno3()) is None
+    solver = internals.with_stage_loop(diffrax.Kvaerno3(), diffrax.ForwardMode())
+    assert solver.scan_kind == "lax"
+
+
+def test_diffraxs_root_finder_shows_its_steps():
+    finder = internals.RoundOffChord(1e-3, 1e-3)
+    close(
+        optimistix.root_find(lambda x, _: x**2 - 2, finder, jnp.array(1.4)).value,
+        2**0.5,
+        1e-3,
+    )
+
+
+def test_diffrax_hands_a_root_finder_the_state_and_the_step():
+    seen = []
+
+    class Spy(internals.RoundOffChord):
+        def terminate(self, fn, y, stage, *rest):
+            seen.append([jnp.shape(x) for x in (stage[5], stage[7])] + [len(stage)])
+            return super().terminate(fn, y, stage, *rest)
+
+    term, solver = (
+        diffrax.ODETerm(lambda t, y, a: -y),
+        diffrax.Kvaerno3(root_finder=Spy(1e-3, 1e-3)),
+    )
+    jax.eval_shape(
+        lambda y: diffrax.diffeqsolve(term, solver, 0, 1, 0.5, y).ys, jnp.ones(3)
+    )
+    assert seen[0] == [(3,), (), 8]
 
 
 def test_xla_takes_a_vector_width():
     close(internals.jit_with_wide_vectors(jnp.square)(jnp.array(3.0)), 9)
 
 
-def test_jit_traces_even_constants():
-    assert internals.is_outermost() and not jax.jit(internals.is_outermost)()
+def test_jax_says_whether_it_is_transforming():
+    assert internals.is_eager() and not jax.jit(internals.is_eager)()
+    assert jax.grad(lambda x: x * float(internals.is_eager()))(1.0) == 0
 
 
 def test_a_jaxpr_shows_what_a_function_reads():
     assert internals.ignores_argument(lambda x: (x + 1, jnp.ones(2))[1], jnp.ones(2))
     assert not internals.ignores_argument(lambda x: 0 * x, jnp.ones(2))
+    t, x = jnp.array(2.0), jnp.array(3.0)
+    close(internals.intermediates(lambda t, x: t * t + x * x, t, x), [4, 13])

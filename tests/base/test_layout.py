@@ -14,7 +14,8 @@ LAYERS = [
     ["_laws"],
     ["_flows"],
     ["_closures"],
-    ["_analysis", "_files"],
+    ["_analysis"],
+    ["_files"],
     ["linear", "examples", "plot"],
 ]
 

@@ -144,11 +144,13 @@ def test_cubic_network(cubic):
     truth = cubic_truth("gaussian")
     ys = pmz.simulate(cubic, truth[0][:, None], [0, 1, 5]).ys
     assert w1(ys[:, 1], truth[1]) < 0.01 and w1(ys[:, 2], truth[2]) < 0.05
-    assert np.abs(pmz.simulate(cubic, 1 + 0.55 * SIGMAS, TS).ys).max() < 6
+    with pytest.warns(pmz.AccuracyWarning, match="beyond the nodes"):
+        assert np.abs(pmz.simulate(cubic, 1 + 0.55 * SIGMAS, TS).ys).max() < 6
 
 
 @pytest.mark.optimised
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*beyond the nodes")
 def test_surrogate_agrees_with_plain_diffeqsolve(cubic):
     term = diffrax.ODETerm(lambda t, y, args: cubic.drift(t, y))
     y0 = 1 + 0.55 * jnp.linspace(-8, 8, 20_000)[:, None]
@@ -184,13 +186,11 @@ def test_cubic_network_from_the_mixture():
     close(flow.std()[1, 0], 0.7415, rtol=0.015)
     assert [type(part) for part in flow.evaluate(2).laws] == [pmz.Chaos] * 2
     truth = cubic_truth("mixture")
-    assert (
-        w1(
-            pmz.simulate(pmz.project(flow, 0), truth[0][:, None], [0, 1]).ys[:, -1],
-            truth[1],
-        )
-        < 0.02
-    )
+    with pytest.warns(pmz.AccuracyWarning, match="tolerance="):
+        surrogate = pmz.project(flow, 0)
+    ys = pmz.simulate(surrogate, truth[0][:, None], [0, 1, 5]).ys
+    assert w1(ys[:, 1], truth[1]) < 0.02
+    assert 0.5 < surrogate.law_error / w1(ys[:, 2], truth[2]) < 2
 
 
 def test_diffusion_is_the_root_of_the_projected_variance():
@@ -270,6 +270,7 @@ def test_too_few_snapshots_warn_and_interpolation_is_of_high_order():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The surrogate's law is off")
 def test_paths_that_run_away_from_the_nodes_warn():
     def lorenz96(t, x, args):
         return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8

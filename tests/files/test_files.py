@@ -15,6 +15,7 @@ import pmz_jax as pmz
 from tests.helpers import DECAY, KEY, close, run_python
 
 V1 = Path(__file__).parent / "v1"
+V2 = V1.with_name("v2")
 NOISY = pmz.SDE(lambda t, x, a: -x, 0.5)
 
 
@@ -41,14 +42,34 @@ def test_version_1_files_still_open():
     )
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in V1.iterdir()))
+def test_version_1_surrogates_say_what_they_lack():
+    surrogate = pmz.load(V1 / "polynomials.npz")
+    assert np.isnan(surrogate.law_error) and surrogate.settings is None
+    with pytest.raises(ValueError, match="version 1"):
+        surrogate.sample(KEY, 1, [0, 1])
+
+
+def test_version_2_files_still_open():
+    """Their models decay at unit rate on [0, 1]. Never write them again."""
+    dosed = pmz.load(V2 / "quantiles.npz")  # From N(0, 1), with an input after 0.5.
+    ends = dosed.sample(KEY, 20_000, [1]).ys
+    close([ends.mean(), ends.std()], [2 - 2 / np.e**0.5, 1 / np.e], 0.01)
+    assert dosed.jump_ts.tolist() == [0.5] and dosed.law_error < 0.01
+    close(pmz.load(V2 / "forecast.npz").mean([2])[-1], 2 / np.e, 1e-6)
+    close(pmz.load(V2 / "regression.npz").mean([1, 2, 3, 4])[-1, 0], 1 / np.e, 1e-6)
+    close(pmz.load(V2 / "grid.npz").std()[-1], 1, 0.01)  # At rest in N(0, 1).
+
+
+@pytest.mark.parametrize(
+    "path", sorted([*V1.iterdir(), *V2.iterdir()]), ids=lambda path: path.name
+)
 @pytest.mark.quick
-def test_saving_again_changes_nothing(name, tmp_path):
-    obj = pmz.load(V1 / name)
+def test_saving_again_changes_nothing(path, tmp_path):
+    obj, name = pmz.load(path), path.name
     pmz.save(tmp_path / name, obj)
     assert eqx.tree_equal(pmz.load(tmp_path / name), obj)
     with np.load(tmp_path / name, allow_pickle=False) as plain:
-        assert json.loads(plain["manifest.json"])["version"] == 1 and plain["0"].size
+        assert json.loads(plain["manifest.json"])["version"] == 2 and plain["0"].size
 
 
 @pytest.mark.quick
@@ -149,9 +170,9 @@ def foreign():
         (lambda: (V1 / "law.npz").read_bytes()[:-100], "cut short"),
         (
             lambda: rewritten(
-                "manifest.json", lambda b: b.replace(b'"version": 1', b'"version": 2')
+                "manifest.json", lambda b: b.replace(b'"version": 1', b'"version": 3')
             ),
-            "version 2.*upgrade",
+            "version 3.*upgrade",
         ),
         (
             lambda: rewritten(
@@ -194,3 +215,12 @@ def test_a_damaged_file_never_loads_as_something_else(
         assert "damaged.npz" in str(error)
     else:
         assert eqx.tree_equal(loaded, pmz.load(V1 / "polynomials.npz"))
+
+
+@pytest.mark.quick
+def test_a_read_only_file_is_not_replaced(tmp_path):
+    pmz.save(path := tmp_path / "law", pmz.Dirac(1))
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only"):
+        pmz.save(path, pmz.Dirac(2))
+    assert pmz.load(path).mean() == 1

@@ -51,6 +51,10 @@ NESTED_TRUTH = Blend(
     (0.25, stats.gamma(3)), (0.25, stats.norm(-1)), (0.5, stats.uniform(0, 2))
 )
 
+GRIDDED = pmz.Gridded(
+    jnp.array([[-7.0, 7.0]]), jnp.diff(stats.norm.cdf(np.linspace(-7, 7, 4097)))
+)
+
 # Each law, the marginal of its last variable, and whether it has closed forms.
 CASES = {
     "normal": (pmz.Normal([0, 1], [[1, 1], [1, 4]]), stats.norm(1, 2), True),
@@ -67,6 +71,7 @@ CASES = {
     ),
     "chaos": (pmz.Chaos.from_law(pmz.Gamma(6, 2), 2), stats.gamma(6, scale=2), False),
     "empirical": (pmz.Empirical(normal_points(2**16, 2)), stats.norm(), False),
+    "gridded": (GRIDDED, stats.norm(), False),
     "custom": (Shifted(jnp.array(1.0)), stats.norm(1, 2**0.5), False),
 }
 
@@ -101,12 +106,14 @@ def test_statistics(case):
             means,
             law.quantile(q.reshape(2, 2)),
             law.marginal(-1).pdf(x),
+            (law.cdf(x[:, None]), law.sf(x[:, None])),
         )
 
-    moments, means, quantiles, density = found(law)
+    moments, means, quantiles, density, (below, above) = found(law)
     assert moments.shape == (5, law.dim) and quantiles.shape == (2, 2, law.dim)
     close(moments[:, -1], [m[1], std, std**2, skewness, kurtosis], tol, tol)
     close(means[0], m[2], rtol=tol)
+    close([below[:, -1], above[:, -1]], [q, 1 - q], tol)
     close(means[1], q[1], 2e-3)
     close(quantiles[..., -1].ravel(), x, (1e-5 if exact else 5e-3) * std)
     close(density, truth.pdf(x), tol if exact else 0.005 / std)
@@ -137,7 +144,7 @@ def test_as_a_start(case):
     options = {"dt": 0.1, "snapshots": 2}
     flow = pmz.evolve(DECAY, law, [0, 1], method=pmz.Ensemble(2**16), **options)
     close([flow.mean()[-1, -1], flow.std()[-1, -1]], expected, 2e-3)
-    if isinstance(law, pmz.Empirical | Shifted):
+    if isinstance(law, pmz.Empirical | pmz.Gridded | Shifted):
         with pytest.raises(ValueError, match="fit_chaos.*Ensemble"):
             pmz.evolve(DECAY, law, [0, 1])
     else:

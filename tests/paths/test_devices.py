@@ -132,3 +132,23 @@ def test_no_host_callback_of_our_own():
         return pmz.simulate(surrogate, [0], [0, 1], **options).ys
 
     assert "callback" not in str(jax.make_jaxpr(pipeline)(jax.random.key(0)))
+
+
+@pytest.mark.slow
+def test_forecasts_and_probabilities_on_two_devices():
+    run_python(
+        "\n    import jax\n    jax.config.update('jax_num_cpu_devices', 2)"
+        + SET_UP
+        + """
+    decay = pmz.ODE(lambda t, x, a: -x)
+    found = pmz.forecast(decay, law, 0, [0, 1], dt=0.1)
+    shards = jax.device_put(y0, split(AxisType.Explicit))
+    for mean in (found.mean(shards), jax.jit(lambda y: found.mean(y))(shards)):
+        assert mean.sharding.shard_shape(mean.shape) == (500, 2, 1)
+        assert_allclose(np.asarray(mean)[:, 1], y0 / np.e, atol=1e-5)
+
+    walk = pmz.SDE(lambda t, x, a: 0 * x, 1)
+    rare = pmz.probability(walk, pmz.Dirac(0), 0, 6, [0, 1], dt=0.1, key=key)
+    assert abs(rare.value - 9.866e-10) < 3 * rare.stderr
+    """
+    )

@@ -61,11 +61,10 @@ def test_fixed_wiener_path_agrees_with_diffeqsolve():
     close(ys, np.stack([expected, expected]), 1e-10)
 
 
-def test_fixed_wiener_path_with_another_solver_gives_the_ito_path():
+@pytest.mark.parametrize("solver", [diffrax.Heun(), diffrax.ItoMilstein()])
+def test_fixed_wiener_path_with_another_solver_gives_the_ito_path(solver):
     tree = diffrax.VirtualBrownianTree(0, 1, 1e-4, (1,), KEY)
-    ys = pmz.simulate(
-        GBM, [100], [0, 1], dt=1e-3, brownian=tree, solver=diffrax.Heun()
-    ).ys
+    ys = pmz.simulate(GBM, [100], [0, 1], dt=1e-3, brownian=tree, solver=solver).ys
     close(
         ys[-1],
         100 * np.exp(0.03 - 0.08 + 0.4 * np.asarray(tree.evaluate(0, 1))),

@@ -36,8 +36,14 @@ class Audit(NamedTuple):
     folded: Float[Array, ""]
 
 
-def audit(start: Chaos, coeffs: Array, elapsed: Array, form: WeakForm) -> Audit:
-    rows = np.unique(np.linspace(0, len(elapsed) - 1, _AUDITS).round().astype(int))
+def audit(
+    start: Chaos, coeffs: Array, elapsed: Array, form: WeakForm, pulsed: bool
+) -> Audit:
+    rows = np.unique(
+        np.linspace(0, len(elapsed) - 1, _AUDITS * (4 if pulsed else 1))
+        .round()
+        .astype(int)
+    )
     coeffs, elapsed = coeffs[rows], elapsed[rows]
     check = projector(start, SobolPoints(_AUDIT_NODES), solve=False)
     missed, added, folded = jax.lax.stop_gradient(
@@ -59,17 +65,21 @@ def audit(start: Chaos, coeffs: Array, elapsed: Array, form: WeakForm) -> Audit:
 
 
 def truncation_error(law: AbstractLaw, start: Chaos) -> Float[Array, ""]:
-    """The part of the start that the degree cuts off, in standard deviations."""
+    """What the degree cuts off the start, in standard deviations.
+
+    That part lies in the tails. At the 0.1 % quantile it is up to ten times its root
+    mean square, so that multiple is returned.
+    """
     variance = law.std() ** 2
     lost = safe_divide(variance - start.std() ** 2, variance)
-    return safe_sqrt(lost.max() - 100 * epsilon(lost))
+    return 10 * safe_sqrt(lost.max() - 100 * epsilon(lost))
 
 
 def warn_of_error(record: Record, bounded: Float[Array, ""]) -> None:
     cause = (
         "The Galerkin flow is probably inaccurate: its `error`, the part of the start "
         "and the drift that the expansion misses, is {error} standard deviations. "
-        "Raise the degree, or use `method=Ensemble(size)`."
+        "Use `reduce(..., tolerance=0.02)`, or `method=Ensemble(size)`."
     )
     if (known := concrete(bounded)) is not None and known > TRUSTED:
         cause = (

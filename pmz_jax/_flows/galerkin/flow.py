@@ -30,6 +30,6 @@ class GalerkinFlow(AbstractStoredFlow):
         line = self.record.timeline
         return self._joined(
             lambda coeffs: interpolate(
-                line.snapshots, coeffs, elapsed, points, line.snapshot_rows
+                line.snapshots, coeffs, elapsed, points, line.snapshot_rows, line.breaks
             )
         )

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._base.inputs import Data, as_count, check_type, concrete, host_array
+from ..._base.internals import is_eager
 from ..._base.limits import MAX_OUTPUT, check_size
 from ..._base.results import (
     RESULTS,
@@ -14,6 +15,7 @@ from ..._base.transforms import compiled
 from ..._laws.base import AbstractLaw
 from ..._laws.chaos import expand, freeze_germs, germ_dims
 from ..._paths.diffeqsolve import Diffeqsolve
+from ..._paths.explain import Explanation
 from ..._paths.plan import make_plan
 from ..._paths.problem import Problem
 from ..._polynomials.indices import IndexSet, index_set
@@ -35,9 +37,9 @@ from .weak_form import is_singular
 _MAX_STEPS = 4096
 
 _SHRINK = (
-    "Lower the degree; shrink the germ with `Normal(mean, factor=A)` or "
-    "`Normal.truncate`; thin the terms with `Galerkin(degree, max_interaction=..., "
-    "hyperbolic=..., anisotropy=...)`; or use `method=Ensemble(size)`."
+    "Use `method=Ensemble(size)`, whose cost does not grow with the germ. To stay with "
+    "Galerkin, shrink the germ with `Normal.truncate`, or thin the terms with "
+    "`Galerkin(degree, max_interaction=..., hyperbolic=..., anisotropy=...)`."
 )
 
 
@@ -100,13 +102,23 @@ class Galerkin(AbstractMethod):
         system, law, timeline = evolution.system, evolution.law, evolution.timeline()
         grid = timeline.clock.with_elapsed(timeline.grid)
         tabulation(system).check_times(grid)
-        plan = make_plan(grid, False, evolution.dt, evolution.options, _MAX_STEPS)
-        problem = Problem(system, grid, plan, None, Diffeqsolve(), evolution.throw)
+        plan = make_plan(
+            grid, evolution.breaks, False, evolution.dt, evolution.options, _MAX_STEPS
+        )
+        problem = Problem(
+            system, grid, plan, None, Diffeqsolve(), evolution.throw, not is_eager()
+        )
         parts = self._discretise(system, law, len(timeline.grid))
         flow, bounded = solve_parts(problem, law, timeline, parts)
         flow = freeze_germs(flow).with_system(system)
+        remedy = (
+            "A Galerkin flow also fails where its expansion breaks down: use another "
+        )
+        explain = Explanation(
+            problem, also=remedy + "degree, or `method=Ensemble(size)`."
+        )
         warn_of_error(flow.record, bounded)
-        return raise_if_failed(flow, flow.result, evolution.throw)
+        return raise_if_failed(flow, flow.result, evolution.throw, explain=explain)
 
     def _discretise(
         self, system: AbstractSystem, law: AbstractLaw, times: int
@@ -160,7 +172,7 @@ class Galerkin(AbstractMethod):
         if tensor.count(dim) <= min(max(4096, sparse.count(dim)), 2**26 // terms):
             return tensor, TensorGauss(degree + 2)
         # The rule below this one is cheaper, but diverges from wide starts.
-        if sparse.count(dim) * terms <= 2**26:
+        if sparse.count(dim) <= min(2**26 // terms, 2**23 // max(dim, 1)):
             return sparse, SparseGauss(2 * degree + 1)
         sobol = SobolPoints(max(2048, 1 << (4 * terms - 1).bit_length()))
         return sobol, sobol

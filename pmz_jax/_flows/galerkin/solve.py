@@ -18,12 +18,12 @@ from ..._base.transforms import compiled
 from ..._laws.base import AbstractLaw
 from ..._laws.chaos import Chaos, expand, with_coeffs
 from ..._laws.discrete import Mixture
-from ..._paths.diffeqsolve import integrate
+from ..._paths.diffeqsolve import Equation, integrate
 from ..._paths.problem import Problem
-from ..._paths.tolerances import default_tolerances, state_scale
+from ..._paths.tolerances import default_tolerances, state_scale, step_limits
 from ..._polynomials.indices import IndexSet
 from ..._polynomials.quadrature import AbstractQuadrature
-from ..._systems.base import check_fits
+from ..._systems.base import State, check_fits
 from ..base import fingerprint_of
 from ..resolved import Record
 from ..timeline import Timeline
@@ -58,8 +58,10 @@ def solve_parts(
     parts = [(expand(part, own.terms), own) for part, own in pairs]
     starts = [start for start, _ in parts]
 
+    pulsed = timeline.breaks is not None
+
     def solve(part: tuple[Chaos, Discretisation]) -> tuple[tuple[Array, Audit], Codes]:
-        return problem.isolated(lambda problem: _solve(problem, *part))
+        return problem.isolated(lambda problem: _solve(problem, *part, pulsed))
 
     if len(parts) > 1 and len({jax.tree.structure(part) for part in parts}) == 1:
         stacked = jax.lax.map(solve, jax.tree.map(lambda *x: jnp.stack(x), *parts))
@@ -85,13 +87,17 @@ def solve_parts(
 
 
 def _solve(
-    problem: Problem, start: Chaos, rules: Discretisation
+    problem: Problem, start: Chaos, rules: Discretisation, pulsed: bool
 ) -> tuple[tuple[Array, Audit], Codes]:
     system, clock = problem.system, problem.clock
     form = WeakForm.of(system, clock.origin, start, rules.drift, rules.noise)
-    scale = _scale(problem, start)
-    coeffs, codes = integrate(form, start.coeffs, clock, problem.plan, scale)
-    found = audit(*jax.lax.stop_gradient((start, coeffs, clock.elapsed)), form)
+    mean, std = jax.lax.stop_gradient((start.mean(), start.std()))
+    limits = step_limits(problem, mean + std)
+    size = state_scale(problem, jnp.abs(mean) + std, mean + std, limits)
+    scale = _sizes(size, jnp.where(std > 0, std, size), len(start.coeffs))
+    equation = Equation(form, start.coeffs, scale, _measure)
+    coeffs, codes = integrate(problem, equation, limits)
+    found = audit(*jax.lax.stop_gradient((start, coeffs, clock.elapsed)), form, pulsed)
     singular = is_singular(start) if system.stochastic else False
     return (coeffs, found), first_failure(
         problem.status(),
@@ -101,19 +107,15 @@ def _solve(
     )
 
 
-def _scale(problem: Problem, start: Chaos) -> Float[Array, "terms state"]:
+def _sizes(size: State, spread: State, terms: int) -> Float[Array, "terms state"]:
     """The size of each coefficient: the state's for the mean, else the spread's."""
-    mean, std = jax.lax.stop_gradient((start.mean(), start.std()))
-
-    size = state_scale(
-        problem.drift, jnp.abs(mean) + std, mean + std, problem.clock.elapsed[-1]
-    )
-    rtol, atol, _ = default_tolerances(mean)
+    rtol, atol, _ = default_tolerances(size)
     # Most coefficients are near zero, so theirs is the absolute tolerance that counts.
-    spread = jnp.where(std > 0, std, size) * (0.1 * rtol / atol)
-    spread = jnp.maximum(spread, size * (epsilon(mean) / atol))
-    return (
-        jnp.broadcast_to(spread, start.coeffs.shape)
-        .at[0]
-        .set(jnp.maximum(size, spread))
-    )
+    spread = jnp.maximum(spread * (0.1 * rtol / atol), size * (epsilon(size) / atol))
+    return jnp.tile(spread, (terms, 1)).at[0].set(jnp.maximum(size, spread))
+
+
+def _measure(coeffs: Float[Array, "terms state"]) -> Float[Array, "terms state"]:
+    # The largest coefficient stands for the spread: a sum of squares could underflow.
+    spread = jnp.abs(coeffs[1:]).max(0, initial=0)
+    return _sizes(jnp.abs(coeffs[0]) + spread, spread, len(coeffs))

@@ -1,0 +1,118 @@
+"""The call that builds a forecast."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Unpack
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import PRNGKeyArray
+
+from ..._base.inputs import (
+    Data,
+    as_count,
+    as_indices,
+    as_key,
+    check_tolerance,
+    check_type,
+)
+from ..._base.internals import is_eager
+from ..._base.settings import Settings
+from ..._base.times import read_times
+from ..._flows.observe import Resolved, read_observable
+from ..._laws.base import (
+    AbstractLaw,
+    check_law,
+    conditioned_or_nan,
+)
+from ..._paths.plan import SolverOptions
+from ..._systems.base import AbstractSystem, check_fits, check_system
+from .refine import Builder, Resolution
+from .result import Forecast
+
+
+def forecast(
+    system: AbstractSystem,
+    law: AbstractLaw,
+    given: int | Sequence[int],
+    ts: Data,
+    *,
+    f: Resolved | None = None,
+    tolerance: float = 0.005,
+    reach: float = 7,
+    dt: Data | None = None,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+    size: int | None = None,
+    resolution: Resolution | None = None,
+    **options: Unpack[SolverOptions],
+) -> Forecast:
+    """Tabulate the law of `f` at each time against the start of the `given` variables.
+
+    This is `E[f(X(t)) | X(0)[given] = y0]` with its spread and quantiles, from the full
+    model and so free of a surrogate's bias. It solves from a table of starts, refines
+    that until the mean is within the `tolerance`, and checks on fresh starts and paths.
+    Up to three given variables get splines, and more a polynomial regression.
+
+    Its budget is about 2**35 steps of one variable, a few minutes on two cores. If
+    that runs out, it warns with the `error` reached.
+
+    Args:
+        system: The full `ODE` or `SDE`.
+        law: The law of the full start. It must allow `condition`.
+        given: An index or indices.
+        ts: Where to report.
+        f: A function of the state, an index or indices. By default, `given`.
+        tolerance: The largest `error` of the mean to accept, in standard deviations of
+            `f` under the whole law.
+        reach: How far out starts are covered, in standard deviations of the given
+            variables after whitening, or to the end of their support if that is nearer.
+        dt: As for `simulate`. If it is left out, the steps of an SDE are refined too.
+        key: Drives the noise of an SDE, and scrambles the nodes.
+        throw: Whether a failed path raises, or is left in `result`.
+        size: The paths for each start. By default they are refined.
+        resolution: From the `settings` of a forecast. With it nothing is refined, so
+            the call works under `jit`, `vmap` and `grad`.
+        **options: See `SolverOptions`.
+
+    Returns:
+        A `Forecast`.
+
+    Example:
+        ```python
+        found = pmz.forecast(*pmz.examples.linear(), 0, [0, 1])
+        assert abs(found.mean([2])[-1, 0] - 1.43577) < 1e-4
+        ```
+    """
+    check_system(system)
+    check_law("law", law)
+    check_tolerance(tolerance)
+    check_tolerance(reach, "reach")
+    check_type(
+        "resolution", resolution, Resolution | None, "from a forecast's `settings`"
+    )
+    indices = as_indices("given", given, law.dim)
+    observable = read_observable(indices if f is None else f, law.dim, law.dtype, "f")
+    clock = read_times(ts, law.dtype, sde=system.stochastic)
+    check_fits(system, clock, law.dim, f"`law` has {law.dim} variables.")
+    eqx.filter_eval_shape(
+        conditioned_or_nan, law, indices, jnp.zeros(len(indices), law.dtype)
+    )
+    if resolution is None and not is_eager():
+        raise TypeError(
+            "`forecast` refines its tables, which needs concrete input. Call it once "
+            "outside `jit`, `vmap` and `grad`; inside, pass `**forecast.settings`."
+        )
+    key = as_key(jr.key(0) if key is None and not system.stochastic else key, "An SDE")
+    paths = None if size is None else 2 * -(-as_count("size", size, minimum=16) // 2)
+    builder = Builder(
+        system, law, indices, observable, clock, key, bool(throw), options
+    )
+    found, keywords = builder.run(resolution, paths, dt, float(reach), tolerance)
+    return dataclasses.replace(
+        found,
+        recipe=Settings(
+            {**keywords, "reach": reach, "tolerance": tolerance, **options}
+        ),
+    )

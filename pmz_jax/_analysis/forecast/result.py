@@ -1,0 +1,192 @@
+"""A forecast, which holds tables only."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.special as special
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._base.inputs import Data, as_array, concrete, float_dtype, require
+from ..._base.limits import MAX_OUTPUT, check_size
+from ..._base.printing import numbers, outcome, summary
+from ..._base.results import RESULTS, warn
+from ..._base.settings import Settings
+from ..._base.times import describe_times
+from ..._base.transforms import cast, compiled
+from ..._laws.histogram import continued_interp, table_scores
+from ..._paths.devices import Placement, batch_placement, over_devices
+from ..._paths.problem import Starts
+from ..._paths.read import describe_starts, read_starts
+from .design import AbstractDesign
+from .region import Region
+
+INTERVALS = 32
+"""Of the table of quantiles at each start."""
+
+
+class Forecast(eqx.Module):
+    """What `forecast` returns: the law of `f` at each time, given a start.
+
+    Its methods take `y0` of shape `(m,)` or `(batch, m)`, and return results that are
+    shaped like the `ys` of `simulate`. They work under `jit`, `vmap` and `grad`, and on
+    a sharded batch.
+
+    Attributes:
+        ts: The reported times.
+        given: The indices of the given variables in the full state.
+        error: The largest error of `mean` that was measured, on starts and paths that
+            the tables did not use, in standard deviations of `f` under the whole law.
+        size: The number of paths behind each tabulated start.
+        result: A member of `RESULTS`.
+    """
+
+    ts: Float[Array, " times"]
+    region: Region
+    design: AbstractDesign
+    means: Float[Array, "functions times k"]
+    stds: Float[Array, "functions times k"]
+    quantiles: Float[Array, "functions scores times k"]
+    error: Float[Array, ""]
+    result: RESULTS
+    given: tuple[int, ...] = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    recipe: Settings | None = None
+
+    @property
+    def settings(self) -> dict[str, Any] | None:
+        """The keywords that rebuild it, also under `jit`, `vmap` and `grad`.
+
+        Pass them as in `forecast(system, law, given, ts, f=f, key=key, **settings)`.
+        They are `None` after `load`.
+        """
+        return None if self.recipe is None else self.recipe.keywords()
+
+    def mean(self, y0: Data) -> Float[Array, "*batch times k"]:
+        """The mean of `f`, given the start."""
+        return self._answer(_mean, y0)
+
+    def std(self, y0: Data) -> Float[Array, "*batch times k"]:
+        """The standard deviation of `f`, given the start."""
+        return self._answer(_std, y0)
+
+    def quantile(self, y0: Data, q: Data) -> Float[Array, "*q_and_batch times k"]:
+        """The quantiles of `f`, given the start, with `q.shape` in front.
+
+        Levels within `4 / size` of zero or one are extrapolated, and warn.
+        """
+        levels = as_array("q", q, self.means.dtype)
+        message = "`q` must lie strictly between 0 and 1, but is {value}."
+        levels = require(lambda: (levels > 0) & (levels < 1), levels, message)
+        known = concrete(levels)
+        if known is not None and (np.minimum(known, 1 - known) * self.size < 4).any():
+            warn(
+                f"`q` lies beyond the {self.size} paths behind each start, so its "
+                "quantile is a guess. Build the forecast with a larger `size`, or use "
+                "`probability`."
+            )
+        values = self._answer(jax.tree_util.Partial(_quantiles, levels.ravel()), y0)
+        return jnp.moveaxis(values, -3, 0).reshape(
+            *levels.shape, *values.shape[:-3], *values.shape[-2:]
+        )
+
+    def covers(self, y0: Data) -> Bool[Array, "*batch"]:
+        """Whether each start is within the reach of the tables."""
+        starts, single = self._read(y0)
+        covered, _ = _evaluate(self, _covered, starts, single, batch_placement(starts))
+        return covered
+
+    def _read(self, y0: Data) -> tuple[Starts, bool]:
+        starts, single = read_starts(y0, float_dtype(y0, default=self.means.dtype))
+        if starts.shape[1] != len(self.given):
+            raise ValueError(
+                f"The forecast is given {len(self.given)} variables, but "
+                f"{describe_starts(starts.shape[1], single)}"
+            )
+        return starts, single
+
+    def _answer(self, read: "Reader", y0: Data) -> Array:
+        starts, single = self._read(y0)
+        placement = batch_placement(starts)
+        size = (
+            len(starts)
+            * math.prod(self.means.shape[1:])
+            // (placement.devices if placement else 1)
+        )
+        check_size(
+            "numbers", size, MAX_OUTPUT, "Split `y0`, or forecast at fewer `ts`."
+        )
+        values, beyond = _evaluate(self, read, starts, single, placement)
+        if count := concrete(beyond):
+            warn(
+                f"{count} of {len(starts)} starts lie beyond the reach of the "
+                "forecast, which only continues its tables in a line; `covers` marks "
+                "them. Build it with a larger `reach`, or use `conditional_mean`."
+            )
+        return values
+
+    def __repr__(self) -> str:
+        def describe() -> tuple[str, dict[str, str]]:
+            return (
+                f"Forecast given variables {list(self.given)}, at "
+                f"{describe_times(self.ts)}",
+                {
+                    "tables": f"{self.design.size:,} starts of {self.size:,} paths",
+                    "error": numbers(self.error),
+                    "result": outcome(self.result),
+                },
+            )
+
+        return summary(self, describe)
+
+
+Reader: TypeAlias = Callable[[Forecast, Float[Array, "batch m"]], Array]
+"""What to read off the tables, at points of the unit cube."""
+
+
+@compiled
+def _evaluate(
+    forecast: Forecast,
+    read: Reader,
+    y0: Starts,
+    single: bool,
+    placement: Placement | None,
+) -> tuple[Array, Int[Array, ""]]:
+    """Also how many starts are not covered."""
+    own = cast(forecast, y0.dtype)
+
+    def local(y0: Starts, _: Array | int) -> tuple[Array, Array]:
+        u = own.region.to_cube(y0)
+        return read(own, u), jnp.sum(~_covered(own, u), dtype=jnp.int32)[None]
+
+    values, beyond = over_devices(local, y0, placement)
+    return values[0] if single else values, beyond.sum()
+
+
+def _covered(forecast: Forecast, u: Array) -> Array:
+    return jnp.all(jnp.abs(u) <= 1.001, axis=1)  # The ends of a support are covered.
+
+
+def _mean(forecast: Forecast, u: Array) -> Array:
+    return forecast.design.evaluate(forecast.means, u)
+
+
+def _std(forecast: Forecast, u: Array) -> Array:
+    return jnp.maximum(forecast.design.evaluate(forecast.stds, u), 0)
+
+
+def _quantiles(levels: Float[Array, " levels"], forecast: Forecast, u: Array) -> Array:
+    scores = jnp.asarray(table_scores(INTERVALS), u.dtype)
+    blend = jax.vmap(continued_interp, (0, None, None))(
+        special.ndtri(levels.astype(u.dtype)),
+        scores,
+        jnp.eye(len(scores), dtype=u.dtype),
+    )
+    coeffs = forecast.means[:, None] + jnp.einsum(
+        "qs,fstk->fqtk", blend, forecast.quantiles
+    )
+    return forecast.design.evaluate(coeffs, u)

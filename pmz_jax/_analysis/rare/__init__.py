@@ -1,0 +1,1 @@
+"""The probability of a rare event in the full model."""

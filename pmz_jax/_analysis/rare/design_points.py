@@ -1,0 +1,80 @@
+"""The most likely ways for an event to happen: its points nearest to the origin.
+
+The search is Hasofer, Lind, Rackwitz and Fiessler's, from many seeds at once.
+"""
+
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from .event import Budget, Event
+
+CHAINS = 16
+GRADIENT = 4  # The solves that one gradient counts as.
+
+_ITERATIONS = 40
+_FARTHEST = 12.0  # A probability of 2e-33, near the least that float32 holds.
+_STRIDE = 2.0  # How much farther out one iteration may go.
+
+
+def design_points(
+    event: Event,
+    threshold: float,
+    seeds: np.ndarray,
+    deadlines: np.ndarray,
+    budget: Budget,
+) -> tuple[Float[np.ndarray, "chains normals"], Bool[np.ndarray, " chains"]]:
+    """Where each seed leads, and whether that is on the edge of the event."""
+    u, good = seeds.astype(float), np.zeros(seeds.shape)
+    damping, previous = np.ones((len(u), 1)), np.zeros(seeds.shape)
+    radius, near = np.full(len(u), 1.0), np.zeros(len(u), bool)
+    dtype = event.law.dtype
+    for iteration in range(_ITERATIONS):
+        if not budget.allows(GRADIENT * len(u) + 4 * event.chunk):
+            break
+        budget.spend(GRADIENT * len(u))
+        found = event.slopes(jnp.asarray(u, dtype), jnp.asarray(deadlines, dtype))
+        value, gradient = (np.asarray(x, float) for x in found)
+        steepness = np.linalg.norm(np.nan_to_num(gradient, posinf=0, neginf=0), axis=1)
+        sound = np.isfinite(value) & np.isfinite(gradient).all(1) & (steepness > 0)
+        steepness = np.where(sound, steepness, 1)
+        normal = np.where(sound[:, None], gradient, 0) / steepness[:, None]
+        gap = np.where(sound, threshold - value, 0) / steepness
+        along = (normal * u).sum(1)
+        reach = np.minimum(np.maximum(radius, np.abs(along)) + _STRIDE, _FARTHEST)
+        step = np.clip(along + gap, -reach, reach)[:, None] * normal - u
+        # A step that undoes the last one shows curvature, and is damped.
+        back = (step * previous).sum(1, keepdims=True) < 0
+        damping = np.where(
+            back & (iteration > 1), damping / 2, np.minimum(1.3 * damping, 1)
+        )
+        near, good = sound & (np.abs(gap) < 0.3), np.where(sound[:, None], u, good)
+        settled = near & (np.linalg.norm(step, axis=1) < 0.3)
+        # Where the model fails or is flat, go back towards the last point that was not.
+        u, previous = np.where(sound[:, None], u + damping * step, (u + good) / 2), step
+        radius = np.linalg.norm(u, axis=1)
+        hopeless = (radius > 0.9 * _FARTHEST) & (gap > 0) | ~sound & (iteration > 2)
+        # Chains that are left far behind the best one add nothing to the probability.
+        behind = (
+            (radius > radius[settled].min(initial=np.inf) + 2)
+            & (gap > -0.3)
+            & (iteration > 7)
+        )
+        if (settled | hopeless | behind).all():
+            break
+    return u, near
+
+
+def spread_seeds(
+    event: Event, number: int, key: PRNGKeyArray
+) -> tuple[np.ndarray, np.ndarray]:
+    """One set of seeds in mirrored pairs, and their deadlines. Sets differ in reach."""
+    scores, pairs = event.law.scores, CHAINS // 2
+    u = np.array(jr.normal(key, (pairs, event.size), event.law.dtype))
+    if scores:
+        lengths = np.linalg.norm(u[:, :scores], axis=1, keepdims=True)
+        u[:, :scores] *= max(scores**0.5, 2) * 2 ** (number % 3) / lengths
+    shares = 1 - (2 * np.arange(pairs) + number % 2) / CHAINS
+    # A mirrored pair shares its deadline, so both sides of an event get each.
+    return np.vstack([u, -u]), np.tile(shares, 2)

@@ -1,0 +1,169 @@
+"""Subset simulation, which needs no gradient: the last resort.
+
+A first run chooses the levels and the moves. With those fixed, each further run is an
+unbiased estimate (Dau and Chopin's waste-free sequential Monte Carlo), and their spread
+gives the error.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ..._base.results import Codes
+from ..._base.transforms import compiled, where_rows
+from .design_points import CHAINS
+from .event import Budget, Event, Normals
+from .importance import Estimated
+
+_LENGTH = 8  # States of each chain.
+_KEPT = 0.15  # The share of a level that passes the next.
+_SMALLEST = 1e-18  # The probability at which the first run gives up.
+_RUNS = 12  # The fewest whose spread means anything.
+
+
+class _Level(NamedTuple):
+    """A value to exceed, and the size of the moves that stay above it."""
+
+    value: float
+    move: float
+
+
+class _Population(NamedTuple):
+    u: Normals
+    values: Float[Array, " batch"]
+    codes: Codes
+
+
+@compiled
+def _grow(
+    event: Event,
+    seeds: _Population,
+    level: Array,
+    move: Array,
+    threshold: Array,
+    key: PRNGKeyArray,
+) -> tuple[_Population, Array]:
+    """Chains above `level` from some of `seeds`, and how often they moved.
+
+    A move of size one from a level of minus infinity draws from the law itself.
+    """
+    choice_key, move_key = jr.split(key)
+    above = (seeds.values > level).astype(level.dtype)
+    rows = jr.choice(choice_key, len(above), (event.chunk,), p=above / above.sum())
+
+    def step(old: _Population, key: PRNGKeyArray) -> tuple[_Population, PyTree]:
+        u = jnp.sqrt(1 - move**2) * old.u + move * jr.normal(
+            key, old.u.shape, old.u.dtype
+        )
+        values, _, codes = event.outcome(u, threshold)
+        accepted = values > level
+        new = jax.tree.map(
+            functools.partial(where_rows, accepted), _Population(u, values, codes), old
+        )
+        return new, (new, accepted.mean())
+
+    start = jax.tree.map(lambda x: x[rows], seeds)
+    _, (states, rates) = jax.lax.scan(step, start, jr.split(move_key, _LENGTH))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), states), rates.mean()
+
+
+class Splitting:
+    """The runs so far. `bound` is how rare the highest level reached is."""
+
+    def __init__(self, event: Event, threshold: float, budget: Budget):
+        self.event, self.threshold, self.budget = event, threshold, budget
+        self.cost = event.chunk * _LENGTH
+        self.levels: list[_Level] = []
+        self.bound, self.highest, self.hits = 1.0, -math.inf, np.zeros((0, event.size))
+
+    def _next(
+        self, old: _Population | None, level: _Level
+    ) -> tuple[_Population, float]:
+        dtype = self.event.law.dtype
+        if old is None:
+            shape = (self.cost, self.event.size)
+            old = _Population(
+                jnp.zeros(shape, dtype),
+                jnp.zeros(self.cost, dtype),
+                jnp.zeros(self.cost, jnp.int32),
+            )
+        numbers = (jnp.asarray(x, dtype) for x in (*level, self.threshold))
+        new, rate = _grow(
+            self.event,
+            old,
+            next(numbers),
+            next(numbers),
+            next(numbers),
+            self.budget.spend(self.cost),
+        )
+        return new, float(rate)
+
+    def find_levels(self) -> bool:
+        """Whether they reach the threshold."""
+        population, level = None, _Level(-math.inf, 1.0)
+        while self.budget.allows(self.cost) and self.bound > _SMALLEST:
+            population, rate = self._next(population, level)
+            self.levels.append(level)
+            values = np.sort(np.asarray(population.values))
+            self.highest = float(values[-1])
+            if np.mean(values > self.threshold) >= _KEPT / 2:
+                return True
+            # A level must leave some values above it, even where many are equal.
+            lower = values[values < values[-1]]
+            if not len(lower):
+                break
+            value = min(
+                float(values[int((1 - _KEPT) * len(values))]),
+                float(lower[-1]),
+                self.threshold,
+            )
+            self.bound *= np.mean(values > value)
+            # About four moves in ten should be accepted.
+            move = (
+                0.6
+                if len(self.levels) == 1
+                else min(level.move * math.exp(1.5 * (rate - 0.45)), 0.9)
+            )
+            level = _Level(value, move)
+        return False
+
+    def estimate(self, enough: Callable[[float], float]) -> Estimated:
+        """Run until the standard error is at most `enough(value)`."""
+        runs: list[tuple[float, float]] = []
+        failures = worst = 0
+        found = Estimated(float(self.bound) * _KEPT, float(self.bound))
+        while self.budget.allows(self.cost * len(self.levels)):
+            population, share = None, 1.0
+            for level in self.levels:
+                if population is not None:
+                    share *= np.mean(np.asarray(population.values) > level.value)
+                if share > 0:
+                    population, _ = self._next(population, level)
+            assert population is not None
+            u, values, codes = jax.device_get(population)
+            hit = values > self.threshold
+            self.hits = (
+                u[hit][:: max(hit.sum() // CHAINS, 1)] if hit.any() else self.hits
+            )
+            failures, worst = (
+                failures + int((codes != 0).sum()),
+                max(worst, int(codes.max())),
+            )
+            runs.append((share * hit.mean(), share * np.mean(codes != 0)))
+            value, failed = np.mean(runs, axis=0)
+            stderr = (
+                np.std(runs, axis=0, ddof=1)[0] / len(runs) ** 0.5
+                if len(runs) > 1
+                else value
+            )
+            found = Estimated(float(value), float(stderr), 0.0, failed, failures, worst)
+            if len(runs) >= _RUNS and 0 < stderr <= enough(found.value):
+                break
+        return found

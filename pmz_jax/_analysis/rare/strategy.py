@@ -1,0 +1,231 @@
+"""Choosing among plain sampling, importance sampling and splitting for one event."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import jax.scipy.special as special
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from ..._base.results import RESULTS, Codes, code_if, first_failure
+from ..._base.transforms import compiled
+from ..._paths.chunks import solve_paths
+from ..._paths.problem import Starts
+from .design_points import CHAINS
+from .event import Budget, Event, Normals
+from .importance import Estimated, Sample, plain_proposal
+from .splitting import Splitting
+from .tuning import tune
+
+DEGENERATE = 0.05
+"""The share of a probability that one path may carry."""
+
+_PLAIN = 8192  # Paths below which plain sampling is cheaper than tuning.
+_WEIGHTED = 200_000  # Paths above which splitting is cheaper than a poor proposal.
+_FLAT = 2**16  # Paths that look for an event to which `f` gives no hint.
+
+
+class Answer(NamedTuple):
+    """For one threshold.
+
+    Attributes:
+        hits: The normals of a few paths of the event.
+        sample: The weighted paths behind it, which may serve lower thresholds too.
+        unreached: If no path reached the event, the highest value that one did.
+    """
+
+    found: Estimated
+    hits: np.ndarray
+    sample: Sample | None = None
+    unreached: float | None = None
+
+
+class Strategy:
+    """Answers thresholds of one event, from the highest down."""
+
+    def __init__(self, event: Event, rtol: float, budget: Budget):
+        self.event, self.rtol, self.budget = event, rtol, budget
+        self.plain: Sample | None = None
+        self.previous: Answer | None = None
+
+    def answer(self, threshold: float, slack: float) -> Answer:
+        """`slack` is a standard error that is small enough whatever the value."""
+
+        def enough(value: float) -> float:
+            return max(self.rtol * value, slack)
+
+        if self.plain is None:
+            self.plain = Sample(self.event, plain_proposal(self.event), threshold)
+            self.plain.extend(256, self.budget)
+        self.plain.threshold = threshold
+        share = self.plain.estimate(threshold).value
+        if (
+            share * _PLAIN * self.rtol**2 >= 1 - share
+            or share > 0.04
+            or not self.event.size
+        ):
+            return self._sampled(self.plain, threshold, enough, self.budget.most)
+        before = self.previous
+        # Paths that were aimed a little higher cover the same ways into the event.
+        if (
+            before
+            and before.sample
+            and before.sample.estimate(threshold).value < 30 * before.found.value
+        ):
+            answer = self._sampled(
+                before.sample, threshold, enough, 2 * len(before.sample.values)
+            )
+            if _settled(answer.found, enough):
+                return answer
+        self.previous = self._rare(threshold, enough)
+        return self.previous
+
+    def _rare(self, threshold: float, enough: Callable[[float], float]) -> Answer:
+        event, budget, weighted = self.event, self.budget, None
+        if (mixture := tune(event, threshold, budget)) is not None:
+            most = round(_WEIGHTED * max(1, (0.05 / self.rtol) ** 2))
+            weighted = self._sampled(
+                Sample(event, mixture, threshold), threshold, enough, most
+            )
+            if _settled(weighted.found, enough) or not budget.allows(most):
+                return weighted
+        splitting = Splitting(event, threshold, budget)
+        if splitting.find_levels():
+            return Answer(splitting.estimate(enough), splitting.hits)
+        if weighted is not None and weighted.found.value > 0:
+            return weighted
+        assert self.plain is not None
+        bound = splitting.bound * 3 / splitting.cost
+        if len(splitting.levels) <= 1:
+            self.plain.extend(_FLAT, budget)
+            if self.plain.estimate(threshold).value > 0:
+                return self._sampled(self.plain, threshold, enough, budget.most)
+            bound = 3 / max(len(self.plain.values), 3)
+        highest = max(splitting.highest, self.plain.values.max(initial=-np.inf))
+        return Answer(
+            Estimated(0.0, float(bound) / 2), splitting.hits, unreached=highest
+        )
+
+    def _sampled(
+        self,
+        sample: Sample,
+        threshold: float,
+        enough: Callable[[float], float],
+        most: int,
+    ) -> Answer:
+        """Add paths until the error is small enough, or would need more than `most`."""
+        weighted = sample is not self.plain
+        if weighted and not len(sample.values):
+            sample.extend(1024, self.budget)
+        while True:
+            found, count = sample.estimate(threshold), len(sample.values)
+            if _settled(found, enough) or not self.event.size:
+                break
+            needed = (
+                count * (found.stderr / enough(found.value)) ** 2
+                if found.value
+                else 2 * count
+            )
+            more = int(np.clip(needed - count, count // 8, count))
+            if (
+                count >= most
+                or weighted
+                and count >= 8192
+                and needed > 2 * most
+                or not sample.extend(max(more, 1), self.budget)
+            ):
+                break
+        if not weighted and found.value == 1 and self.event.size:
+            found = found._replace(
+                stderr=1.5 / count
+            )  # Two of them are the rule of three.
+        found = found._replace(largest=found.largest * weighted * (found.value > 0))
+        if found.value == 0:
+            found = found._replace(stderr=1.5 / max(count, 1) * bool(self.event.size))
+            return Answer(
+                found, sample.hits, sample, sample.values.max(initial=-np.inf)
+            )
+        return Answer(found, sample.hits, sample)
+
+
+def _settled(found: Estimated, enough: Callable[[float], float]) -> bool:
+    negligible = found.value < enough(0.0)
+    sound = found.value > 0 and (found.largest < DEGENERATE / 2 or negligible)
+    return sound and found.stderr <= enough(found.value)
+
+
+def step_shift(
+    event: Event, fine: Event, answer: Answer, threshold: float, budget: Budget
+) -> float:
+    """By what share of itself the probability would change with very short steps."""
+    last = answer.sample and answer.sample.last
+    if last is not None:
+        u, coarse, weights = (
+            last.u,
+            np.asarray(last.outcome.value),
+            np.exp(np.asarray(last.whole_log_weights, float)),
+        )
+    elif len(answer.hits):
+        u, coarse, weights = jnp.asarray(answer.hits), None, np.ones(len(answer.hits))
+    else:
+        return 0.0
+    level = jnp.asarray(threshold, u.dtype)
+    if coarse is None:
+        coarse = np.asarray(compiled(Event.outcome)(event, u, level).value)
+    finer = np.asarray(_halved_values(event, fine, u, level, budget.spend(2 * len(u))))
+    used = np.isfinite(coarse + finer) & (np.maximum(coarse, finer) > threshold)
+    if used.sum() < 4:
+        return 0.0
+    coarse, finer, weights = (
+        coarse[used],
+        finer[used],
+        weights[used] / weights[used].sum(),
+    )
+    # Two views: paths that change sides, and the shift of `f` over its decay length.
+    excess = weights @ (np.maximum(coarse, finer) - threshold)
+    views = np.array(
+        [1.0 * (finer > threshold) - (coarse > threshold), (finer - coarse) / excess]
+    )
+    means = views @ weights
+    chance = np.sqrt((views - means[:, None]) ** 2 @ weights**2)
+    # Halving removes half of an error of first order, and 0.29 of one of order a half.
+    return float(
+        np.maximum(np.abs(means) - 2 * chance, 0).max() / (0.29 if event.ever else 0.5)
+    )
+
+
+@compiled
+def _halved_values(
+    event: Event, fine: Event, u: Normals, level: Array, key: PRNGKeyArray
+) -> Array:
+    return fine.outcome(event.halved(u, key), level).value
+
+
+def enumerate_atoms(event: Event, threshold: float, budget: Budget) -> Answer:
+    """An ODE from samples: solve from each. The error is that of so few samples."""
+    atoms = event.law.finite_support()
+    assert atoms is not None
+    weights = np.asarray(atoms[1], float)
+    edges = np.cumsum(weights) / weights.sum()
+    # The score that picks each sample.
+    z = np.asarray(
+        special.ndtri(jnp.asarray(edges - weights / weights.sum() / 2, event.law.dtype))
+    )
+    budget.spend(len(weights))
+    values, codes = map(np.asarray, _atom_values(event, atoms[0]))
+    hit, failed = (values > threshold) | (codes != 0), weights @ (codes != 0)
+    value = weights @ hit
+    stderr = float(np.linalg.norm(weights * (hit - value)))
+    found = Estimated(
+        value, stderr, 0.0, failed, int((codes != 0).sum()), int(codes.max())
+    )
+    hits = np.repeat(z[hit][:CHAINS, None], event.size, axis=1)
+    return Answer(found, hits, unreached=None if hit.any() else float(values.max()))
+
+
+@compiled
+def _atom_values(event: Event, x0: Starts) -> tuple[Array, Codes]:
+    values, codes = solve_paths(event.problem, x0, lambda t, x: event.f(x)[0])
+    value = values.max(1) if event.ever else values[:, -1]
+    return value, first_failure(codes, code_if(jnp.isnan(value), RESULTS.diverged))

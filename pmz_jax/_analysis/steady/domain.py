@@ -1,0 +1,134 @@
+"""The grid on which a steady problem is solved."""
+
+import contextlib
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from ..._base.inputs import check_type
+from ..._base.internals import is_eager
+from ..._base.times import Clock, read_times
+from ..._base.transforms import numpy_promotion
+from ..._flows.grid.generator import Bounds, Cells
+from ..._flows.grid.method import Grid
+from ..._systems.base import AbstractSystem, check_fits
+from ..._systems.forcing import reads_time
+from ..._systems.tabulated import tabulation
+
+_ROUNDS = 80  # Each doubles the box, so any scale from 1e-12 to 1e12 is found.
+
+
+class Domain(NamedTuple):
+    """`bounds` is `None` until a search has found them."""
+
+    cells: Cells
+    bounds: Bounds | None
+
+    @property
+    def coarse(self) -> Cells:
+        return tuple(n // 2 for n in self.cells)
+
+
+def read_domain(
+    system: AbstractSystem,
+    method: Grid | None,
+    dim: int | None,
+    dtype: DTypeLike,
+    caller: str,
+) -> Domain:
+    """Without `dim`, the number of variables is read off the grid or the system."""
+    check_type("method", method, Grid | None, "a `Grid(cells)`")
+    extent, clock = tabulation(system).extent(), read_times([0], dtype)
+    dim = dim or (_dimension(system, method, clock) if extent is None else len(extent))
+    cells, bounds = (method or Grid(2048 if dim == 1 else 128)).shape_for(
+        system, dim, dtype
+    )
+    check_fits(system, clock, dim, f"The grid has {dim} variables.")
+    if numpy_promotion(reads_time)(system, clock.origin, jnp.zeros(dim, dtype)):
+        raise ValueError(
+            f"`{caller}` needs a system that does not depend on time. Build a "
+            "surrogate with `stationary=True`, or use `evolve(..., "
+            "method=Grid(cells))`."
+        )
+    if bounds is None and extent is not None:
+        bounds = extent.astype(dtype)
+    return Domain(cells, bounds)
+
+
+def _dimension(system: AbstractSystem, method: Grid | None, clock: Clock) -> int:
+    if (
+        method
+        and max(len(method.cells), 0 if method.bounds is None else len(method.bounds))
+        > 1
+    ):
+        return 2
+    for dim in (1, 2):
+        with contextlib.suppress(ValueError):
+            numpy_promotion(check_fits)(system, clock, dim, "")
+            return dim
+    raise ValueError(
+        "A `Grid` serves one or two variables, but the system fits a state of neither "
+        "size. First `reduce` it with `stationary=True`, and use the surrogate."
+    )
+
+
+def search_bounds(
+    masses: Callable[[Bounds, Cells], Array],
+    needed: Float[Array, "state 2"] | None,
+    dim: int,
+    dtype: DTypeLike,
+) -> Bounds | None:
+    """A box that holds the `needed` one and nearly all of `masses`, if any does."""
+    if not is_eager():
+        raise TypeError(
+            "Finding the bounds needs concrete input. Under `jit`, `vmap` or `grad`, "
+            "pass `method=Grid(cells, bounds=...)`."
+        )
+    cells, trace = ((512,), 1e-14) if dim == 1 else ((96, 96), 1e-6)
+    held = (
+        np.tile([np.inf, -np.inf], (dim, 1))
+        if needed is None
+        else np.asarray(needed, float)
+    )
+    box = np.tile([-1.0, 1.0], (dim, 1)) if needed is None else _widened(held, 0.5)
+    for _ in range(_ROUNDS):
+        found = np.asarray(masses(jnp.asarray(box, dtype), cells), float)
+        if not (np.isfinite(found).all() and found.sum() > 0):
+            box = _widened(box, 0.5)
+            continue
+        new, grows = box.copy(), False
+        for axis, (low, high) in enumerate(box):
+            along = np.moveaxis(found, axis, 0).reshape(cells[axis], -1).sum(1)
+            # Negative masses show how large the ripples of the scheme are.
+            floor = np.clip(-3 * along.min() / along.max(), trace, 0.01) * along.max()
+            first, last = np.flatnonzero(along > floor)[[0, -1]]
+            new[axis] = (
+                low + (high - low) * np.array([first - 1.5, last + 2.5]) / cells[axis]
+            )
+            touches = np.array([first == 0, last == cells[axis] - 1])
+            # Go far only if much of the mass is at the edge, not just a tail.
+            far = np.where(along[[0, -1]] > 0.01 * along.max(), 1, 0.25)
+            new[axis] += (high - low) * touches * far * np.array([-1, 1])
+            grows = grows or touches.any()
+        new = np.stack(
+            [np.minimum(new[:, 0], held[:, 0]), np.maximum(new[:, 1], held[:, 1])], 1
+        )
+        new = _widened(new, 0.03)
+        if not grows and (np.ptp(new, axis=1) > 0.6 * np.ptp(box, axis=1)).all():
+            return jnp.asarray(new, dtype)
+        if np.abs(box := new).max() > 1e15:
+            break
+    return None
+
+
+def _widened(box: np.ndarray, share: float) -> np.ndarray:
+    width = np.ptp(box, axis=1, keepdims=True)
+    size = np.abs(box[:, :1])
+    return box + share * np.where(width > 0, width, np.where(size > 0, size, 1)) * [
+        -1,
+        1,
+    ]

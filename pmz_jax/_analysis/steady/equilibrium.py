@@ -1,0 +1,161 @@
+"""The law that a noisy system settles into, and how fast."""
+
+import functools
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._base.derivatives import constant
+from ..._base.inputs import as_count, float_dtype
+from ..._base.limits import check_size
+from ..._base.linalg import safe_divide
+from ..._base.printing import numbers, outcome, summary
+from ..._base.results import RESULTS, all_finite, as_result, code_if, raise_if_failed
+from ..._base.transforms import compiled
+from ..._flows.grid.flow import boundary_mass, grid_distance, warn_of_grid
+from ..._flows.grid.generator import Bounds, Cells
+from ..._flows.grid.method import Grid
+from ..._laws.gridded import Gridded
+from ..._systems.base import AbstractSystem, check_system
+from ..._systems.tabulated import tabulation
+from .domain import Domain, read_domain, search_bounds
+from .matrix import Generator, generator, relaxation_times, solve_sparse
+
+
+class Equilibrium(eqx.Module):
+    """What `equilibrium` returns.
+
+    Attributes:
+        law: The stationary law, which is `Gridded`.
+        timescales: The slowest relaxation times, longest first. An oscillation is a
+            pair of modes, so its time comes twice.
+        error: What a grid of half the cells suggests: the larger of the Wasserstein-1
+            error of `law`, in standard deviations, and the relative error of the
+            slowest time. Above 0.01 it warns.
+        boundary_mass: The mass in the outer hundredth of the cells.
+        result: A member of `RESULTS`.
+    """
+
+    law: Gridded
+    timescales: Float[Array, " count"]
+    error: Float[Array, ""]
+    boundary_mass: Float[Array, ""]
+    result: RESULTS
+
+    def __repr__(self) -> str:
+        def describe() -> tuple[str, dict[str, str]]:
+            return f"Equilibrium of {self.law.dim} variables", {
+                "mean": numbers(self.law.mean()),
+                "std": numbers(self.law.std()),
+                "timescales": numbers(self.timescales),
+                "error": numbers(self.error),
+                "result": outcome(self.result),
+            }
+
+        return summary(self, describe)
+
+
+def equilibrium(
+    system: AbstractSystem,
+    *,
+    method: Grid | None = None,
+    count: int = 3,
+    throw: bool = True,
+) -> Equilibrium:
+    """The stationary law of an autonomous noisy system, and its relaxation times.
+
+    The law solves `Lᵀp = 0` for the system's generator `L`, and each time is minus one
+    over the real part of an eigenvalue of `L`.
+
+    Args:
+        system: An `SDE` of one or two variables, or a stationary `Surrogate`. A model
+            that fits a state of either size is taken to have one variable, unless
+            `method` has `cells` or `bounds` for two.
+        method: A `Grid`, by default of 2,048 cells or 128 by 128. Under `jit`, `vmap`
+            and `grad` it needs `bounds`, unless the system is a surrogate.
+        count: How many time scales to find.
+        throw: Whether a failure raises, or is left in `result`.
+
+    Returns:
+        An `Equilibrium`.
+
+    Example:
+        ```python
+        found = pmz.equilibrium(pmz.SDE(lambda t, x, args: -x / 2, 1.0))
+        assert jnp.allclose(found.law.std(), 1, atol=1e-3)
+        assert jnp.allclose(found.timescales, jnp.array([2, 1, 2 / 3]), rtol=1e-3)
+        ```
+    """
+    check_system(system)
+    count, dtype = (
+        as_count("count", count),
+        float_dtype(default=tabulation(system).dtype),
+    )
+    domain = read_domain(system, method, None, dtype, "equilibrium")
+    check_size("`count`", count, math.prod(domain.coarse) // 4, "Use more cells.")
+    bounds = domain.bounds
+    if bounds is None:
+        bounds = search_bounds(
+            functools.partial(_stationary, system),
+            None,
+            len(domain.cells),
+            dtype,
+        )
+    if bounds is None:
+        raise ValueError(
+            "The system has no equilibrium, or none with light tails: its mass reaches "
+            "any bounds. Use `evolve(..., method=Grid(cells))` for its law in time, or "
+            "pass `Grid(cells, bounds=...)` for walls that reflect."
+        )
+    found = _equilibrium(system, bounds, domain._replace(bounds=None), count)
+    warn_of_grid(found.error, found.boundary_mass, found.result)
+    return raise_if_failed(found, found.result, throw)
+
+
+def _middle(cells: Cells) -> int:
+    return int(np.ravel_multi_index([n // 2 for n in cells], cells))
+
+
+def _scaled(
+    system: AbstractSystem, bounds: Bounds, cells: Cells
+) -> tuple[Generator, Array]:
+    """The generator in a unit of rate in which the pinned row is below the pivots."""
+    matrix = generator(system, bounds, cells)
+    unit = 1e-4 * jax.lax.stop_gradient(jnp.max(matrix.rate))
+    return matrix._replace(rate=matrix.rate / unit, loss=matrix.loss / unit), unit
+
+
+@compiled
+def _stationary(system: AbstractSystem, bounds: Bounds, cells: Cells) -> Array:
+    (matrix, _), pin = _scaled(system, bounds, cells), _middle(cells)
+    masses = solve_sparse(matrix, jnp.zeros_like(matrix.loss).at[pin].set(1), pin=pin)
+    return masses.reshape(cells)
+
+
+@compiled
+def _equilibrium(
+    system: AbstractSystem, bounds: Bounds, domain: Domain, count: int
+) -> Equilibrium:
+    def solve(cells: Cells, count: int) -> tuple[Gridded, Array]:
+        matrix, unit = _scaled(system, bounds, cells)
+        times = relaxation_times(matrix, _middle(cells), count) / unit
+        # The correction of the flux leaves traces below zero.
+        masses = jnp.maximum(_stationary(system, bounds, cells), 0)
+        return Gridded(bounds, masses / masses.sum()), times
+
+    (law, times), (rough, rough_times) = (
+        solve(domain.cells, count),
+        solve(domain.coarse, 1),
+    )
+    errors = jnp.append(
+        safe_divide(grid_distance(law, rough), law.std()),
+        jnp.abs(rough_times[0] / times[0] - 1) / 2,
+    )
+    failed = code_if(~all_finite((law, times)), RESULTS.singular_generator)
+    return Equilibrium(
+        law, times, constant(errors.max()), boundary_mass(law.masses), as_result(failed)
+    )

@@ -1,0 +1,178 @@
+"""The generator as a sparse matrix, which SciPy factorises in float64.
+
+A slow rate is a small difference of fast ones, which float32 would lose. So JAX gives
+only the transitions between cells, and the diagonal that balances them is formed here.
+"""
+
+import functools
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._base.derivatives import constant, with_derivatives_of
+from ..._base.linalg import uneven
+from ..._flows.grid.generator import Bounds, Cells, fluxes
+from ..._systems.base import AbstractSystem
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import SuperLU
+
+
+class Generator(NamedTuple):
+    """Mass moves from cell `source` to cell `target` at `rate`.
+
+    A few rates are negative, where they correct another. Each cell also loses mass
+    at the rate `loss`.
+    """
+
+    source: Int[Array, " entries"]
+    target: Int[Array, " entries"]
+    rate: Float[Array, " entries"]
+    loss: Float[Array, " cells"]
+
+    def times(self, masses: Float[Array, " cells"]) -> Float[Array, " cells"]:
+        moved = self.rate * masses[self.source]
+        return (
+            (-self.loss * masses).at[self.target].add(moved).at[self.source].add(-moved)
+        )
+
+    def factorised(self, shift: complex = 0, pin: int | None = None) -> "SuperLU":
+        """Of the matrix less `shift`, with one added to every entry of row `pin`."""
+        from scipy import sparse  # Slow to import.
+        from scipy.sparse.linalg import splu
+
+        size, cells = len(self.loss), np.arange(len(self.loss))
+        rate, loss = (np.asarray(x, float) for x in (self.rate, self.loss))
+        parts = [
+            (rate, self.target, self.source),
+            (-rate, self.source, self.source),
+            (-loss - shift, cells, cells),
+        ]
+        if pin is not None:
+            parts.append((np.ones(size), np.full(size, pin), cells))
+        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        matrix = sparse.csc_array((values, (rows, columns)), (size, size))
+        matrix.eliminate_zeros()
+        # Pivoting on the dense row would fill the factors in.
+        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3)
+
+
+def generator(system: AbstractSystem, bounds: Bounds, cells: Cells) -> Generator:
+    """Of an autonomous system. A cell where it is not finite only loses mass."""
+    row = system.tabulate(jnp.zeros(2, bounds.dtype), jnp.zeros((), bounds.dtype))
+    layout, flux, finite = fluxes(system, row, bounds, cells)
+    padded = np.pad(layout.order, ((0, 0), (1, 1)), mode="edge")
+    before, left, right, after = (
+        padded[:, k : padded.shape[1] - 3 + k] for k in range(4)
+    )
+    # The slope is half the difference between the cells on either side of the upwind
+    # one. A flux that depends on a third cell is two transitions from that cell.
+    low, high = (
+        jnp.where(flux.rightward, before, left),
+        jnp.where(flux.rightward, right, after),
+    )
+    half = flux.excess / 2
+    entries = [
+        (left, right, flux.forward - flux.surplus),
+        (right, left, flux.backward - flux.surplus),
+        (high, right, half),
+        (high, left, -half),
+        (low, right, -half),
+        (low, left, half),
+    ]
+    source, target, rate = (jnp.stack(x).ravel() for x in zip(*entries, strict=True))
+    rate = jnp.where(source == target, 0, rate)
+    return Generator(source, target, rate, jnp.where(finite, 0, rate.max()))
+
+
+def solve_sparse(
+    matrix: Generator,
+    rhs: Float[Array, " cells"],
+    transpose: bool = False,
+    pin: int | None = None,
+) -> Float[Array, " cells"]:
+    """With implicit derivatives. The result is NaN if the matrix is singular."""
+
+    def in_scipy(flip: bool, matrix: Generator, rhs: np.ndarray) -> np.ndarray:
+        try:
+            factors = jax.tree.map(np.asarray, matrix).factorised(pin=pin)
+        except RuntimeError:
+            return np.full(rhs.shape, np.nan, rhs.dtype)
+        with np.errstate(over="ignore"):
+            return factors.solve(np.asarray(rhs, float), "T" if flip else "N").astype(
+                rhs.dtype
+            )
+
+    def invert(flip: bool, _: object, rhs: Array) -> Array:
+        shape, known = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), constant(matrix)
+        return jax.pure_callback(
+            functools.partial(in_scipy, flip),
+            shape,
+            known,
+            rhs,
+            vmap_method="sequential",
+        )
+
+    def multiply(x: Array) -> Array:
+        return matrix.times(x) if pin is None else matrix.times(x).at[pin].add(x.sum())
+
+    def transposed(x: Array) -> Array:
+        return jax.linear_transpose(multiply, x)(x)[0]
+
+    solve, back = (
+        functools.partial(invert, flip) for flip in (transpose, not transpose)
+    )
+    return jax.lax.custom_linear_solve(
+        transposed if transpose else multiply, rhs, solve, back
+    )
+
+
+def relaxation_times(matrix: Generator, pin: int, count: int) -> Float[Array, " count"]:
+    """The slowest ones, with the first derivatives of perturbation theory."""
+    dtype, entries = matrix.rate.dtype, len(matrix.rate)
+
+    def in_scipy(sensitive: bool, matrix: Generator) -> np.ndarray:
+        from scipy.sparse.linalg import LinearOperator, eigs  # Slow to import.
+
+        matrix, size = jax.tree.map(np.asarray, matrix), len(matrix.loss)
+        try:
+            factors = matrix.factorised(pin=pin)
+            law = factors.solve(np.eye(1, size, pin)[0])
+            operator: Any = LinearOperator
+            inverse = operator(
+                (size, size), lambda v: factors.solve(v - law * v.sum()), dtype=float
+            )
+            # The slowest may oscillate, and so not be among the very smallest.
+            values, vectors, *_ = eigs(
+                inverse, min(2 * count + 26, size - 3), v0=uneven((size,), float)
+            )
+        except RuntimeError:
+            return np.full((count, entries) if sensitive else count, np.nan, dtype)
+        order = np.argsort(-(1 / values).real)[:count]
+        rates, vectors = 1 / values[order], vectors[:, order].T
+        if not sensitive:
+            return (-1 / rates.real).astype(dtype)
+        slopes = []
+        for rate, right in zip(rates, vectors, strict=True):
+            left = matrix.factorised(complex(rate) * (1 + 1e-7)).solve(
+                right.conj(), "T"
+            )
+            change = (left[matrix.target] - left[matrix.source]) * right[matrix.source]
+            slopes.append((change / (left @ right)).real / rate.real**2)
+        return np.array(slopes, dtype)
+
+    def call_host(sensitive: bool, shape: tuple[int, ...]) -> Array:
+        host = functools.partial(in_scipy, sensitive)
+        return jax.pure_callback(
+            host,
+            jax.ShapeDtypeStruct(shape, dtype),
+            constant(matrix),
+            vmap_method="sequential",
+        )
+
+    return with_derivatives_of(
+        call_host(False, (count,)), call_host(True, (count, entries)) @ matrix.rate
+    )

@@ -1,0 +1,192 @@
+"""The mean time until a noisy system first reaches a target."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._base.derivatives import constant
+from ..._base.functions import as_function, call
+from ..._base.inputs import Data, as_array, float_dtype, require
+from ..._base.linalg import safe_divide
+from ..._base.results import RESULTS
+from ..._base.transforms import compiled
+from ..._flows.grid.flow import warn_of_grid
+from ..._flows.grid.generator import Bounds, Cells
+from ..._flows.grid.method import Grid
+from ..._flows.grid.start import deposit
+from ..._laws.gridded import cell_centres, interpolate_cells
+from ..._paths.problem import Starts
+from ..._paths.read import describe_starts, read_starts
+from ..._systems.base import AbstractSystem, State, check_system
+from ..._systems.tabulated import tabulation
+from .domain import Domain, read_domain, search_bounds
+from .matrix import Generator, generator, solve_sparse
+
+Target: TypeAlias = Float[Array, ""] | Callable[[State], Data]
+
+
+_WIDEN = "Pass wider ones, as in `method=Grid(cells, bounds=(low, high))`."
+
+
+def passage_time(
+    system: AbstractSystem,
+    y0: Data,
+    target: Data | Callable[[Array], Data],
+    *,
+    method: Grid | None = None,
+) -> Float[Array, "*batch"]:
+    """The mean time to first reach `target`, for an autonomous noisy system.
+
+    It solves `L T = -1` for the system's generator `L`, with `T = 0` on the target. If
+    a grid of half the cells suggests a relative error above 0.01, it warns. A surrogate
+    keeps no memory, so its passage times can differ from those of its full model.
+
+    Args:
+        system: An `SDE` of one or two variables, or a stationary `Surrogate`.
+        y0: `(m,)` for one start, or `(batch, m)`.
+        target: For one variable, a level. Or a function that is true on the target.
+            Gradients reach a level, but not the parameters of a function.
+        method: As for `equilibrium`. Its bounds reflect.
+
+    Returns:
+        Shape `()` for one start, and `(batch,)` for many.
+
+    Example:
+        ```python
+        drifting = pmz.SDE(lambda t, x, args: 0 * x + 2, 1.0)
+        assert jnp.allclose(pmz.passage_time(drifting, [0], 3), 1.5, rtol=1e-3)
+        ```
+    """
+    check_system(system)
+    starts, single = read_starts(y0, float_dtype(y0, default=tabulation(system).dtype))
+    dim, dtype = starts.shape[1], starts.dtype
+    goal = (
+        as_function("target", target, "x")
+        if callable(target)
+        else as_array("target", target, dtype)
+    )
+    if not callable(goal) and (dim > 1 or goal.size != 1):
+        raise ValueError(
+            "`target` may be one level for one variable only, but "
+            f"{describe_starts(dim, single)} "
+            "For two variables, pass a function such as `lambda x: x[0] > 1`."
+        )
+    goal = goal if callable(goal) else goal.reshape(())
+    domain = read_domain(system, method, dim, dtype, "passage_time")
+    bounds = domain.bounds
+    if bounds is None:
+        points = starts if callable(goal) else jnp.append(starts, goal)[:, None]
+        needed = jnp.stack([points.min(0), points.max(0)], axis=1)
+        bounds = search_bounds(
+            functools.partial(_occupation, system, starts, goal), needed, dim, dtype
+        )
+    if bounds is None:
+        raise ValueError(
+            "The mean passage time is infinite, or nearly so: paths wander beyond any "
+            "bounds before they reach `target`. Pass `Grid(cells, bounds=...)` for "
+            "walls that reflect, or ask for the chance of a passage by `probability`."
+        )
+    times, error, fits = _passage(
+        system, starts, goal, bounds, domain._replace(bounds=None)
+    )
+    for holds, name in zip(fits, ("target", "y0"), strict=True):
+        message = f"`{name}` lies outside the bounds of the grid. {_WIDEN}"
+        times = require(lambda holds=holds: holds, times, message)
+    times = require(
+        lambda: jnp.isfinite(times), times, RESULTS[RESULTS.singular_generator]
+    )
+    warn_of_grid(error, jnp.zeros(()), RESULTS.successful)
+    return times[0] if single else times
+
+
+def _absorbing(
+    system: AbstractSystem,
+    goal: Target,
+    bounds: Bounds,
+    cells: Cells,
+) -> tuple[Generator, Bool[Array, " cells"], Bounds]:
+    """The generator in which the target absorbs, its cells, and the bounds as used."""
+    if callable(goal):
+        hit = jax.vmap(lambda x: call("target", goal, x.dtype, x).reshape(()) != 0)
+        x = cell_centres(bounds, cells)
+        reached, matrix = hit(x), generator(system, bounds, cells)
+        share = _crossing(hit, x[matrix.source], x[matrix.target])
+    else:
+        # The end that is nearer the level moves, so that it is the centre of a cell.
+        low, high = bounds[0]
+        place = constant(
+            jnp.clip(jnp.floor((goal - low) / (high - low) * cells[0]), 0, cells[0] - 1)
+        )
+        upper = place >= cells[0] / 2
+        width = jnp.where(
+            upper,
+            (goal - low) / (place + 0.5),
+            (high - goal) / (cells[0] - place - 0.5),
+        )
+        bounds = (goal + width * (jnp.array([0, cells[0]]) - place - 0.5))[None]
+        reached, matrix, share = (
+            jnp.arange(cells[0]) == place,
+            generator(system, bounds, cells),
+            1,
+        )
+    free = ~reached[matrix.source]
+    enters = free & reached[matrix.target]
+    loss = matrix.loss.at[matrix.source].add(jnp.where(enters, matrix.rate / share, 0))
+    rate = jnp.where(free & ~enters, matrix.rate, 0)
+    return matrix._replace(rate=rate, loss=jnp.where(reached, 1, loss)), reached, bounds
+
+
+def _crossing(hit: Callable[[Array], Array], start: Array, end: Array) -> Array:
+    """How far along each line the target begins, which keeps the second order."""
+
+    def halve(k: Array, share: Array) -> Array:
+        earlier = share - 0.5 ** (k + 1.0).astype(share.dtype)
+        return jnp.where(hit(start + earlier[:, None] * (end - start)), earlier, share)
+
+    return constant(jax.lax.fori_loop(0, 12, halve, jnp.ones_like(start[:, 0])))
+
+
+@compiled
+def _occupation(
+    system: AbstractSystem, starts: Starts, goal: Target, bounds: Bounds, cells: Cells
+) -> Array:
+    """The time that paths spend in each cell before they are absorbed."""
+    matrix, reached, used = _absorbing(system, goal, bounds, cells)
+    source = deposit(starts, jnp.ones_like(starts[:, 0]), used, cells).ravel()
+    time = solve_sparse(matrix, -source)
+    return jnp.where(reached.any(), time, jnp.nan).reshape(cells)
+
+
+@compiled
+def _passage(
+    system: AbstractSystem, starts: Starts, goal: Target, bounds: Bounds, domain: Domain
+) -> tuple[Array, Array, tuple[Array, Array]]:
+    """The times, their relative error, and whether the target and the starts fit."""
+
+    def solve(cells: Cells) -> tuple[Array, Array]:
+        matrix, reached, used = _absorbing(system, goal, bounds, cells)
+        times = solve_sparse(
+            matrix, jnp.where(reached, 0, -jnp.ones_like(matrix.loss)), transpose=True
+        )
+        return interpolate_cells(used, times.reshape(cells), starts), reached.any()
+
+    (times, fits), (rough, _) = solve(domain.cells), solve(domain.coarse)
+    if callable(goal):
+        arrived = jax.vmap(lambda x: call("target", goal, x.dtype, x).reshape(()) != 0)(
+            starts
+        )
+    else:
+        fits, arrived = (
+            (goal >= bounds[0, 0]) & (goal <= bounds[0, 1]),
+            starts[:, 0] == goal,
+        )
+    times, rough = (jnp.where(arrived, 0, x) for x in (times, rough))
+    error = safe_divide(
+        jnp.abs(times - rough).max(initial=0), 2 * jnp.abs(times).max(initial=0)
+    )
+    held = jnp.all((starts >= bounds[:, 0]) & (starts <= bounds[:, 1]))
+    return times, constant(error), (fits, held)

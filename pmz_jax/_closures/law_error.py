@@ -1,0 +1,162 @@
+"""Running a new surrogate from the flow's own nodes, to compare their laws."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.derivatives import constant
+from .._base.linalg import safe_divide, safe_sqrt
+from .._base.times import Clock
+from .._flows.resolved import SAMPLE, AbstractResolvedFlow
+from .._laws.histogram import distance, mean_and_std, yardstick
+from .._paths.chunks import numbered
+from .._paths.exact import ExactPaths
+from .._paths.fixed import FixedSteps
+from .._paths.noise import GaussianNoise
+from .._paths.plan import DEFAULT_SDE_STEPS, SolverOptions, make_plan
+from .._paths.problem import Problem, whole_state
+from .._paths.shared_steps import SharedSteps
+from .start import Start, first_spread, resample
+from .surrogate import Surrogate
+
+TRUSTED_LAW = 0.05
+"""The `law_error` above which a projection warns."""
+
+
+_TIMES = 24  # Snapshots at which the laws are compared.
+_POOLED = 64  # With fewer noisy paths than this, a time has no law to speak of.
+
+
+class Checked(NamedTuple):
+    """The surrogate's `law_error`, and the `start` from which it was measured."""
+
+    error: Float[Array, ""]
+    start: Start
+
+
+def check_law_error(surrogate: Surrogate, flow: AbstractResolvedFlow) -> Checked:
+    """Paths start at the first time, or later if only that lets them spread."""
+    line = flow.record.timeline
+    places = np.linspace(0, len(line.snapshot_rows) - 1, _TIMES + 1).round().astype(int)
+    rows = line.snapshot_rows[np.unique(places)]
+    later = line.snapshot_rows[first_spread(surrogate.tables.frame)]
+    # Each row is sampled in one loop, so that the program holds the flow once.
+    ys, weights = jax.lax.map(flow.sample, jnp.append(rows, later))
+    times = line.grid[jnp.append(rows, later)]
+    if (
+        surrogate.stationary
+        and surrogate.stochastic
+        and (flow.nodes or _POOLED) < _POOLED
+    ):
+        ys, weights, times = _pooled(flow, len(times))
+    known = constant((surrogate, ys, weights, times))
+    size = _paths(surrogate)
+
+    def attempt(k: Array, errors: Array) -> Array:
+        return errors.at[k].set(
+            _error(*known, first=-k, size=size, independent=flow.nodes is not None)
+        )
+
+    attempts = 1 + (later != rows[0])
+    errors = jnp.full(2, jnp.inf, times.dtype)
+    if len(rows) > 1:
+        errors = jax.lax.fori_loop(0, attempts, attempt, errors)
+    fixed = (errors[1] < 0.7 * errors[0]) & (errors[0] > TRUSTED_LAW)
+    fixed = fixed | (attempts > 1) & surrogate.has_exact_paths
+    first = jnp.where(fixed, -1, 0)
+    start = Start.of(
+        times[first],
+        surrogate.table(times[first]).frame,
+        ys[first],
+        weights[first],
+    )
+    return Checked(
+        errors[-first] if len(rows) > 1 else jnp.zeros_like(errors[0]), start
+    )
+
+
+def _paths(surrogate: Surrogate) -> int:
+    """As many as keep the check to about a second, up to what its noise needs."""
+    work = surrogate.dim * (
+        1 if surrogate.dim == 1 else surrogate.basis.size(surrogate.dim)
+    )
+    most, budget = (16384, 2**18) if surrogate.stochastic else (32768, 2**21)
+    return max(256, min(most, 1 << (budget // work).bit_length() - 1))
+
+
+def _pooled(flow: AbstractResolvedFlow, count: int) -> tuple[Array, Array, Array]:
+    """The law of all times together, at times up to a thousand records apart."""
+    line = flow.record.timeline
+    places = np.linspace(0, len(line.grid) - 1, min(len(line.grid), SAMPLE)).round()
+    ys, weights = jax.vmap(flow.sample)(jnp.asarray(places, jnp.int32))
+    ys, weights = ys.reshape(-1, ys.shape[-1]), weights.ravel() / len(weights)
+    end = line.grid[min(len(line.grid) - 1, DEFAULT_SDE_STEPS)]
+    times = jnp.append(end * jnp.linspace(0, 1, count - 1, dtype=end.dtype), 0)
+    return jnp.tile(ys, (count, 1, 1)), jnp.tile(weights, (count, 1)), times
+
+
+def _error(
+    surrogate: Surrogate,
+    ys: Float[Array, "times nodes m"],
+    weights: Float[Array, "times nodes"],
+    times: Float[Array, " times"],
+    first: Array,
+    size: int,
+    independent: bool,
+) -> Float[Array, ""]:
+    """Start from the nodes of time `first`, and compare at all later ones but the last.
+
+    If `independent`, noise has made the flow's nodes a random sample.
+    """
+    y0, own = ys[first], weights[first]
+    if sampled := size < len(y0) or surrogate.stochastic:
+        rows, own = resample(own, size), jnp.full(size, 1 / size, own.dtype)
+        y0 = y0[rows]
+        if not surrogate.stochastic:  # The same nodes later, so that chance cancels.
+            ys, weights = ys[:, rows], jnp.tile(own, (len(ys), 1))
+    later = jnp.abs(times[:-1]) > jnp.abs(times[first])
+    clock = Clock.since(surrogate.origin, jnp.where(later, times[:-1], times[first]))
+    problem = _problem(surrogate, clock)
+    paths, _ = problem.solve(y0, numbered(0, len(y0)), whole_state)
+    chance = jnp.zeros_like(own[0])
+    if sampled:
+        chance = 1 / size + independent * jnp.sum(weights[0] ** 2)
+    # The largest of many chance distances is about this many times their mean.
+    chance = chance * (1.5 + 0.2 * math.log(surrogate.dim)) ** 2
+
+    def compare(y: Array, true: Array, true_weights: Array) -> tuple[Array, ...]:
+        gap, noise = distance(y, own, true, true_weights)
+        gap = safe_sqrt(safe_divide(gap, noise) ** 2 - chance) * noise + jnp.where(
+            noise > 0, 0, gap
+        )
+        return jnp.where(jnp.isfinite(y).all(), gap, jnp.inf), *mean_and_std(
+            true, true_weights
+        )
+
+    over_variables = jax.vmap(compare, (1, 1, None))
+    inputs = (jnp.moveaxis(paths, 1, 0), ys[:-1], weights[:-1])
+    gaps, means, stds = jax.lax.map(lambda x: over_variables(*x), inputs)
+    errors = safe_divide(gaps, yardstick(means, stds))
+    return jnp.max(
+        jnp.where(
+            later[:, None], jnp.nan_to_num(errors, nan=jnp.inf, posinf=jnp.inf), 0
+        )
+    )
+
+
+def _problem(surrogate: Surrogate, clock: Clock) -> Problem:
+    """The steps of `simulate`, or for an ODE some that compile sooner."""
+    options = SolverOptions(adjoint=diffrax.ForwardMode())
+    jumps, noise = surrogate.jumps_since(clock.origin), None
+    plan = make_plan(clock, jumps, surrogate.stochastic, None, options, 2048)
+    integrator = ExactPaths() if surrogate.has_exact_paths else SharedSteps()
+    if surrogate.stochastic:
+        plan = dataclasses.replace(plan, compensated=clock.ts.dtype == jnp.float32)
+        noise, integrator = GaussianNoise(jnp.zeros(2, jnp.uint32)), FixedSteps()
+    return Problem(surrogate, clock, plan, noise, integrator, throw=False, traced=False)

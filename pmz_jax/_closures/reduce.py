@@ -1,0 +1,104 @@
+"""From a model to its surrogate in one call."""
+
+import dataclasses
+from typing import Unpack
+
+from jaxtyping import PRNGKeyArray
+
+from .._base.inputs import Data
+from .._base.settings import Settings
+from .._flows.evolve import DEFAULT_METHOD, check_method, read_evolution
+from .._flows.method import AbstractMethod
+from .._flows.observe import Resolved, read_observable
+from .._laws.base import AbstractLaw
+from .._paths.plan import SolverOptions
+from .._systems.base import AbstractSystem
+from .audit import warn_of_faults
+from .basis import AbstractBasis
+from .choices import Choice
+from .project import DEFAULT_BASIS, check_basis, fit_surrogate
+from .surrogate import Surrogate
+from .tolerance import meet_tolerance
+
+
+def reduce(
+    system: AbstractSystem,
+    law: AbstractLaw,
+    resolved: Resolved,
+    ts: Data,
+    *,
+    tolerance: float | None = None,
+    method: AbstractMethod | None = None,
+    basis: AbstractBasis | None = None,
+    stationary: bool = False,
+    snapshots: Data | None = None,
+    dt: Data | None = None,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+    **options: Unpack[SolverOptions],
+) -> Surrogate:
+    """Build a surrogate of the resolved variables: `evolve` and `project` in one pass.
+
+    With a `tolerance`, it chooses whichever of `method`, `basis`, `snapshots` and `dt`
+    is left out, and refines them until the surrogate's law is that close to the law of
+    fresh paths of the full model. Its budget is eight rounds, 2**18 nodes and 4,096
+    snapshots. If that runs out, it returns its best surrogate with a warning.
+
+    An ensemble keeps only the resolved variables and their rates at each snapshot,
+    never the full states, and spends all its `tails` on those variables.
+
+    Args:
+        system: The full `ODE` or `SDE`.
+        law: The law of the state at `ts[0]`.
+        resolved: As for `project`.
+        ts: The span, from its first time to its last.
+        tolerance: The largest `law_error` to accept, such as 0.02. It needs concrete
+            input; the surrogate's `settings` rebuild it under `jit` and `grad`.
+        method: As for `evolve`. Without a `tolerance`, `Galerkin(3)` by default.
+        basis: As for `project`. Without a `tolerance`, `Polynomials(3)` by default.
+        stationary: As for `project`.
+        snapshots: As for `evolve`.
+        dt: As for `evolve`.
+        key: As for `evolve`.
+        throw: Whether a failure raises, or is left in the surrogate's `result`.
+        **options: See `SolverOptions`. A `progress_meter` shows each solve.
+
+    Returns:
+        A `Surrogate`.
+
+    Example:
+        ```python
+        decay = pmz.ODE(lambda t, x, args: -x)
+        surrogate = pmz.reduce(decay, pmz.Normal([0, 0], 1), 0, [0, 1], tolerance=0.02)
+        assert jnp.allclose(pmz.simulate(surrogate, [1], [0, 1]).ys[-1], 1 / jnp.e)
+        ```
+    """
+    evolution = read_evolution(
+        system,
+        law,
+        ts,
+        snapshots=snapshots,
+        dt=dt,
+        key=key,
+        throw=throw,
+        options=options,
+    )
+    if method is not None:
+        check_method(method)
+    observable = read_observable(resolved, law.dim, law.dtype)
+    if tolerance is not None:
+        given = Choice(method, basis, snapshots, dt)
+        surrogate, choice = meet_tolerance(
+            evolution, observable, stationary, given, tolerance
+        )
+    else:
+        method = DEFAULT_METHOD if method is None else method
+        basis = DEFAULT_BASIS if basis is None else basis
+        times = len(evolution.timeline().snapshot_rows)
+        check_basis(basis, observable.size, method.nodes, times, stationary)
+        rates = method.resolve(evolution, observable)
+        surrogate = fit_surrogate(rates, basis, stationary, throw)
+        warn_of_faults(surrogate, rates)
+        choice = Choice(method, basis, snapshots, dt)
+    keywords = {**choice._asdict(), "stationary": bool(stationary) or None, **options}
+    return dataclasses.replace(surrogate, recipe=Settings(keywords))

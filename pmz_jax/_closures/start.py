@@ -1,0 +1,87 @@
+"""The law that a surrogate starts from, in a form that any file can hold."""
+
+import functools
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._base.linalg import epsilon, invert_lower
+from .._laws.histogram import continued_interp, quantile_table, table_scores
+from .table import Frame
+
+_INTERVALS = 256
+_NODES = 8192  # Points that carry the dependence of several variables.
+_BLUR = 0.1  # The noise that makes a continuous law of them, in normal scores.
+
+
+class Start(eqx.Module):
+    """The law of the coordinates `u` of the closure's frame, at the elapsed `time`.
+
+    Each has its own table of `quantiles`. Several are joined by the normal `scores` of
+    some of the flow's nodes. `time` is zero unless paths from the first time would
+    miss the law.
+    """
+
+    time: Float[Array, ""]
+    quantiles: Float[Array, "scores m"]
+    scores: Float[Array, "nodes m"] | None
+
+    @classmethod
+    def of(
+        cls,
+        time: Array,
+        frame: Frame,
+        y: Float[Array, "nodes m"],
+        weights: Array,
+    ) -> "Start":
+        u = (y - frame.centre) @ invert_lower(frame.lower).T
+        table = functools.partial(quantile_table, weights=weights, intervals=_INTERVALS)
+        quantiles = weights @ u + jax.vmap(table, 1, 1)(u)
+        if u.shape[1] == 1:
+            return cls(time, quantiles, None)
+        u, known = jax.lax.stop_gradient((u[resample(weights, _NODES)], quantiles))
+        z = jnp.asarray(table_scores(_INTERVALS), u.dtype)
+        return cls(time, quantiles, jax.vmap(jnp.interp, (1, 1, None), 1)(u, known, z))
+
+    def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n m"]:
+        dtype, (choice, noise) = self.quantiles.dtype, jr.split(key)
+        z = jr.normal(noise, (n, self.quantiles.shape[1]), dtype)
+        if self.scores is not None:
+            z = (
+                math.sqrt(1 - _BLUR**2) * jr.choice(choice, self.scores, (n,))
+                + _BLUR * z
+            )
+        table = jnp.asarray(table_scores(_INTERVALS), dtype)
+        return jax.vmap(continued_interp, (1, None, 1), 1)(z, table, self.quantiles)
+
+
+def resample(weights: Float[Array, " nodes"], size: int) -> Int[Array, " size"]:
+    """Rows in proportion to their weights, one from each stratum."""
+    # Evenly spaced Sobol points would all lie in one part of their space.
+    order = jnp.asarray(np.random.default_rng(0).permutation(len(weights)), jnp.int32)
+    edges = jnp.cumsum(jax.lax.stop_gradient(weights)[order])
+    levels = (jnp.arange(size, dtype=edges.dtype) + 0.5) / size * edges[-1]
+    return order[jnp.searchsorted(edges, levels)]
+
+
+def first_spread(frames: Frame) -> Int[Array, ""]:
+    """The first snapshot from which paths can carry the whole law.
+
+    That is the first of all, unless a variable is fixed there, or tied to the others,
+    and spreads later. Then it is two past the first at which all have spread, since
+    interpolation still feels the fixed one before.
+    """
+    pivots = jnp.diagonal(frames.lower, 0, 1, 2)
+    size = jnp.abs(frames.centre).max(0) + jnp.abs(frames.lower).max((0, 2))
+    spreads = (pivots[0] == 0) & (pivots.max(0) > 1000 * epsilon(size) * size)
+    # A spread that is still near round-off has no shape yet.
+    alive = pivots > jnp.minimum(
+        1000 * epsilon(size) * jnp.abs(frames.centre), pivots.max(0) / 2
+    )
+    later = jnp.minimum(jnp.argmax((alive | ~spreads).all(1)) + 2, len(pivots) - 1)
+    return jnp.where(spreads.any(), later, 0).astype(jnp.int32)

@@ -1,0 +1,1 @@
+"""The Fokker-Planck equation of one or two variables, by finite volumes."""

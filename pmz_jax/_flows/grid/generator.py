@@ -1,0 +1,129 @@
+"""The fluxes of probability between the cells of a grid.
+
+Along each axis the flux is Scharfetter and Gummel's, which is exact for a constant
+drift and noise, and keeps densities positive. Where the drift outweighs the noise, that
+flux is of first order only, so a correction takes its excess diffusion out again.
+Correlated noise moves mass along the diagonals of the cells.
+"""
+
+import functools
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..._base.transforms import where_rows
+from ..._laws.gridded import cell_centres, cell_widths
+from ..._systems.base import AbstractSystem, State
+from ..._systems.noise import dense_noise
+
+Cells: TypeAlias = tuple[int, ...]
+Bounds = Float[Array, "state 2"]
+
+
+class Lines(NamedTuple):
+    """For each direction, all cells in the order of the lines that run along it.
+
+    `linked` says whether the next cell in that order is a neighbour.
+    """
+
+    order: Int[np.ndarray, "directions cells"]
+    linked: Bool[np.ndarray, "directions faces"]
+
+
+class Fluxes(NamedTuple):
+    """Across each face, `forward * p[i] - backward * p[i + 1] + excess * slope`.
+
+    The `slope` is the difference of the masses across the face, averaged with the
+    difference across the face upwind. That is the earlier one if `rightward`. Where the
+    diagonals carry more diffusion than this axis has, `surplus * (p[i + 1] - p[i])`
+    takes it back.
+    """
+
+    forward: Float[Array, "*directions faces"]
+    backward: Float[Array, "*directions faces"]
+    excess: Float[Array, "*directions faces"]
+    surplus: Float[Array, "*directions faces"]
+    rightward: Bool[Array, "*directions faces"]
+
+
+@functools.lru_cache(maxsize=16)
+def lines(cells: Cells, diagonals: bool) -> Lines:
+    places = np.indices(cells).reshape(len(cells), -1)
+    labels = [0 * places[0]]
+    if len(cells) == 2:
+        i, j = places
+        labels = [j, i, *([i - j, i + j] if diagonals else [])]
+    order = np.argsort(labels, axis=1, kind="stable").astype(np.int32)
+    return Lines(order, np.diff(np.take_along_axis(np.array(labels), order, 1)) == 0)
+
+
+def fluxes(
+    system: AbstractSystem, row: PyTree, bounds: Bounds, cells: Cells
+) -> tuple[Lines, Fluxes, Bool[Array, " cells"]]:
+    """Also which cells are open. No mass enters one where the model is not finite."""
+    x, widths = cell_centres(bounds, cells), cell_widths(bounds, cells)
+
+    def rates(x: State) -> tuple[State, Array]:
+        return system.drift_from(row, x), system.noise_from(row, x)
+
+    drift, noise = jax.vmap(rates)(x)
+    diagonals = len(cells) == 2 and noise.ndim == 3
+    noise = jax.vmap(dense_noise, (0, None))(noise, len(cells))
+    finite = jnp.isfinite(drift).all(1) & jnp.isfinite(noise).all((1, 2))
+    # From here on, lengths are in cells.
+    drift, noise = where_rows(finite, (drift / widths, noise / widths[:, None]), 0)
+    diffusion = noise @ noise.mT / 2
+    cross = diffusion[:, 0, -1] * diagonals
+    layout, found = lines(cells, diagonals), []
+    for axis, order in enumerate(layout.order[: len(cells)]):
+        own = diffusion[:, axis, axis] - jnp.abs(cross)
+        found.append(_along_axis(drift[order, axis], own[order], len(cells) == 1))
+    for sign, order in zip((1, -1), layout.order[len(cells) :], strict=False):
+        rate = jnp.maximum(sign * cross[order], 0)
+        found.append(
+            Fluxes(rate[:-1], rate[1:], 0 * rate[1:], 0 * rate[1:], rate[1:] > 0)
+        )
+    stacked: Fluxes = jax.tree.map(lambda *x: jnp.stack(x), *found)
+    ordered = finite[layout.order]
+    passable = layout.linked & ordered[:, :-1] & ordered[:, 1:]
+    # The correction reads one more cell on either side.
+    padded = jnp.pad(passable, ((0, 0), (1, 1)))
+    interior = passable & jnp.where(stacked.rightward, padded[:, :-2], padded[:, 2:])
+    return (
+        layout,
+        Fluxes(
+            jnp.where(passable, stacked.forward, 0),
+            jnp.where(passable, stacked.backward, 0),
+            jnp.where(interior, stacked.excess, 0),
+            jnp.where(passable, stacked.surplus, 0),
+            stacked.rightward,
+        ),
+        finite,
+    )
+
+
+def _along_axis(
+    drift: Float[Array, " cells"], diffusion: Float[Array, " cells"], alone: bool
+) -> Fluxes:
+    # Itô's flux is b p - (D p)', so the slope of D acts as a drift.
+    velocity = (drift[:-1] + drift[1:]) / 2 - jnp.diff(diffusion)
+    wanted = (diffusion[:-1] + diffusion[1:]) / 2
+    speed, positive = jnp.abs(velocity), jnp.maximum(wanted, 0)
+    # Past a Péclet number of 40, the flux is the upwind one to round-off.
+    noisy = 40 * positive > speed
+    peclet = jnp.where(noisy, speed / jnp.where(noisy, positive, 1), 40)
+    large = jnp.maximum(peclet, 1e-3)
+    bernoulli = jnp.where(peclet < 1e-3, 1 - peclet / 2, large / jnp.expm1(large))
+    against = jnp.where(noisy, positive * bernoulli, 0)
+    # Below a Péclet number of two the excess is of second order, and makes the
+    # equilibrium of a variable that is `alone` exact, so there it stays.
+    share = jnp.where(noisy & alone, peclet**4 / (peclet**4 + 16), 1)
+    excess = share * (against + speed / 2 - positive)
+    forward, backward = (
+        against + (speed + velocity) / 2,
+        against + (speed - velocity) / 2,
+    )
+    return Fluxes(forward, backward, excess, positive - wanted, velocity > 0)

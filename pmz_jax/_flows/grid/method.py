@@ -1,0 +1,203 @@
+"""The method that solves for a density."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from ..._base.derivatives import constant
+from ..._base.inputs import Data, as_array, as_count, host_array, is_traced, require
+from ..._base.limits import MAX_TABLE, check_size
+from ..._base.linalg import safe_divide
+from ..._base.results import (
+    RESULTS,
+    all_finite,
+    as_result,
+    code_if,
+    first_failure,
+    number_of,
+    raise_if_failed,
+)
+from ..._base.transforms import compiled
+from ..._laws.base import AbstractLaw
+from ..._laws.gridded import Gridded
+from ..._paths.noise import NoiseSource
+from ..._paths.problem import Problem
+from ..._paths.read import read_problem
+from ..._systems.base import AbstractSystem, check_fits
+from ..base import fingerprint_of
+from ..method import AbstractMethod, Evolution
+from ..resolved import Record
+from ..timeline import Timeline
+from .flow import GridFlow, boundary_mass, grid_distance, warn_of_grid
+from .generator import Bounds, Cells
+from .start import find_bounds, start_masses
+from .stepping import evolve_masses
+
+_MAX_CELLS = 2**20
+
+
+class Grid(AbstractMethod):
+    """Solve the Fokker-Planck equation of a noisy system of one or two variables.
+
+    There is no sampling noise, so far tails and smooth prices are cheap. The scheme
+    conserves mass, keeps the density positive, and is of second order in space and in
+    time. The bounds reflect.
+
+    The flow's `error` is the Wasserstein-1 distance that a grid of half the cells and
+    steps suggests, in standard deviations, at the worst of `ts`. Above 0.01 it warns.
+    So it does if `flow.boundary_mass` exceeds 0.001.
+
+    Args:
+        cells: The cells along each variable: one count for all, or one for each.
+        bounds: `(low, high)`, or one such pair for each variable. By default they are
+            found, out to a probability of about 1e-12, or 1e-8 for two variables.
+
+    Example:
+        ```python
+        spring = pmz.SDE(lambda t, x, args: -x, 2**0.5)
+        flow = pmz.evolve(spring, pmz.Dirac(0), [0, 10], method=pmz.Grid(400))
+        assert jnp.allclose(flow.evaluate(10).sf(5.998), 1e-9, rtol=0.05, atol=0)
+        ```
+    """
+
+    cells: tuple[int, ...] = eqx.field(static=True)
+    bounds: Float[Array, "state 2"] | None
+
+    def __init__(self, cells: int | Sequence[int], *, bounds: Data | None = None):
+        counts = cells if isinstance(cells, Iterable) else [cells]
+        self.cells = tuple(as_count("cells", n, minimum=8) for n in counts)
+        check_size("cells", math.prod(self.cells), _MAX_CELLS, "Use fewer `cells`.")
+        self.bounds = None
+        if bounds is not None:
+            ends = as_array("bounds", bounds)
+            if ends.shape not in ((2,), (1, 2), (2, 2)):
+                raise ValueError(
+                    "`bounds` must be `(low, high)`, or one such pair for each of two "
+                    f"variables, but has shape {ends.shape}."
+                )
+            message = (
+                "`bounds` must each be `(low, high)` in that order, but are {value}."
+            )
+            ends = require(lambda: ends[..., 0] < ends[..., 1], ends, message)
+            with jax.ensure_compile_time_eval():
+                self.bounds = ends.reshape(-1, 2)
+
+    def shape_for(
+        self, system: AbstractSystem, dim: int, dtype: DTypeLike
+    ) -> tuple[Cells, Bounds | None]:
+        """The cells and any bounds for `dim` variables, if a grid serves `system`."""
+        if not system.stochastic:
+            raise ValueError(
+                "A `Grid` needs a system with noise, but this is an ODE. Use "
+                "`evolve(..., method=Ensemble(size))` or `simulate`."
+            )
+        if dim > 2:
+            raise ValueError(
+                f"A `Grid` serves one or two variables, but the system has {dim}. "
+                "First `reduce` it to the variables that matter, and use the surrogate."
+            )
+        for name, given in (("cells", self.cells), ("bounds", self.bounds)):
+            if given is not None and len(given) not in (1, dim):
+                raise ValueError(
+                    f"`{name}` is for {len(given)} variables, but the system has {dim}."
+                )
+        cells = self.cells * (dim // len(self.cells))
+        check_size("cells", math.prod(cells), _MAX_CELLS, "Use fewer `cells`.")
+        if self.bounds is None:
+            return cells, None
+        return cells, jnp.broadcast_to(as_array("bounds", self.bounds, dtype), (dim, 2))
+
+    def evolve(self, evolution: Evolution) -> GridFlow:
+        system, law, timeline = evolution.system, evolution.law, evolution.timeline()
+        cells, bounds = self.shape_for(system, law.dim, law.dtype)
+        size = math.prod(cells) * len(timeline.grid)
+        check_size("masses", size, MAX_TABLE, "Use fewer `cells`, `ts` or `snapshots`.")
+        if unused := sorted(
+            name
+            for name, x in evolution.options.items()
+            if x is not None and name != "adjoint"
+        ):
+            raise ValueError(
+                f"A `Grid` has a scheme of its own, so it takes no `{unused[0]}`."
+            )
+        places = np.linspace(0, len(timeline.grid) - 1, 17).round().astype(int)
+        with jax.ensure_compile_time_eval():
+            clock = timeline.clock.with_elapsed(timeline.grid[np.unique(places)])
+        paths = read_problem(
+            system, clock, evolution.dt, True, {}, NoiseSource(jr.key(0))
+        )
+        paths = dataclasses.replace(paths, traced=False)
+        flow = _solve(
+            paths, law, timeline, bounds, cells, _steps(evolution, timeline, cells)
+        )
+        flow = flow.with_system(system)
+        warn_of_grid(flow.error, flow.boundary_mass, flow.result)
+        return raise_if_failed(flow, flow.result, evolution.throw, explain=_explain)
+
+
+def _steps(evolution: Evolution, timeline: Timeline, cells: Cells) -> int:
+    """An even count between two stored times, in proportion to the cells."""
+    if evolution.dt is None:
+        per_snapshot = max(cells) / (128 if len(cells) == 1 else 64)
+        return 2 * math.ceil(per_snapshot * max(1, 100 / len(timeline.grid)))
+    if is_traced((evolution.dt, timeline)):
+        raise TypeError("A `Grid` needs a concrete `dt` and `ts`, or no `dt`.")
+    longest = np.diff(timeline.grid).max(initial=0)
+    return 2 * max(math.ceil(longest / host_array("dt", evolution.dt) / 2 - 1e-3), 1)
+
+
+def _explain(number: int, known: bool) -> str | None:
+    if number != number_of(RESULTS.diverged):
+        return None
+    return (
+        "The density became NaN, or the paths that look for the bounds diverged. Pass "
+        "`Grid(cells, bounds=...)`, within which the model is finite."
+    )
+
+
+@compiled
+def _solve(
+    paths: Problem,
+    law: AbstractLaw,
+    timeline: Timeline,
+    bounds: Bounds | None,
+    cells: Cells,
+    steps: int,
+) -> GridFlow:
+    system, clock = paths.system, timeline.clock.with_elapsed(timeline.grid)
+    check_fits(system, clock, law.dim, f"`law` has {law.dim} variables.")
+    box = find_bounds(paths, law) if bounds is None else bounds
+
+    def solve(cells: Cells, steps: int) -> Array:
+        return evolve_masses(system, clock, box, start_masses(law, box, cells), steps)
+
+    masses = solve(cells, steps)
+    halved = eqx.filter_closure_convert(
+        lambda: solve(tuple(n // 2 for n in cells), steps // 2)
+    )
+    coarse = constant(halved)()
+
+    def compare(row: Array) -> tuple[Array, Array]:
+        fine = Gridded(box, masses[row])
+        return grid_distance(fine, Gridded(box, coarse[row])), fine.std()
+
+    gaps, stds = constant(jax.vmap(compare)(timeline.reported))
+    # No grid resolves the first moments after a point start, so those count for less.
+    errors = safe_divide(gaps, jnp.maximum(stds, stds.max(0) / 2))[1:]
+    codes = first_failure(
+        code_if(~all_finite(law), RESULTS.invalid_input),
+        paths.status(),
+        code_if(~all_finite((masses[-1], box)), RESULTS.diverged),
+    )
+    record = Record(
+        timeline, errors.max(initial=0), as_result(codes), fingerprint_of(masses[-1])
+    )
+    return GridFlow(None, record, box, masses, jax.vmap(boundary_mass)(masses).max())

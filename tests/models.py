@@ -1,0 +1,96 @@
+"""Textbook models that defeat the defaults, each with a truth from NumPy and SciPy."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+
+import pmz_jax as pmz
+from tests.helpers import normal_points, solve
+
+
+def pendulum(xp, t, x):
+    return [x[1], -xp.sin(x[0]) - 0.1 * x[1]]
+
+
+def switch(xp, t, x):
+    return [2 * xp.tanh(3 * x[0]) - x[0] + 0.3 * x[1], -x[1]]
+
+
+def lorenz(xp, t, x):
+    return [10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]
+
+
+def kramers(xp, t, x):
+    return [x[1], x[0] - x[0] * x[0] * x[0] - 0.5 * x[1]]
+
+
+def well(xp, t, x):
+    return [x[0] - x[0] * x[0] * x[0]]
+
+
+# The drift, the noise, the mean and standard deviation of the start, and the horizon.
+MODELS = {
+    "pendulum": (pendulum, None, [1.5, 0], [0.4, 0.3], 4),
+    "switch": (switch, None, [0.3, 0], [0.5, 0.3], 0.6),
+    "lorenz": (lorenz, None, [1, 1, 20], [1, 1, 1], 2),
+    "kramers": (kramers, [[0], [0.5]], [1, 0], [0.1, 0.1], 10),
+    "well": (well, [[0.5]], [0], [0.5], 5),
+}
+_DRIFTS = {name: (lambda t, x, a, f=m[0]: f(jnp, t, x)) for name, m in MODELS.items()}
+
+
+def model(name):
+    """The system, its law and some times."""
+    _, noise, mean, std, horizon = MODELS[name]
+    system = pmz.ODE(_DRIFTS[name]) if noise is None else pmz.SDE(_DRIFTS[name], noise)
+    return (
+        system,
+        pmz.Normal(mean, np.square(std).tolist()),
+        np.linspace(0, horizon, 11),
+    )
+
+
+@functools.cache
+def truth(name, size=2**16):
+    """Paths at those times, `(size, 11, N)`. An SDE takes 500 Heun steps."""
+    drift, noise, mean, std, horizon = MODELS[name]
+    x = (mean + std * normal_points(size, len(mean))).T
+    if noise is None:
+        ts = np.linspace(0, horizon, 11)
+        return solve(lambda t, x: drift(np, t, x), x, ts, 1e-8).transpose(2, 0, 1)
+    rng, dt, kept = np.random.default_rng(0), horizon / 500, [x]
+    for step in range(1, 501):
+        kick = np.multiply(noise, dt**0.5) * rng.standard_normal(size)
+        slope = np.array(drift(np, 0, x))
+        x = x + dt / 2 * (slope + drift(np, 0, x + dt * slope + kick)) + kick
+        if step % 50 == 0:
+            kept.append(x)
+    return np.transpose(kept, (2, 0, 1))
+
+
+def largest_w1(ys, true):
+    """Over times and variables, for equally many paths, in standard deviations."""
+    gaps = np.abs(np.sort(ys, 0) - np.sort(true, 0)).mean(0)
+    return (gaps / true.std(0)).max()
+
+
+DOSES = np.sort(np.r_[0:96:12, 0.5:96:12])
+
+
+def _dosing(t, x, args):
+    c, p, most, half, volume = x
+    infusion = jnp.where(t % 12 < 0.5, 600, 0)
+    return [
+        (infusion - most * c / (half + c) - 8 * (c - p)) / volume,
+        8 * (c - p) / 60,
+        0,
+        0,
+        0,
+    ]
+
+
+def dosing():
+    """Two compartments with saturable elimination, and three uncertain parameters."""
+    parameters = pmz.LogNormal(np.log([30, 4, 40]).tolist(), [0.25, 0.3, 0.2])
+    return pmz.ODE(_dosing, jump_ts=DOSES), pmz.Product(pmz.Dirac([0, 0]), parameters)
