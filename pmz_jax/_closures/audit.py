@@ -165,16 +165,16 @@ def warn_of_faults(surrogate: Surrogate, flow: AbstractResolvedFlow) -> None:
     )
     if flow.increments and snapshot_error > TRUSTED_RECORDING:
         warn(_COARSE_RECORDING.format(error=f"{snapshot_error:.2g}"))
-    elif not flow.increments and snapshot_error > max(TRUSTED, min(error, 1) / 20):
-        warn(_FEW_SNAPSHOTS.format(error=f"{snapshot_error:.2g}"))
-    elif not error <= TRUSTED_LAW:
-        warn(off + law_remedy(surrogate, flow.nodes is not None))
-    elif surrogate.starts_fixed:
+    elif surrogate.starts_fixed and error <= TRUSTED_LAW:
         warn(
             "The resolved variables start fixed, or tied to each other, and the "
             "surrogate cannot spread a point. `simulate` from the first time would "
             "miss the law: use `surrogate.sample(key, n, ts)`, which keeps it."
         )
+    elif not flow.increments and snapshot_error > max(TRUSTED, min(error, 1) / 20):
+        warn(_FEW_SNAPSHOTS.format(error=f"{snapshot_error:.2g}"))
+    elif not error <= TRUSTED_LAW:
+        warn(off + law_remedy(surrogate, flow.nodes is not None))
 
 
 def law_remedy(surrogate: Surrogate, nodal: bool) -> str:

@@ -35,6 +35,7 @@ from .polynomials import Polynomials
 from .regress import fit_table
 from .surrogate import Surrogate
 from .table import Table
+from .truth import rechecked
 
 DEFAULT_BASIS = Polynomials(3)
 
@@ -73,7 +74,7 @@ def project(
     """
     check_flow(flow)
     rates = flow.resolve(read_observable(resolved, flow.dim, flow.ts.dtype))
-    surrogate = fit_surrogate(rates, basis, stationary, throw)
+    surrogate = rechecked(fit_surrogate(rates, basis, stationary, throw), rates)
     warn_of_faults(surrogate, rates)
     return surrogate
 

@@ -19,6 +19,7 @@ from .choices import Choice
 from .project import DEFAULT_BASIS, check_basis, fit_surrogate
 from .surrogate import Surrogate
 from .tolerance import meet_tolerance
+from .truth import rechecked
 
 
 def reduce(
@@ -97,7 +98,7 @@ def reduce(
         times = len(evolution.timeline().snapshot_rows)
         check_basis(basis, observable.size, method.nodes, times, stationary)
         rates = method.resolve(evolution, observable)
-        surrogate = fit_surrogate(rates, basis, stationary, throw)
+        surrogate = rechecked(fit_surrogate(rates, basis, stationary, throw), rates)
         warn_of_faults(surrogate, rates)
         choice = Choice(method, basis, snapshots, dt)
     keywords = {**choice._asdict(), "stationary": bool(stationary) or None, **options}

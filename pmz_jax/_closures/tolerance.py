@@ -8,8 +8,6 @@ from typing import NamedTuple
 
 import diffrax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
 
 from .._base.inputs import check_tolerance, is_traced, power_of_two
 from .._base.internals import is_eager
@@ -20,7 +18,6 @@ from .._flows.galerkin.method import Galerkin
 from .._flows.method import AbstractMethod, Evolution
 from .._flows.observe import Observable
 from .._flows.resolved import AbstractResolvedFlow
-from .._paths.simulate import simulate_at
 from .basis import AbstractBasis
 from .choices import (
     MAX_NODES_TRIED,
@@ -34,7 +31,7 @@ from .choices import (
 from .polynomials import Polynomials
 from .project import check_basis, fit_surrogate
 from .surrogate import Surrogate
-from .truth import Truth, euler_error, solve_truth
+from .truth import Truth, euler_error, solve_truth, surrogate_paths
 
 _ROUNDS = 8
 _MARGIN = 0.85  # Of the tolerance, since the times between those checked may be worse.
@@ -217,7 +214,7 @@ class _Search:
             )
         while True:
             truth, size = self.truth, len(self.truth.starts)
-            error = truth.distance(_paths(surrogate, truth))
+            error = truth.distance(surrogate_paths(surrogate, truth))
             room = _MARGIN * self.tolerance - self.step_error
             if (
                 error <= room
@@ -273,12 +270,3 @@ class _Search:
             if nodes and nodes < MAX_NODES_TRIED
             else None
         )
-
-
-def _paths(surrogate: Surrogate, truth: Truth) -> Float[Array, "paths times m"]:
-    """As a user would get them: by `simulate`, or from a fixed start by `sample`."""
-    clock = truth.problem.clock
-    if surrogate.starts_fixed:
-        ts = np.asarray(clock.origin, float).sum() + np.asarray(clock.elapsed, float)
-        return surrogate.sample(truth.key, len(truth.starts), ts, throw=False).ys
-    return simulate_at(surrogate, truth.starts, clock, truth.key, throw=False).ys

@@ -1,6 +1,8 @@
 """Fresh paths of the full model, which a surrogate is measured against."""
 
+import dataclasses
 import math
+import warnings
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,13 +10,15 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._base.inputs import Data, as_key
+from .._base.inputs import Data, as_key, power_of_two
+from .._base.internals import is_eager
 from .._base.linalg import uneven
-from .._base.results import Codes, as_result, raise_if_failed
+from .._base.results import AccuracyWarning, Codes, as_result, raise_if_failed
 from .._base.times import Clock
-from .._base.transforms import compiled
+from .._base.transforms import compiled, numpy_promotion
 from .._flows.method import Evolution
 from .._flows.observe import Observable
+from .._flows.resolved import AbstractResolvedFlow
 from .._laws.base import AbstractLaw
 from .._laws.histogram import yardstick
 from .._paths.chunks import solve_paths
@@ -23,8 +27,11 @@ from .._paths.halving import coarse_and_fine
 from .._paths.noise import NoiseSource
 from .._paths.problem import Problem, Starts
 from .._paths.read import read_problem
+from .._paths.simulate import simulate_at
 from .._polynomials.sobol import sobol_scores
 from .._systems.base import check_fits
+from .law_error import TRUSTED_LAW
+from .surrogate import Surrogate
 
 _TIMES = 48
 _MAX_PATHS = 2**21
@@ -161,3 +168,42 @@ def _largest(ordered: np.ndarray, true: np.ndarray, scale: np.ndarray) -> float:
         gaps = np.abs(ordered - true).mean(2, dtype=float)
     gaps = np.where(np.isfinite(gaps), gaps, np.inf)
     return float(np.divide(gaps, scale, out=np.zeros_like(gaps), where=scale > 0).max())
+
+
+def surrogate_paths(
+    surrogate: Surrogate, truth: Truth
+) -> Float[Array, "paths times m"]:
+    """As a user would get them: by `simulate`, or from a fixed start by `sample`."""
+    clock = truth.problem.clock
+    if surrogate.starts_fixed:
+        ts = np.asarray(clock.origin, float).sum() + np.asarray(clock.elapsed, float)
+        return surrogate.sample(truth.key, len(truth.starts), ts, throw=False).ys
+    return simulate_at(surrogate, truth.starts, clock, truth.key, throw=False).ys
+
+
+@numpy_promotion
+def rechecked(surrogate: Surrogate, flow: AbstractResolvedFlow) -> Surrogate:
+    """Before warning of an ODE's surrogate, measure it against the model itself.
+
+    A surrogate can be far from a Galerkin flow and yet right, where the flow is wrong.
+    """
+    if not is_eager() or surrogate.stochastic or surrogate.stationary:
+        return surrogate
+    if not TRUSTED_LAW < surrogate.law_error < math.inf or not (
+        origin := flow.origin()
+    ):
+        return surrogate
+    (system, law), line = origin, flow.record.timeline
+    if system.stochastic:
+        return surrogate
+    evolution = Evolution(
+        system, law, line.clock, None, None, None, True, {}, line.breaks
+    )
+    size = int(np.clip(power_of_two(2**21 / law.dim), 2048, 16384))
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        try:
+            truth = solve_truth(evolution, flow.observable, None, size)
+        except RuntimeError:  # The model needs options that the flow does not keep.
+            return surrogate
+        error = truth.distance(surrogate_paths(surrogate, truth))
+    return dataclasses.replace(surrogate, measured=jnp.asarray(error, surrogate.dtype))

@@ -174,6 +174,11 @@ class _ModelRates(AbstractResolvedFlow):
         x, weights = representative_nodes(self.flow.law_at_row(row), SAMPLE)
         return jax.vmap(self.observable)(x), weights
 
+    def origin(self) -> tuple[AbstractSystem, AbstractLaw] | None:
+        if self.nodes is not None or self.flow.system is None:
+            return None
+        return self.flow.system, self.flow.law_at_row(0)
+
     def constant_noise(self) -> bool:
         return self._observer().constant_noise(self.flow.dim)
 

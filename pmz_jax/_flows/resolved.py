@@ -8,8 +8,9 @@ import jax
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from .._base.results import RESULTS
-from .._laws.base import Nodes
+from .._laws.base import AbstractLaw, Nodes
 from .._laws.nodes import NodeRequest
+from .._systems.base import AbstractSystem
 from .observe import Observable, Observations
 from .timeline import Timeline
 
@@ -50,6 +51,10 @@ class AbstractResolvedFlow(eqx.Module):
         """Nodes that stand for the law of the resolved variables at one row."""
         seen = self.observe(row, NodeRequest(SAMPLE))
         return seen.rates.y, seen.weights
+
+    def origin(self) -> tuple[AbstractSystem, AbstractLaw] | None:
+        """The model and its start, unless the nodes are paths of that model already."""
+        return None
 
     def constant_noise(self) -> bool:
         """Whether the resolved noise provably does not depend on the state."""

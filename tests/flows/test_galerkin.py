@@ -197,11 +197,7 @@ def test_thinned_terms():
 @pytest.mark.slow
 def test_ring_of_a_thousand():
     system, law = examples.ring(1000)
-    # The check sees the flow's own error, 0.05, which the regression happens to undo.
-    with pytest.warns(pmz.AccuracyWarning, match="`law_error`"):
-        surrogate = pmz.reduce(
-            system, law, 0, [0, 1], method=pmz.Galerkin(4), snapshots=11
-        )
+    surrogate = pmz.reduce(system, law, 0, [0, 1], method=pmz.Galerkin(4), snapshots=11)
     x0 = 0.5 + normal_points(2048, 4) @ np.asarray(law.factor).T
     truth = solve(
         lambda t, x: np.roll(x, 1, 1) + np.roll(x, -1, 1) - x - x * x * x,
