@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from .._base.inputs import as_array, as_count, host_array, is_traced, shape_of_data
+from .inputs import as_array, as_count, host_array, is_traced, shape_of_data
 
 
 class Settings(eqx.Module):

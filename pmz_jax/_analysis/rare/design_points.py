@@ -31,7 +31,7 @@ def design_points(
     radius, near = np.full(len(u), 1.0), np.zeros(len(u), bool)
     dtype = event.law.dtype
     for iteration in range(_ITERATIONS):
-        if not budget.allows(GRADIENT * len(u) + 4 * event.chunk):
+        if not budget.allows(GRADIENT * len(u)):
             break
         budget.spend(GRADIENT * len(u))
         found = event.slopes(jnp.asarray(u, dtype), jnp.asarray(deadlines, dtype))

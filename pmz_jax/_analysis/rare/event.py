@@ -1,7 +1,9 @@
 """An event as a function of standard normals: the start's scores, then the noise's."""
 
+import contextlib
 import dataclasses
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import diffrax
@@ -193,12 +195,19 @@ class Budget:
     def __init__(
         self, most: int, key: PRNGKeyArray, meter: diffrax.AbstractProgressMeter
     ):
-        self.most, self.spent = most, 0
+        self.most, self.spent, self._kept = most, 0, 0
         self._key, self._numbers = key, itertools.count()
         self._meter, self._shown = meter, meter.init()
 
     def allows(self, solves: int) -> bool:
-        return self.spent + solves <= self.most
+        return self.spent + solves <= self.most - self._kept
+
+    @contextlib.contextmanager
+    def halved(self) -> Iterator[None]:
+        """Allow half of what is left, so that tuning leaves some to estimate by."""
+        self._kept = (self.most - self.spent) // 2
+        yield
+        self._kept = 0
 
     def spend(self, solves: int) -> PRNGKeyArray:
         """Returns a fresh key."""

@@ -170,7 +170,7 @@ def probability(
     found, notes = _solve(problem, law, observable, levels, bool(ever), rtol, budget)
     budget.close()
     if not throw or found.result == RESULTS.successful:
-        _warn(found, notes, rtol)
+        _warn(found, notes, rtol, exhausted=not budget.allows(most // 2))
     context = f"{int(found.diverged)} paths failed, and may be part of the event. "
     return raise_if_failed(
         found, found.result, throw, context, explain=Explanation(problem)
@@ -297,8 +297,10 @@ def _unreached(
     )
 
 
-def _warn(found: Probability, notes: list[str], rtol: float) -> None:
+def _warn(found: Probability, notes: list[str], rtol: float, exhausted: bool) -> None:
     value, stderr = np.ravel(found.value), np.ravel(found.stderr)
+    if notes and exhausted:
+        notes.append("The budget ran out, so that bound is loose: raise `max_solves`.")
     worst = np.max(stderr[value > 0] / value[value > 0], initial=0)
     if np.max(np.asarray(found.largest_weight)) > DEGENERATE:
         notes.append(

@@ -25,7 +25,7 @@ from .importance import Estimated
 _LENGTH = 8  # States of each chain.
 _KEPT = 0.15  # The share of a level that passes the next.
 _SMALLEST = 1e-18  # The probability at which the first run gives up.
-_RUNS = 12  # The fewest whose spread means anything.
+_RUNS = 48  # Runs are skewed, so that fewer can look steady and be low.
 
 
 class _Level(NamedTuple):
@@ -163,6 +163,7 @@ class Splitting:
                 if len(runs) > 1
                 else value
             )
+            stderr *= 1 + 2 / len(runs) ** 0.5  # Their spread is itself uncertain.
             found = Estimated(float(value), float(stderr), 0.0, failed, failures, worst)
             if len(runs) >= _RUNS and 0 < stderr <= enough(found.value):
                 break

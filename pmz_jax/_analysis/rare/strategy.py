@@ -83,7 +83,9 @@ class Strategy:
 
     def _rare(self, threshold: float, enough: Callable[[float], float]) -> Answer:
         event, budget, weighted = self.event, self.budget, None
-        if (mixture := tune(event, threshold, budget)) is not None:
+        with budget.halved():
+            mixture = tune(event, threshold, budget)
+        if mixture is not None:
             most = round(_WEIGHTED * max(1, (0.05 / self.rtol) ** 2))
             weighted = self._sampled(
                 Sample(event, mixture, threshold), threshold, enough, most
@@ -96,7 +98,7 @@ class Strategy:
         if weighted is not None and weighted.found.value > 0:
             return weighted
         assert self.plain is not None
-        bound = splitting.bound * 3 / splitting.cost
+        bound = min(splitting.bound * 3 / splitting.cost, 1)
         if len(splitting.levels) <= 1:
             self.plain.extend(_FLAT, budget)
             if self.plain.estimate(threshold).value > 0:
