@@ -12,7 +12,7 @@ import jax.scipy.special as special
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.derivatives import constant
+from .._base.derivatives import constant, with_derivatives_of
 from .._base.linalg import centre, clip, epsilon, safe_divide, safe_sqrt
 from .._polynomials.families import Numbers
 
@@ -75,28 +75,33 @@ def quantile_table(
 ) -> Float[Array, " scores"]:
     """The quantiles at `table_scores`, less the mean.
 
-    Past the last four nodes on either side they continue like a normal tail.
+    Past the last four nodes on either side they continue like a normal tail. A quantile
+    moves as the nodes near it do on average, since the slope of so fine a histogram is
+    mostly noise.
     """
-    grid = _Grid.over(*mean_and_std(x, weights), x, weights > 0, bins)
-    mass, gaps = grid.masses(x, weights), grid.gaps()
     z = jnp.asarray(table_scores(intervals), x.dtype)
+    mean, std = mean_and_std(x, weights)
 
-    def lower_half(mass: Array, gaps: Array, x: Values) -> Array:
-        below = jnp.cumsum(mass) - mass / 2
-        extreme = weights[jnp.argmin(jnp.where(weights > 0, x, jnp.inf))]
-        edge = special.ndtri(jnp.clip(4 * jax.lax.stop_gradient(extreme), 1e-12, 0.02))
-        known = jnp.append(jnp.maximum(z, edge), edge + 0.5)
-        values = jnp.interp(special.ndtr(known), below, gaps)
+    def lower_half(sign: Array) -> Array:
+        own, shares = constant((sign * x, weights))
+        grid, wide = (
+            _Grid.over(sign * mean, std, own, weights > 0, n)
+            for n in (bins, max(bins // 16, 128))
+        )
+        mass = grid.masses(own, weights)
+        extreme = shares[jnp.argmin(jnp.where(weights > 0, own, jnp.inf))]
+        edge = special.ndtri(jnp.clip(4 * extreme, 1e-12, 0.02))
+        levels = special.ndtr(jnp.append(jnp.maximum(z, edge), edge + 0.5))
+        values = jnp.interp(levels, jnp.cumsum(mass) - mass / 2, grid.gaps())
+        moved, near = (
+            continued_interp(constant(values), wide.gaps(), wide.masses(own, w))
+            for w in (shares * (sign * x - own), shares)
+        )
+        values = with_derivatives_of(values, values + safe_divide(moved, near))
         return values[:-1] + 2 * (values[-1] - values[0]) * jnp.minimum(z - edge, 0)
 
-    sides = (
-        jnp.stack([mass, mass[::-1]]),
-        jnp.stack([gaps, -gaps[::-1]]),
-        jnp.stack([x, -x]),
-    )
-    low, high = jax.vmap(lower_half)(*sides)
-    table = jnp.where(z <= 0, low, -high[::-1])
-    return table + (grid.mean - mean_and_std(x, weights)[0])
+    low, high = jax.vmap(lower_half)(jnp.array([1, -1], x.dtype))
+    return jnp.where(z <= 0, low, -high[::-1]) + (constant(mean) - mean)
 
 
 def distance(
