@@ -12,6 +12,7 @@ SURROGATE = np.array([2, 1.49744736, 0.95598948, 0.57976550])
 CONDITIONAL = np.array([2, 1.43576957, 0.81923230, 0.49528002])
 
 
+@pytest.mark.slow
 def test_reference_values():
     close(linear.surrogate_mean(B, LAW, 0, [2], TIMES)[:, 0], SURROGATE, 1e-8)
     close(linear.conditional_mean(B, LAW, 0, [2], TIMES)[:, 0], CONDITIONAL, 1e-8)

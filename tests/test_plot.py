@@ -53,6 +53,7 @@ def test_closure(flow, ax):
     close(y, -x, 1e-8)
 
 
+@pytest.mark.slow
 def test_report(flow, ax):
     assert (
         pmz.plot.report(pmz.diagnose(flow, pmz.project(flow, 0), key=KEY), ax=ax) is ax

@@ -19,6 +19,7 @@ def affine(t, x, matrix):
 
 @quick
 @given(matrices, matrices, vectors)
+@pytest.mark.slow
 def test_the_marginal_law_is_preserved(matrix, root, mean):
     matrix = matrix - (np.linalg.eigvals(matrix).real.max() + 0.1) * np.eye(3)
     cov = root @ root.T + 0.2 * np.eye(3)

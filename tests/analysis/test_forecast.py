@@ -26,6 +26,7 @@ pytestmark = pytest.mark.optimised
 SIGMAS = np.array([-6, -4, 0, 4, 6])[:, None]
 
 
+@pytest.mark.slow
 def test_cubic_network(float32, tmp_path):
     found, y0 = pmz.forecast(*examples.cubic_network(), 0, [0, 5]), 1 + 0.55 * SIGMAS
     close(found.mean(y0)[:, -1, 0], [-0.6704, -0.4819, 0.6207, 1.0061, 1.1474], 1.2e-3)
@@ -48,6 +49,7 @@ def test_cubic_network(float32, tmp_path):
 @pytest.mark.parametrize(
     "given, noise", [([0], None), ([3, 0], None), ([0, 1, 2, 3], None), ([0], 0.5)]
 )
+@pytest.mark.slow
 def test_linear_models(given, noise):
     matrix, (system, law) = coupled(-1, 0.1), examples.linear(noise=noise)
     found = pmz.forecast(system, law, given, [0, 1], key=KEY)
@@ -69,6 +71,7 @@ def test_a_state_given_a_parameter(float32):
     close(mean.value[-1], 13.878, rtol=0.005)
 
 
+@pytest.mark.slow
 def test_a_mixture_start_and_a_function(float32):
     law = pmz.Mixture([1, 3], [pmz.Normal([-1, 2], 1), pmz.Normal([1, -2], 1)])
     found = pmz.forecast(DECAY, law, 0, [0, 1], f=lambda x: x[0] + x[1])
@@ -92,6 +95,7 @@ def test_the_error_is_measured_at_the_edge_too(float32):
     assert 1 / 3 < found.error / true < 3
 
 
+@pytest.mark.slow
 def test_it_is_built_and_read_under_grad():
     def build(rate, **settings):
         system = pmz.ODE(lambda t, x, rate: [-rate * x[1] * x[0], 0], rate)

@@ -41,6 +41,7 @@ def test_linear_sde(coupling, sides, float32):
     agrees(found, sides * stats.norm.sf(6))
 
 
+@pytest.mark.slow
 def test_cubic_network(float32):
     found = pmz.probability(
         *examples.cubic_network(), 0, [1.3, 1.4], [0, 1, 5], key=KEY

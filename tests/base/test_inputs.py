@@ -77,6 +77,7 @@ def test_float32_with_x64_on():
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
 def test_units_and_far_clock(x64):
     """A damped oscillator in nanometres and gigametres, with a clock near 1.7e9."""
     units, tick = np.array([1e-9, 1e9]), 1e-3
@@ -116,6 +117,7 @@ def test_empty_batch():
         assert paths.ys.shape == (0, 2, 2) and paths.ok.shape == (0,)
 
 
+@pytest.mark.slow
 def test_decreasing_times():
     flow = pmz.evolve(DECAY, pmz.Normal(1, 1), [1, 0])
     close(flow.evaluate(0.333).std(), np.exp(0.667), 1e-6)

@@ -88,6 +88,7 @@ def scalar(rate, **options):
     return pmz.simulate(surrogate, [2], [0, 1], **options).ys[-1, 0]
 
 
+@pytest.mark.slow
 def test_second_derivative():
     def end(rate):
         return scalar(rate, adjoint=diffrax.ForwardMode())

@@ -13,6 +13,7 @@ from tests.models import largest_w1, model, truth
 
 @pytest.mark.parametrize("name", ["switch", "lorenz"])
 @pytest.mark.filterwarnings("ignore:.*ran far away")
+@pytest.mark.slow
 def test_a_large_error_is_reported_and_its_remedy_works(name, float32):
     system, law, ts = model(name)
     flow, true = (
@@ -31,6 +32,7 @@ def test_a_large_error_is_reported_and_its_remedy_works(name, float32):
     assert good.law_error < 0.02 and error(good) < 0.02
 
 
+@pytest.mark.slow
 def test_the_drift_of_quantiles_is_that_of_their_paths():
     system = pmz.ODE(lambda t, x, a: -(x**3))
     options = {"method": pmz.Ensemble(4096), "basis": pmz.Quantiles()}
@@ -55,6 +57,7 @@ def test_rare_starts_are_marked_and_the_remedy_works(float32):
     close(pmz.simulate(better, rare, [0, 5]).ys[0, -1], -0.70, 0.03)
 
 
+@pytest.mark.slow
 def test_a_pulse_between_snapshots_is_kept(float32):
     def drift(t, x, args):
         return -0.01 * x + jnp.where((t > 50.2) & (t < 50.7), 10, 0)
@@ -82,6 +85,7 @@ def test_a_stationary_surrogate_reports_strays(float32):
     assert strays(jnp.array([[0.1], [0.0]])) >= 1
 
 
+@pytest.mark.slow
 def test_each_warning_has_a_field_under_jit(float32):
     @jax.jit
     def fields(law):

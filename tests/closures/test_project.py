@@ -76,6 +76,7 @@ def test_reported_times_do_not_matter_and_any_start_time_works(linear_flow):
     assert max(x.size for x in jax.tree.leaves(surrogate)) < 1000
 
 
+@pytest.mark.slow
 def test_linear_ode_in_float32(float32):
     ys = pmz.simulate(pmz.reduce(*examples.linear(), 0, TS), 1 + 0.55 * SIGMAS, TS).ys
     assert ys.dtype == np.float32
@@ -208,6 +209,7 @@ def test_diffusion_is_the_root_of_the_projected_variance():
     )
 
 
+@pytest.mark.slow
 def test_state_dependent_diffusion_stays_semidefinite():
     def noise(t, x, args):
         return jnp.array([[jnp.exp(-(x[0] ** 2)), 0], [jnp.sin(x[1]), 0.1]])
@@ -309,6 +311,7 @@ def test_a_users_flow():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_bad_input(linear_flow):
     surrogate = pmz.project(linear_flow, 0)
     for build, error, message in [

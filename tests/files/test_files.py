@@ -19,6 +19,7 @@ V2 = V1.with_name("v2")
 NOISY = pmz.SDE(lambda t, x, a: -x, 0.5)
 
 
+@pytest.mark.slow
 def test_version_1_files_still_open():
     """They hold decay at unit rate on [0, 1]. Never write them again."""
     law = pmz.load(V1 / "law.npz")

@@ -52,6 +52,7 @@ def test_order_two_and_the_reported_error():
 @pytest.mark.parametrize(
     "noise", [[[1, 0], [-0.6, 0.8]], [[0], [1]]], ids=["correlated", "one"]
 )
+@pytest.mark.slow
 def test_two_variables(noise, float32):
     matrix, g = np.array([[0, 1], [-1, -0.5]]), np.array(noise)
     system = pmz.SDE(lambda t, x, a: jnp.asarray(matrix) @ x, noise)

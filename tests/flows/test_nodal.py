@@ -60,6 +60,7 @@ def test_benes_from_the_model():
 
 @pytest.mark.parametrize("uneven", [False, True])
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_benes_from_paths_alone(uneven):
     rng = np.random.default_rng(0)
     ts = np.sort([0, 5, *rng.uniform(0, 5, 199)]) if uneven else np.linspace(0, 5, 101)
@@ -109,6 +110,7 @@ def test_tails_follow_the_quantile_map(one_pass):
     )
 
 
+@pytest.mark.slow
 def test_double_well():
     flow = pmz.evolve(
         *examples.double_well(), [0, 5], method=pmz.Ensemble(16384), key=KEY

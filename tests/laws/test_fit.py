@@ -68,6 +68,7 @@ def test_samples_with_a_curved_dependence_and_a_fixed_variable(capsys):
     assert "100.00%" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_drift_term_improves_the_law_of_the_drift():
     # No cubic fits both modes, so the term decides where the error goes.
     target = pmz.examples.two_modes()

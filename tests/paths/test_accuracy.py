@@ -83,6 +83,7 @@ def test_the_gradient_in_a_term_that_is_switched_off(precision):
     close(jax.grad(end)(0.0), 1 - np.cos(40), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_step_limit_never_truncates_a_gradient(float32):
     surrogate = pmz.reduce(DECAY, pmz.Normal(1, 1), 0, [0, 1], snapshots=1000)
 

@@ -25,6 +25,7 @@ SET_UP = """
 """
 
 
+@pytest.mark.slow
 def test_two_devices():
     run_python(
         "\n    import jax\n    jax.config.update('jax_num_cpu_devices', 2)"
@@ -62,6 +63,7 @@ def test_two_devices():
     )
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -96,6 +98,7 @@ def test_two_processes():
             process.kill()
 
 
+@pytest.mark.slow
 def test_pipeline_lowers_for_cuda():
     # EQX_ON_ERROR turns off diffrax's own assertions, which are host callbacks.
     run_python(

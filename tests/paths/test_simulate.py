@@ -269,6 +269,7 @@ def test_chunks_do_not_change_results(monkeypatch, capsys):
     assert mean.count == 1001
 
 
+@pytest.mark.slow
 def test_adaptive_chunks_and_their_gradient():
     y0 = jax.random.normal(KEY, (601, 256))  # Three chunks, of which the last overlaps.
 
