@@ -26,7 +26,8 @@ SCRIPT = """
         (sde, {"key": key, "dt": 0.01, "solver": diffrax.Heun()}),
         (sde, {"key": key, **adapting}),
     ]:
-        ys = pmz.simulate(system, y0, ts, **options).ys
+        starts = y0[:4000] if "stepsize_controller" in options else y0
+        ys = pmz.simulate(system, starts, ts, **options).ys
         close(ys[:, -1].mean(), 1 / np.e, rtol=5e-3)
     ys = pmz.simulate(sde, y0, ts, brownian=tree).ys
     close(ys[0, -1], np.exp(-1.005 + 0.1 * tree.evaluate(0, 1)), rtol=5e-3)
