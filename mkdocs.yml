@@ -11,6 +11,8 @@ nav:
   - forecasts.md
   - densities.md
   - rare.md
+  - recordings.md
+  - names.md
   - gradients.md
   - inverse.md
   - scale.md
@@ -39,6 +41,7 @@ plugins:
               - "!^(step_hints|prepare_series|evaluate_at|is_local|fit_window|gram_penalty)$"
               - "!^(measured|shape_for|extent|quantile_map|has_domain|strays|has_exact_paths|exact_paths|table|recipe)$"
               - "!^(tail_function|jumps_since|drowns_increments|rate_time|node_request|has_snapshots|snapshots_since|check_times|status)$"
+              - "!^(labelled|increasing|with_names|variable_shapes|on_circles|circles|fit_frame|hidden|with_hidden|longest_step|frames|shares_times)$"
             heading_level: 3
             members_order: source
             merge_init_into_class: true

@@ -16,6 +16,7 @@ NAMES = [
     "tolerance",
     "answers",
     "events",
+    "recordings",
     "memory",
     "gradients",
     "accuracy",

@@ -12,6 +12,7 @@ from ._analysis.forecast.result import Forecast as Forecast
 from ._analysis.prediction import optimal_prediction as optimal_prediction
 from ._analysis.rare.probability import Probability as Probability
 from ._analysis.rare.probability import probability as probability
+from ._analysis.recording import RecordingReport as RecordingReport
 from ._analysis.residuals import Residuals as Residuals
 from ._analysis.residuals import residuals as residuals
 from ._analysis.steady.equilibrium import Equilibrium as Equilibrium
@@ -28,6 +29,7 @@ from ._closures.splines import Splines as Splines
 from ._closures.surrogate import Surrogate as Surrogate
 from ._files.files import load as load
 from ._files.files import save as save
+from ._files.text.read import from_file as from_file
 from ._flows.base import AbstractFlow as AbstractFlow
 from ._flows.ensemble import Ensemble as Ensemble
 from ._flows.evolve import evolve as evolve
@@ -36,6 +38,8 @@ from ._flows.grid.method import Grid as Grid
 from ._flows.recorded import from_paths as from_paths
 from ._laws.base import AbstractLaw as AbstractLaw
 from ._laws.chaos import Chaos as Chaos
+from ._laws.convert import as_law as as_law
+from ._laws.copula import Copula as Copula
 from ._laws.discrete import Empirical as Empirical
 from ._laws.discrete import Mixture as Mixture
 from ._laws.fit import Fit as Fit
@@ -48,6 +52,7 @@ from ._laws.independent import Uniform as Uniform
 from ._laws.normal import Dirac as Dirac
 from ._laws.normal import Normal as Normal
 from ._laws.product import Product as Product
+from ._laws.tabulated import Tabulated as Tabulated
 from ._paths.estimate import Estimate as Estimate
 from ._paths.estimate import estimate as estimate
 from ._paths.plan import SolverOptions as SolverOptions

@@ -9,7 +9,6 @@ With mean m, covariance Σ and `C = Σ[:, r] Σ[r, r]⁻¹`, the surrogate's dri
 `B[r] m + Q (y - m[r])`, where `Q = B[r] C`.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import diffrax
@@ -20,10 +19,12 @@ import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ._base.inputs import Data, as_array, as_indices, check_type, require
+from ._base.inputs import Data, as_array, check_type, require
 from ._base.linalg import cholesky, invert_lower, safe_sqrt
+from ._base.names import Variables, as_variables
 from ._base.times import read_times
 from ._base.transforms import compiled
+from ._laws.convert import Law, as_law
 from ._laws.normal import Normal
 from ._paths.read import describe_starts, read_starts
 from ._paths.simulate import simulate
@@ -43,7 +44,6 @@ __all__ = [
     "two_time_error",
 ]
 
-_Resolved = int | Sequence[int]
 _Series = Float[Array, "*batch times m"]
 
 
@@ -98,7 +98,8 @@ class _Model(eqx.Module):
         return cov[:, self.r] @ whiten.T @ whiten
 
 
-def _read(matrix: Data, law: Normal, resolved: _Resolved, noise: Data | None) -> _Model:
+def _read(matrix: Data, law: Law, resolved: Variables, noise: Data | None) -> _Model:
+    law = as_law(law)
     check_type("law", law, Normal, "a `Normal`")
     b = jnp.atleast_2d(as_array("matrix", matrix, law.dtype))
     if b.shape != (law.dim, law.dim):
@@ -111,7 +112,11 @@ def _read(matrix: Data, law: Normal, resolved: _Resolved, noise: Data | None) ->
     sigma = dense_noise(sigma, law.dim)
     rate = jnp.matmul(sigma, sigma.T, precision="highest")
     return _Model(
-        b, law.mean(), law.cov(), rate, as_indices("resolved", resolved, law.dim)
+        b,
+        law.mean(),
+        law.cov(),
+        rate,
+        as_variables("resolved", resolved, law.dim, law.labels),
     )
 
 
@@ -173,7 +178,7 @@ def _slopes(model: _Model, elapsed: Array) -> tuple[Array, Array]:
 
 
 def moments(
-    matrix: Data, law: Normal, ts: Data, *, noise: Data | None = None
+    matrix: Data, law: Law, ts: Data, *, noise: Data | None = None
 ) -> tuple[Float[Array, "times state"], Float[Array, "times state state"]]:
     """The mean `(T, N)` and the covariance `(T, N, N)` of the full state.
 
@@ -189,7 +194,7 @@ def moments(
 
 
 def conditional_mean(
-    matrix: Data, law: Normal, resolved: _Resolved, y0: Data, ts: Data
+    matrix: Data, law: Law, resolved: Variables, y0: Data, ts: Data
 ) -> _Series:
     """`E[resolved at t | resolved = y0 at the start]`. Noise does not change it."""
     model = _read(matrix, law, resolved, None)
@@ -206,8 +211,8 @@ def _surrogate_drift(t: Array, y: Array, args: tuple[_Model, Array]) -> Array:
 
 def surrogate(
     matrix: Data,
-    law: Normal,
-    resolved: _Resolved,
+    law: Law,
+    resolved: Variables,
     *,
     noise: Data | None = None,
     t0: Data = 0,
@@ -224,8 +229,8 @@ def surrogate(
 
 def surrogate_mean(
     matrix: Data,
-    law: Normal,
-    resolved: _Resolved,
+    law: Law,
+    resolved: Variables,
     y0: Data,
     ts: Data,
     *,
@@ -241,8 +246,8 @@ def surrogate_mean(
 
 def error(
     matrix: Data,
-    law: Normal,
-    resolved: _Resolved,
+    law: Law,
+    resolved: Variables,
     y0: Data,
     ts: Data,
     *,
@@ -267,8 +272,8 @@ def _force_slope(model: _Model) -> Float[Array, "1 m m"]:
 
 def force_rate(
     matrix: Data,
-    law: Normal,
-    resolved: _Resolved,
+    law: Law,
+    resolved: Variables,
     y0: Data,
     *,
     noise: Data | None = None,
@@ -280,8 +285,8 @@ def force_rate(
 
 def short_time_error(
     matrix: Data,
-    law: Normal,
-    resolved: _Resolved,
+    law: Law,
+    resolved: Variables,
     y0: Data,
     ts: Data,
     *,
@@ -305,7 +310,7 @@ def _frozen(model: _Model, elapsed: Array) -> tuple[Array, Array]:
 
 
 def optimal_prediction(
-    matrix: Data, law: Normal, resolved: _Resolved, y0: Data, ts: Data
+    matrix: Data, law: Law, resolved: Variables, y0: Data, ts: Data
 ) -> _Series:
     """The path of first-order optimal prediction; under noise, its mean."""
     model = _read(matrix, law, resolved, None)
@@ -336,8 +341,8 @@ def _spread_gap(
 
 def two_time_error(
     matrix: Data,
-    law: Normal,
-    resolved: _Resolved,
+    law: Law,
+    resolved: Variables,
     ts: Data,
     *,
     y0: Data | None = None,

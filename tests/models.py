@@ -2,8 +2,10 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import linalg, signal
 
 import pmz_jax as pmz
 from tests.helpers import normal_points, solve
@@ -94,3 +96,39 @@ def dosing():
     """Two compartments with saturable elimination, and three uncertain parameters."""
     parameters = pmz.LogNormal(np.log([30, 4, 40]).tolist(), [0.25, 0.3, 0.2])
     return pmz.ODE(_dosing, jump_ts=DOSES), pmz.Product(pmz.Dirac([0, 0]), parameters)
+
+
+def exact_recording(matrix, noise, step, frames, seed=0):
+    """A linear SDE, sampled without any error of steps: `(frames, N)`."""
+    matrix, noise = np.atleast_2d(matrix), np.atleast_2d(noise)
+    cov = linalg.solve_continuous_lyapunov(matrix, -noise @ noise.T)
+    move = linalg.expm(matrix * step)
+    rng = np.random.default_rng(seed)
+    kicks = rng.multivariate_normal(0 * cov[0], cov - move @ cov @ move.T, frames)
+    rates, modes = np.linalg.eig(move)
+    parts = zip(rates, np.linalg.solve(modes, kicks.T), strict=True)
+    return (modes @ [signal.lfilter([1], [1, -r], k) for r, k in parts]).real.T
+
+
+def euler_recording(drift, noise, start, step, frames, every=1, seed=0):
+    """Euler steps in plain JAX, of which one in `every` is kept: `(frames, N)`."""
+
+    def advance(x, dw):
+        return x + step * jnp.asarray(drift(x)) + jnp.asarray(noise, x.dtype) * dw, x
+
+    shape = (frames * every, len(start))
+    kicks = np.random.default_rng(seed).normal(0, step**0.5, shape)
+    _, xs = jax.lax.scan(advance, jnp.asarray(start, float), jnp.asarray(kicks))
+    return np.asarray(xs[::every], float)
+
+
+def autocorrelation(paths, lags):
+    """Of `(paths, T)`, about the mean of all."""
+    x = (paths - paths.mean()) / paths.std()
+    return np.array([np.mean(x[:, :-k] * x[:, k:]) for k in lags])
+
+
+def dwell_time(paths, step, low, high):
+    """The time for each passage between two levels, over `(paths, T)`."""
+    sides = [x[(x < low) | (x > high)] > high for x in paths]
+    return paths.size * step / sum(np.sum(s[1:] != s[:-1]) for s in sides)

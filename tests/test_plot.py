@@ -1,10 +1,12 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
 import pmz_jax as pmz
 from tests.helpers import DECAY, KEY, close
+from tests.models import exact_recording
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +53,28 @@ def test_closure(flow, ax):
     assert pmz.plot.closure(flow, pmz.project(flow, 0), 0.5, ax=ax) is ax
     x, y = ax.lines[1].get_data()
     close(y, -x, 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_recording():
+    xs = exact_recording(-1, 1, 0.1, 50_000)
+    flow = pmz.from_paths(0.1 * np.arange(len(xs)), xs[None], names="x")
+    surrogate = pmz.project(flow, "x", stationary=True)
+    report = pmz.diagnose(flow, surrogate, key=KEY)
+    curves = {
+        pmz.plot.histogram: stats.norm(0, 0.5**0.5).pdf,
+        pmz.plot.free_energy: np.square,
+        pmz.plot.autocorrelation: lambda lag: np.exp(-lag),
+        pmz.plot.timescales: np.ones_like,
+        lambda _, ax: pmz.plot.closure(flow, surrogate, None, ax=ax): np.negative,
+        lambda _, ax: pmz.plot.marginals(flow, ax=ax): stats.norm(0, 0.5**0.5).pdf,
+    }
+    for draw, truth in curves.items():
+        ax = draw(report, ax=Figure().subplots())
+        x, y = ax.lines[-1].get_data()
+        close(y[np.abs(x) < 1], truth(x[np.abs(x) < 1]), 0.2)
+        assert "x" in ax.get_xlabel() + ax.get_ylabel()
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 """The mean of the resolved variables given their start, from the full model."""
 
-from collections.abc import Sequence
 from typing import NamedTuple, Unpack
 
 import diffrax
@@ -10,9 +9,11 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._base.inputs import Data, as_array, as_count, as_indices, as_key, require
+from .._base.inputs import Data, as_array, as_count, as_key, require
+from .._base.keyed import States, in_order
 from .._base.limits import MAX_NODES, MAX_OUTPUT, check_size
 from .._base.linalg import safe_divide
+from .._base.names import Variables, as_variables, select
 from .._base.results import (
     RESULTS,
     Codes,
@@ -24,14 +25,15 @@ from .._base.results import (
 )
 from .._base.times import Clock, read_times
 from .._base.transforms import compiled, where_rows
+from .._flows.model import read_model
 from .._flows.observe import Observable, Resolved, read_observable
 from .._laws.base import (
     AbstractLaw,
-    check_law,
     check_support,
     conditioned_or_nan,
     sobol_nodes,
 )
+from .._laws.convert import Law
 from .._paths.chunks import Chunk, fold_chunks
 from .._paths.estimate import Estimate, Tally
 from .._paths.explain import Explanation, first_starts
@@ -41,7 +43,7 @@ from .._paths.problem import Problem, Starts
 from .._paths.read import describe_starts, read_problem, read_starts
 from .._paths.step_error import StepErrors, step_errors, warn_of_step_errors
 from .._polynomials.sobol import sobol_scores
-from .._systems.base import AbstractSystem, check_fits, check_system
+from .._systems.base import AbstractSystem, check_fits
 
 # Half of Student's 97.7 % quantile for each number of scramblings, and a tenth more for
 # the skew of their errors.
@@ -76,43 +78,55 @@ class Conditioning(NamedTuple):
         value, stderr, codes, count = (x[0] if self.single else x for x in means)
         result = as_result(codes)
         return Estimate(
-            problem.clock.ts, value, stderr, result, count, errors.max()
+            problem.clock.ts,
+            value,
+            stderr,
+            result,
+            count,
+            errors.max(),
+            labels=self.f.labels,
         ), errors
 
 
 def read_conditioning(
     system: AbstractSystem,
-    law: AbstractLaw,
-    resolved: int | Sequence[int],
-    y0: Data,
+    law: Law,
+    resolved: Variables,
+    y0: States,
     ts: Data,
     f: Resolved | None = None,
-) -> tuple[Conditioning, Clock]:
-    check_system(system)
-    check_law("law", law)
-    indices = as_indices("resolved", resolved, law.dim)
+) -> tuple[AbstractSystem, Conditioning, Clock]:
+    system, law, naming = read_model(system, law)
+    indices = as_variables("resolved", resolved, law.dim, naming.labels)
+    y0 = in_order("y0", y0, select(naming.labels, indices), law.dtype)
     starts, single = read_starts(y0, law.dtype)
     if starts.shape[1] != len(indices):
         raise ValueError(
             f"`resolved` lists {len(indices)} variables, but "
             f"{describe_starts(starts.shape[1], single)}"
         )
-    wanted = read_observable(indices if f is None else f, law.dim, law.dtype, "f")
+    wanted = read_observable(
+        indices if f is None else f, law.dim, law.dtype, "f", naming
+    )
     clock = read_times(ts, law.dtype, sde=system.stochastic)
     check_size(
         "numbers", len(starts) * wanted.size * len(clock.ts), MAX_OUTPUT, "Split `y0`."
     )
     check_fits(system, clock, law.dim, f"`law` has {law.dim} variables.")
-    return Conditioning(
-        law, Observable(indices, None, len(indices)), wanted, starts, single
-    ), clock
+    return (
+        system,
+        Conditioning(
+            law, Observable(indices, None, len(indices)), wanted, starts, single
+        ),
+        clock,
+    )
 
 
 def conditional_mean(
     system: AbstractSystem,
-    law: AbstractLaw,
-    resolved: int | Sequence[int],
-    y0: Data,
+    law: Law,
+    resolved: Variables,
+    y0: States,
     ts: Data,
     *,
     f: Resolved | None = None,
@@ -133,7 +147,7 @@ def conditional_mean(
     Args:
         system: The full `ODE` or `SDE`.
         law: The law of the full start. It must allow `condition`.
-        resolved: An index or indices.
+        resolved: An index or a name, or several.
         y0: Their values at the start: `(m,)`, or `(batch, m)`.
         ts: Where to report. `value` is shaped like the `ys` of `simulate`.
         f: A function of the state, an index or indices. By default, `resolved`.
@@ -151,7 +165,7 @@ def conditional_mean(
         assert abs(mean.value[-1, 0] - 1.43577) < 1e-4
         ```
     """
-    asked, clock = read_conditioning(system, law, resolved, y0, ts, f)
+    system, asked, clock = read_conditioning(system, law, resolved, y0, ts, f)
     size = _SIZE if size is None else as_count("size", size)
     check_size("nodes", size, MAX_NODES, "Use a smaller `size`.")
     check_support("y0", asked.y0, _log_densities(asked))
@@ -252,9 +266,9 @@ def _conditional_mean(
 
 def binned_mean(
     system: AbstractSystem,
-    law: AbstractLaw,
-    resolved: int | Sequence[int],
-    y0: Data,
+    law: Law,
+    resolved: Variables,
+    y0: States,
     ts: Data,
     *,
     key: PRNGKeyArray,
@@ -273,7 +287,7 @@ def binned_mean(
     Args:
         system: The full `ODE` or `SDE`.
         law: The law of the full start.
-        resolved: An index or indices.
+        resolved: An index or a name, or several.
         y0: The centres of the bins: `(m,)`, or `(batch, m)`.
         ts: Where to report.
         key: Draws the starts and the noise.
@@ -284,8 +298,8 @@ def binned_mean(
             a NaN `value`, and its `result` says so.
         **options: See `SolverOptions`.
     """
-    asked, clock = read_conditioning(system, law, resolved, y0, ts)
-    widths = as_array("width", width, law.dtype)
+    system, asked, clock = read_conditioning(system, law, resolved, y0, ts)
+    widths = as_array("width", width, asked.law.dtype)
     if widths.shape not in ((), asked.y0.shape[1:]):
         raise ValueError(
             f"`width` must be a scalar or `(m,)`, but has shape {widths.shape}."
@@ -295,7 +309,7 @@ def binned_mean(
     )
     start_key, noise_key = jr.split(as_key(key, "`binned_mean`"))
     problem = read_problem(system, clock, dt, throw, options, NoiseSource(noise_key))
-    x0 = law.sample(start_key, as_count("size", size))
+    x0 = asked.law.sample(start_key, as_count("size", size))
     out, errors = _binned_mean(problem, asked, x0, widths)
     warn_of_step_errors(errors, out.result, throw)
     explain = Explanation(problem, lambda: first_starts(x0))

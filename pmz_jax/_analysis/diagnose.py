@@ -12,14 +12,17 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.inputs import Data, as_key, concrete
 from .._base.interpolation import durations
+from .._base.keyed import Naming
 from .._base.lapack import solve
 from .._base.linalg import centre, epsilon, safe_divide, safe_sqrt
+from .._base.names import Labels, label_of
 from .._base.printing import summary
 from .._base.results import RESULTS
 from .._base.times import describe_times
 from .._base.transforms import compiled
 from .._closures.audit import TRUSTED as TRUSTED_SNAPSHOTS
 from .._closures.audit import law_remedy
+from .._closures.project import recorded_frames
 from .._closures.regress import Regression
 from .._closures.splines import Splines
 from .._closures.surrogate import Surrogate
@@ -33,6 +36,7 @@ from .._paths.chunks import solve_paths
 from .._paths.noise import NoiseSource
 from .._paths.problem import Problem
 from .._paths.read import read_problem
+from .recording import RecordingReport, diagnose_recording
 from .residuals import observable_of
 
 _NODES = 2**14
@@ -66,6 +70,12 @@ class Report(eqx.Module):
     _stuck: Array
     _nodal: bool = eqx.field(static=True)
     _remedy: str = eqx.field(static=True)
+    labels: Labels = eqx.field(static=True, default=None)
+
+    @property
+    def candidate_names(self) -> list[str]:
+        """The `candidates` by name."""
+        return [label_of(self.labels, i) for i in self.candidates.tolist()]
 
     @property
     def advice(self) -> list[str]:
@@ -90,7 +100,7 @@ class Report(eqx.Module):
         if self.unexplained.max() > _SMALL_RESIDUAL:
             remedy = "no single variable explains the rest, so try a richer basis"
             if len(self.candidates) and self.gains[0] > 0.05:
-                remedy = f"add variable {int(self.candidates[0])} to the resolved set"
+                remedy = f"add {self.candidate_names[0]} to the resolved set"
             out.append(
                 "Single paths are biased as conditional means, most for rare starts. "
                 f"To lessen that, {remedy}; `conditional_mean` has no such bias."
@@ -104,9 +114,8 @@ class Report(eqx.Module):
             return f"at most {most} (t = {self.ts[k]:g}), last {last}"
 
         def describe() -> tuple[str, dict[str, str]]:
-            best = zip(
-                self.candidates[:4].tolist(), self.gains[:4].tolist(), strict=True
-            )
+            names = self.candidate_names if self.labels else self.candidates.tolist()
+            best = zip(names[:4], self.gains[:4].tolist(), strict=True)
             advice = (line for text in self.advice for line in textwrap.wrap(text, 68))
             return f"Report on a surrogate at {describe_times(self.ts)}", {
                 "flow error": f"{self.flow_error:.2g}",
@@ -126,7 +135,7 @@ def diagnose(
     *,
     key: PRNGKeyArray,
     observable: Callable[[Array], Data] | None = None,
-) -> Report:
+) -> Report | RecordingReport:
     """Measure a surrogate against the flow that it came from.
 
     For noisy paths without a system, ζ cannot be told from the noise; `unexplained`
@@ -137,6 +146,10 @@ def diagnose(
         surrogate: The result.
         key: Draws the paths behind `marginal_error`.
         observable: The function that the surrogate resolves, if it is of one.
+
+    Returns:
+        A `Report`. For a stationary surrogate of a few long runs, a `RecordingReport`,
+        which compares histograms, autocorrelations and time scales.
 
     Example:
         ```python
@@ -157,18 +170,34 @@ def diagnose(
             surrogate = eqx.error_if(surrogate, differ, foreign)
         elif differ:
             raise ValueError(foreign)
-    found = observable_of(surrogate, observable, flow.dim, flow.ts.dtype)
-    rates = flow.resolve(found)
-    if rates.nodes is not None and rates.nodes < 2 * min(
-        surrogate.basis.size(found.size), 64
-    ):
-        raise ValueError(
-            f"`flow` has too few paths, {rates.nodes}, to show its law at each "
-            "time. Cut a long path into pieces, and pass those to `from_paths`."
-        )
+    found = observable_of(
+        surrogate, observable, flow.dim, flow.ts.dtype, Naming(flow.labels)
+    )
     if concrete(surrogate.result != RESULTS.successful):
         raise ValueError(f"`surrogate` has failed. {RESULTS[surrogate.result]}")
-    node_key, noise_key = jr.split(as_key(key, "`diagnose`"))
+    key, paths = (
+        as_key(key, "`diagnose`"),
+        eqx.filter_eval_shape(lambda: flow.law_at_row(0).finite_support()),
+    )
+    few = paths is not None and paths[1].size < 2 * min(
+        surrogate.basis.size(found.size), 64
+    )
+    frames = recorded_frames(flow, found)
+    if (
+        frames
+        and surrogate.estimation
+        and (few or surrogate.hidden or not flow.shares_times)
+    ):
+        return diagnose_recording(frames, surrogate, key)
+    if (few or not flow.shares_times) and (
+        nodes := flow.resolve(found).nodes
+    ) is not None:
+        raise ValueError(
+            "`flow` has too few paths, or runs that differ in their times, to show "
+            f"its law at each time from {nodes} nodes. For a long recording, pass no "
+            "`system`, and project with `stationary=True`."
+        )
+    node_key, noise_key = jr.split(key)
     problem = read_problem(
         surrogate, flow.full_timeline().clock, None, True, {}, NoiseSource(noise_key)
     )
@@ -219,6 +248,7 @@ def _diagnose(
         _stuck=surrogate.starts_fixed,
         _remedy=law_remedy(surrogate, rates.nodes is not None),
         _nodal=rates.nodes is not None,
+        labels=flow.labels,
     )
 
 

@@ -7,16 +7,19 @@ from jaxtyping import Array, Float
 
 from .._base.inputs import Data
 from .._base.internals import ignores_argument
+from .._base.names import Labels
 from .._base.times import Clock, Origin, read_times
 from .._base.transforms import numpy_promotion
 from .._closures.basis import AbstractBasis
 from .._closures.closure import AbstractClosure, Row, make_row
-from .._closures.project import DEFAULT_BASIS, check_basis, project
+from .._closures.project import DEFAULT_BASIS, project, read_basis
 from .._closures.regress import fit_table
 from .._flows.base import AbstractFlow
+from .._flows.model import read_model
 from .._flows.observe import Observable, Observer, Resolved, read_observable
-from .._laws.base import AbstractLaw, check_law
-from .._systems.base import AbstractSystem, check_fits, check_system
+from .._laws.base import AbstractLaw
+from .._laws.convert import Law
+from .._systems.base import AbstractSystem, check_fits
 from .._systems.tabulated import tabulation
 
 
@@ -26,6 +29,10 @@ class _Still(AbstractFlow):
     ts: Float[Array, " 1"]
     system: AbstractSystem
     law: AbstractLaw
+
+    @property
+    def labels(self) -> Labels:
+        return self.law.labels
 
     def evaluate(self, t: Data) -> AbstractLaw:
         return self.law
@@ -42,6 +49,10 @@ class _Refitted(AbstractClosure):
     @property
     def dim(self) -> int:
         return self.observable.size
+
+    @property
+    def labels(self) -> Labels:
+        return self.observable.labels
 
     @property
     def stochastic(self) -> bool:
@@ -71,7 +82,7 @@ class _Refitted(AbstractClosure):
 
 def optimal_prediction(
     system: AbstractSystem,
-    law: AbstractLaw,
+    law: Law,
     resolved: Resolved,
     *,
     basis: AbstractBasis = DEFAULT_BASIS,
@@ -93,19 +104,18 @@ def optimal_prediction(
         assert abs(pmz.simulate(baseline, [2], [0, 1]).ys[-1, 0] - 1.40038) < 1e-4
         ```
     """
-    check_system(system)
-    check_law("law", law)
+    system, law, naming = read_model(system, law)
     clock = read_times([0], law.dtype)
     check_fits(system, clock, law.dim, f"`law` has {law.dim} variables.")
-    observable = read_observable(resolved, law.dim, law.dtype)
+    observable = read_observable(resolved, law.dim, law.dtype, naming=naming)
     nodes = len(atoms[1]) if (atoms := law.finite_support()) else None
-    check_basis(basis, observable.size, nodes, 1, stationary=False)
+    read_basis(basis, None, observable.size, nodes, 1, stationary=False)
     observer = numpy_promotion(Observer(observable, system, clock).__call__)
     if ignores_argument(
         lambda t: observer(t, jnp.zeros(law.dim, law.dtype)), clock.ts[0]
     ):
         return project(
-            _Still(ts=clock.ts, system=system, law=law),
+            _Still(ts=clock.ts, system=system, law=law.labelled(naming.labels)),
             resolved,
             basis=basis,
             stationary=True,

@@ -1,6 +1,6 @@
 """What a surrogate leaves out of the full dynamics."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -8,11 +8,14 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._base.inputs import Data, as_array, check_type, float_dtype
+from .._base.inputs import Data, as_array, check_type, float_dtype, shape_of_data
+from .._base.keyed import Naming, States, join_values, labels_for
+from .._base.names import frame_labels
 from .._base.times import Clock, read_times
 from .._base.transforms import compiled
 from .._closures.surrogate import Surrogate
 from .._flows.observe import Observable, read_observable
+from .._paths.simulate import Paths
 from .._systems.base import AbstractSystem, check_fits, check_system
 
 
@@ -37,6 +40,7 @@ def observable_of(
     observable: Callable[[Array], Data] | None,
     dim: int,
     dtype: DTypeLike,
+    naming: Naming,
 ) -> Observable:
     """The map from the full state to the variables of `surrogate`."""
     check_type("surrogate", surrogate, Surrogate, "a `Surrogate` from `project`")
@@ -47,7 +51,7 @@ def observable_of(
         )
     given = surrogate.resolved if observable is None else observable
     assert given is not None
-    found = read_observable(given, dim, dtype, "observable")
+    found = read_observable(given, dim, dtype, "observable", naming)
     if found.size != surrogate.dim:
         raise ValueError(
             f"`observable` has {found.size} entries, but the surrogate has "
@@ -60,7 +64,7 @@ def residuals(
     system: AbstractSystem,
     surrogate: Surrogate,
     t: Data,
-    x: Data,
+    x: States | Paths,
     *,
     observable: Callable[[Array], Data] | None = None,
 ) -> Residuals:
@@ -71,9 +75,20 @@ def residuals(
         surrogate: A surrogate of it.
         t: One time, or the sorted times `(T,)` of paths.
         x: Full states: `(..., N)` at one time, or `(..., T, N)` along paths.
+            Or `Paths`, or a dict by name, in the order of the surrogate's start.
         observable: The function that the surrogate resolves, if it is of one.
     """
     check_system(system)
+    naming = Naming(x.labels if isinstance(x, Paths) else frame_labels(x))
+    if isinstance(x, Mapping):
+        shapes = {
+            name: shape_of_data(value)[
+                len(min(map(shape_of_data, x.values()), key=len)) :
+            ]
+            for name, value in x.items()
+        }
+        naming, x = Naming(labels_for("x", shapes), True), join_values("x", x, shapes)
+    x = x.ys if isinstance(x, Paths) else x
     states = jnp.atleast_1d(as_array("x", x, float_dtype(x, default=surrogate.dtype)))
     along_paths = as_array("t", t).ndim > 0
     clock = read_times(t if along_paths else [t], states.dtype, name="t")
@@ -82,9 +97,9 @@ def residuals(
             f"`x` must have shape (..., {len(clock.ts)}, N) to match `t`, but has "
             f"shape {states.shape}."
         )
-    dim = states.shape[-1]
+    dim, system = states.shape[-1], system.with_names(naming, states.dtype)
     check_fits(system, clock, dim, f"`x` has {dim} variables.")
-    found = observable_of(surrogate, observable, dim, states.dtype)
+    found = observable_of(surrogate, observable, dim, states.dtype, naming)
     surrogate.check_times(clock, "t")
     out = _residuals(
         system, surrogate, found, clock, states.reshape(-1, len(clock.ts), dim)

@@ -1,7 +1,7 @@
 """Users' functions: storing them as PyTrees, and calling them with clear errors."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.errors
@@ -54,6 +54,10 @@ def call(name: str, fn: Callable[..., Data], dtype: DTypeLike, *args: PyTree) ->
             out = fn(*args)
             if out is None:
                 raise TypeError(f"`{name}` returned None; it must return an array.")
+            if isinstance(out, Mapping):
+                raise TypeError(
+                    f"`{name}` returned a dict, so the start must be a dict too."
+                )
             out = jnp.asarray(out)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(

@@ -178,3 +178,42 @@ def intermediates(fn: Callable[..., Array], *args: Array) -> list[Array]:
     jaxpr = closed.jaxpr.replace(outvars=found, debug_info=info)
     values = jax.core.eval_jaxpr(jaxpr, closed.consts, *args)
     return [x for x in values if not jnp.issubdtype(x.dtype, jax.dtypes.extended)]
+
+
+def mixes_entries(fn: Callable[[Array], object], example: jax.ShapeDtypeStruct) -> bool:
+    """Whether `fn` does more with a vector than treat its entries one by one.
+
+    The vector's length must be one that nothing else in `fn` has.
+    """
+    shuffles = (
+        "rev",
+        "cum",
+        "sort",
+        "gather",
+        "scatter",
+        "fft",
+        "conv",
+        "dot",
+        "dynamic",
+    )
+
+    def mixes(jaxpr: jax.extend.core.Jaxpr) -> bool:
+        for eqn in jaxpr.eqns:
+            if inner := list(jax.extend.core.jaxprs_in_params(eqn.params)):
+                found = any(map(mixes, inner))
+            else:
+                shapes = [
+                    [getattr(v.aval, "shape", ()) for v in side]
+                    for side in (eqn.invars, eqn.outvars)
+                ]
+                name = eqn.primitive.name
+                found = example.shape in shapes[0] and (
+                    set(shapes[1]) != {example.shape}
+                    or name.startswith(shuffles)
+                    and name != "convert_element_type"
+                )
+            if found:
+                return True
+        return False
+
+    return mixes(jax.make_jaxpr(fn)(example).jaxpr)

@@ -18,6 +18,9 @@ MAX_STEPS = 2**30
 MAX_CHUNK = 2**20
 """Paths solved at once. Fewer fit the cache, but lose more to starting threads."""
 
+MAX_TEXT = 2**33
+"""Characters in one file of a recording, after unpacking."""
+
 WORKSPACE = 2**22
 """Entries that a loop over blocks aims to hold at a time."""
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .inputs import concrete, is_traced
+from .names import Labels
 from .results import RESULTS, as_result, code
 
 
@@ -44,3 +45,9 @@ def summary(obj: PyTree, describe: Callable[[], tuple[str, dict[str, str]]]) -> 
         lines = [f"  {name:<{width}}  {text}" for name, text in rows.items()]
         return "\n".join([heading, *lines])
     return eqx.tree_pformat(obj)
+
+
+def names_row(labels: Labels) -> dict[str, str]:
+    if labels is None:
+        return {}
+    return {"names": ", ".join(labels[:8]) + ", ..." * (len(labels) > 8)}

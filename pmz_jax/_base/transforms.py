@@ -91,3 +91,11 @@ def where_rows(keep: Array, a: T, b: ArrayLike) -> T:
     return jax.tree.map(
         lambda x: jnp.where(jnp.expand_dims(keep, range(keep.ndim, x.ndim)), x, b), a
     )
+
+
+def with_static(module: T, **fields: object) -> T:
+    """A copy of a module with other static fields, without running its constructor."""
+    copy = jax.tree.map(lambda x: x, module)
+    for name, value in fields.items():
+        object.__setattr__(copy, name, value)
+    return copy

@@ -1,6 +1,7 @@
 """What a basis for conditional expectations must do."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,10 +10,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._base.linalg import clip
+from .._base.linalg import (
+    centre,
+    clip,
+    epsilon,
+    invert_lower,
+    orthonormalise,
+    safe_sqrt,
+)
+from .._base.periods import Period, Periods
 from .._laws.nodes import NodeRequest
 from .._systems.tabulated import StepHints
-from .table import Coords, Table
+from .table import Coords, Frame, Table
 
 
 class Window(NamedTuple):
@@ -49,6 +58,17 @@ class AbstractBasis(eqx.Module):
         """What replaces the regression, if the closure follows quantiles instead."""
         return None
 
+    def on_circles(self, periods: tuple[Period, ...]) -> "AbstractBasis":
+        """The like of this basis, for variables of which some are periodic."""
+        raise ValueError(
+            f"`{type(self).__name__}` has no periodic form. For a variable with a "
+            "period, use `Splines` or `Polynomials`."
+        )
+
+    def circles(self) -> Periods:
+        """The periods that its functions have."""
+        return None
+
     def prepare_series(
         self, level: Float[Array, " k"], coeffs: Float[Array, "size k"], m: int
     ) -> PyTree:
@@ -73,6 +93,19 @@ class AbstractBasis(eqx.Module):
     def is_local(self) -> bool:
         """Whether the functions are bumps that sum to one."""
         return False
+
+    def fit_frame(
+        self, y: Float[Array, "nodes m"], weights: Float[Array, " nodes"]
+    ) -> tuple[Frame, Float[Array, "nodes m"]]:
+        """The coordinates for these nodes, and the nodes in them."""
+        mean, gaps = centre(y, weights)
+        rounding = 4 * epsilon(y) * jnp.abs(jax.lax.stop_gradient(mean))
+        lower, _ = orthonormalise(gaps.T * safe_sqrt(weights), rounding)
+        z = gaps @ invert_lower(lower).T
+        shift, scale, low, high = self.fit_window(z, weights)
+        return Frame(mean + lower @ shift, lower * scale, low, high), (
+            z - shift
+        ) / scale
 
     def fit_window(
         self, z: Float[Array, "nodes m"], weights: Float[Array, " nodes"]
@@ -121,3 +154,11 @@ def continued(
     """`fn` within the bounds and its tangent beyond, so that growth is linear."""
     inside = clip(u, low, high)
     return jnp.add(*jax.jvp(fn, (inside,), (u - inside,)))
+
+
+def tensor_product(
+    factors: list[Float[Array, "_ nodes"]],
+) -> Float[Array, "size nodes"]:
+    return functools.reduce(
+        lambda a, b: (a[:, None] * b).reshape(-1, b.shape[1]), factors
+    )

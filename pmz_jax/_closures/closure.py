@@ -9,12 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base.inputs import Data, float_dtype
-from .._base.linalg import cholesky, invert_lower, safe_sqrt, total
+from .._base.keyed import in_order
+from .._base.linalg import cholesky, clip, invert_lower, safe_sqrt, total
+from .._base.periods import Periods, is_periodic
 from .._base.times import Clock, read_times
 from .._base.transforms import cast, compiled
 from .._systems.base import Noise, State, as_state
 from .._systems.tabulated import AbstractTabulatedSystem, StepHints
 from .basis import AbstractBasis
+from .memory import Filters
 from .table import Coords, Series, Table
 
 _MAX_UNROLLED = 4  # Variables, beyond which a matrix product whitens them faster.
@@ -31,6 +34,9 @@ class Row(NamedTuple):
     drift: PyTree
     variance: PyTree | None
     factor: Float[Array, "m m"] | None
+    filters: Filters | None = None
+    slope: Float[Array, "k m"] | None = None
+    """If given, the drift goes on with it beyond the box, and the noise stays level."""
 
 
 def _factor(triangle: Float[Array, " pairs"], m: int) -> Float[Array, "m m"]:
@@ -77,9 +83,24 @@ class AbstractClosure(AbstractTabulatedSystem):
         return self._at(*self._read(t, x))[1]
 
     def drift_from(self, row: Row, x: State) -> State:
-        return self._evaluate(row, row.drift, x)
+        if row.filters is None:
+            return self._evaluate(row, row.drift, x, row.slope)
+        m = self.dim
+        if x.shape != (m + self.hidden,):
+            raise ValueError(
+                f"This surrogate has {m} variables and memory, which only `simulate`, "
+                "`estimate` and `sample` carry along. For anything else, build it with "
+                "`memory=0`."
+            )
+        both = self._evaluate(row, row.drift, x[:m], row.slope)
+        return cast(row.filters, x.dtype).drift(both[:m], both[m:], x[m:])
 
     def noise_from(self, row: Row, x: State) -> Noise:
+        if row.filters is None:
+            return self._own_noise(row, x)
+        return row.filters.noise(self._own_noise(row, x[: self.dim]))
+
+    def _own_noise(self, row: Row, x: State) -> Noise:
         if row.variance is not None:
             return _factor(self._evaluate(row, row.variance, x), len(x))
         if row.factor is not None:
@@ -91,10 +112,15 @@ class AbstractClosure(AbstractTabulatedSystem):
         hints = self.basis.step_hints(self.dim)
         return hints._replace(wide_vectors=self.has_snapshots)
 
+    @property
+    def circles(self) -> Periods:
+        return self.basis.circles()
+
     def spread(self, row: Row) -> Array:
         return row.spread
 
     def _read(self, t: Data, x: Data) -> tuple[Clock, State]:
+        x = in_order("x", x, self.labels, self.dtype)
         state = as_state(x, float_dtype(x, default=self.dtype))
         clock = read_times([t], state.dtype, name="t")
         self.check_times(clock, "t")
@@ -103,9 +129,12 @@ class AbstractClosure(AbstractTabulatedSystem):
     @compiled
     def _at(self, clock: Clock, x: State) -> tuple[State, Array]:
         row = self.tabulate(clock.origin, clock.elapsed[0])
-        return self.drift_from(row, x), self.noise_from(row, x)
+        whole = self.with_hidden(x, jnp.zeros(self.hidden, x.dtype))
+        return self.drift_from(row, whole)[: len(x)], self._own_noise(row, x)
 
-    def _evaluate(self, row: Row, prepared: PyTree, x: State) -> Array:
+    def _evaluate(
+        self, row: Row, prepared: PyTree, x: State, slope: Array | None = None
+    ) -> Array:
         m = self.dim
         if x.shape != (m,):
             raise ValueError(
@@ -120,4 +149,16 @@ class AbstractClosure(AbstractTabulatedSystem):
                 total(row.whiten[i, j] * gaps[j] for j in range(i + 1))
                 for i in range(m)
             ]
-        return self.basis.evaluate_at(prepared, u, row.low, row.high)
+        if row.slope is None:
+            return self.basis.evaluate_at(prepared, u, row.low, row.high)
+        circles = is_periodic(self.circles, m)
+        inside = [
+            x if circles[i] else clip(x, row.low[i], row.high[i])
+            for i, x in enumerate(u)
+        ]
+        value = self.basis.evaluate_at(prepared, inside, row.low, row.high)
+        if slope is None:
+            return value
+        return value + total(
+            slope[:, i].astype(x.dtype) * (u[i] - inside[i]) for i in range(m)
+        )

@@ -10,10 +10,12 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._base.inputs import as_count
 from .._base.limits import check_size
 from .._base.linalg import clip, total
+from .._base.periods import Period, is_periodic
 from .._laws.nodes import NodeRequest
 from .._polynomials.indices import Term, index_set, products
 from .._systems.tabulated import StepHints
-from .basis import AbstractBasis
+from .basis import AbstractBasis, tensor_product
+from .periodic import AbstractPeriodicBasis
 from .table import Coords
 
 _MAX_UNROLLED = 256  # Multiply-adds, beyond which a matrix product compiles better.
@@ -21,6 +23,8 @@ _MAX_UNROLLED = 256  # Multiply-adds, beyond which a matrix product compiles bet
 
 class Polynomials(AbstractBasis):
     """All polynomials up to a total degree: the paper's closure, and the fastest.
+
+    Along a periodic variable, sines and cosines up to that degree take their place.
 
     Args:
         degree: The highest total degree in the resolved variables.
@@ -42,6 +46,9 @@ class Polynomials(AbstractBasis):
             if u.shape[1] == 1
             else products(index_set(u.shape[1], self.degree), powers)
         )
+
+    def on_circles(self, periods: tuple[Period, ...]) -> "Harmonics":
+        return Harmonics(periods, self.degree)
 
     def step_hints(self, m: int) -> StepHints:
         return StepHints(fuse_euler=m == 1, fuse_stages=m == 1, share_columns=m > 1)
@@ -100,3 +107,48 @@ def _polar_form(
     raised = lower + np.eye(m + 1, m, -1, int)[:, None]
     rows = (raised[:, :, None] == index_set(m, degree).array).all(3).argmax(2)
     return rows, np.vstack([1 - lower.sum(1) / degree, lower.T + 1])
+
+
+class Harmonics(AbstractPeriodicBasis):
+    """Sines and cosines up to `degree` along each circle, times polynomials."""
+
+    degree: int = eqx.field(static=True)
+
+    @property
+    def ordinary(self) -> Polynomials:
+        return Polynomials(self.degree)
+
+    def size(self, m: int) -> int:
+        circles = sum(is_periodic(self.periods, m))
+        return (2 * self.degree + 1) ** circles * self.ordinary.size(m - circles)
+
+    def _waves(self, u: Array) -> list[Array]:
+        cos, sin = jnp.cos(jnp.pi * u), jnp.sin(jnp.pi * u)
+        waves, a, b = [jnp.ones_like(u)], cos, sin
+        for _ in range(self.degree):
+            waves += [a, b]
+            a, b = a * cos - b * sin, a * sin + b * cos
+        return waves
+
+    def _split(self) -> tuple[np.ndarray, np.ndarray]:
+        periodic = np.array(is_periodic(self.periods, len(self.periods)))
+        return np.flatnonzero(periodic), np.flatnonzero(~periodic)
+
+    def features(self, u: Float[Array, "nodes m"]) -> Float[Array, "size nodes"]:
+        circles, lines = self._split()
+        factors = [jnp.stack(self._waves(u[:, i])) for i in circles]
+        if len(lines):
+            factors.append(self.ordinary.features(u[:, lines]))
+        return tensor_product(factors)
+
+    def evaluate_at(
+        self, prepared: PyTree, u: list[Array], low: Coords, high: Coords
+    ) -> Float[Array, " k"]:
+        (level, coeffs), (circles, _) = prepared, self._split()
+        if len(u) == 1:
+            terms = zip(self._waves(u[0]), coeffs, strict=True)
+            return level + total(wave * row for wave, row in terms)
+        unbounded = np.where(np.isin(range(len(u)), circles), np.inf, 0).astype(
+            low.dtype
+        )
+        return super().evaluate_at(prepared, u, low - unbounded, high + unbounded)

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._base.derivatives import isolate
-from .._base.inputs import check_type
+from .._base.inputs import as_count, check_type, is_traced
 from .._base.interpolation import durations
+from .._base.keyed import Naming
 from .._base.limits import MAX_OUTPUT, MAX_TERMS, check_size
+from .._base.periods import Periods, select_periods
 from .._base.results import (
     RESULTS,
     Codes,
@@ -19,10 +21,13 @@ from .._base.results import (
     code_if,
     first_failure,
     raise_if_failed,
+    warn,
 )
 from .._base.transforms import compiled, map_blocks
 from .._flows.base import AbstractFlow, check_flow
+from .._flows.frames import Frames
 from .._flows.observe import (
+    Observable,
     Observations,
     Resolved,
     read_observable,
@@ -32,6 +37,8 @@ from .audit import curvature, interpolation_error, recording_error, warn_of_faul
 from .basis import AbstractBasis
 from .law_error import check_law_error
 from .polynomials import Polynomials
+from .recording.findings import wrapped_variable
+from .recording.fit import fit_recording
 from .regress import fit_table
 from .surrogate import Surrogate
 from .table import Table
@@ -46,6 +53,8 @@ def project(
     *,
     basis: AbstractBasis = DEFAULT_BASIS,
     stationary: bool = False,
+    lag: float | None = None,
+    memory: int = 0,
     throw: bool = True,
 ) -> Surrogate:
     """Regress the dynamics on the resolved variables at each snapshot of a flow.
@@ -55,15 +64,21 @@ def project(
     any number of projections.
 
     Args:
-        flow: From `evolve` or `from_paths`.
-        resolved: An index, indices in any order, or a differentiable function of the
-            state that returns shape `(m,)`.
+        flow: From `evolve`, `from_paths` or `from_file`.
+        resolved: An index or a name, several in any order, or a differentiable
+            function of the state that returns shape `(m,)`.
         basis: `Polynomials`, `Splines` or `Quantiles`.
         stationary: Pool all times into one autonomous surrogate, valid at any time.
+        lag: For a stationary surrogate of a recording, the time over which its
+            transitions are matched. By default, the shortest at which the slowest
+            time scale has levelled off; one frame if the data are traced.
+        memory: For the same, the number of time scales on which the past is kept.
+            They are chosen from the data, which must be concrete. Try 3.
         throw: Whether a failure raises, or is left in the surrogate's `result`.
 
     Returns:
         A `Surrogate`. If its `law_error` against the flow exceeds 0.05, it warns.
+        So it does if its timing differs from its recording's, and it names the cause.
 
     Example:
         ```python
@@ -73,27 +88,77 @@ def project(
         ```
     """
     check_flow(flow)
-    rates = flow.resolve(read_observable(resolved, flow.dim, flow.ts.dtype))
+    observable = read_observable(
+        resolved, flow.dim, flow.ts.dtype, naming=Naming(flow.labels)
+    )
+    memory, frames = (
+        as_count("memory", memory, minimum=0),
+        recorded_frames(flow, observable),
+    )
+    check_size("time scales of `memory`", memory, 8, "Three or four usually serve.")
+    if (
+        stationary
+        and frames is not None
+        and (frames.rough or lag is not None or not flow.shares_times)
+    ):
+        basis = read_basis(
+            basis, frames.periods, observable.size, len(frames.ys), 1, True
+        )
+        return fit_recording(flow, frames, observable, basis, lag, memory, bool(throw))
+    if lag is not None or memory:
+        raise ValueError(
+            "`lag` and `memory` need `stationary=True`, and a flow of noisy paths from "
+            "`from_paths` or `from_file` without a `system`."
+        )
+    if not (stationary or flow.shares_times):
+        raise ValueError(
+            "The runs of this recording differ in their times, so it has no law at "
+            "each time to fit. Pass `stationary=True`, or cut the runs to the times "
+            "that they share."
+        )
+    rates = flow.resolve(observable)
     surrogate = rechecked(fit_surrogate(rates, basis, stationary, throw), rates)
-    warn_of_faults(surrogate, rates)
+    if (
+        frames is None
+        or is_traced(frames)
+        or not (wrapped := wrapped_variable(frames, surrogate.labels))
+    ):
+        warn_of_faults(surrogate, rates)
+    else:
+        warn(wrapped.advice)
     return surrogate
+
+
+def recorded_frames(flow: AbstractFlow, observable: Observable) -> Frames | None:
+    """The frames of the resolved variables, if the flow is of data and has no model."""
+    frames = flow.frames()
+    return frames and frames.seen_through(observable)
 
 
 def fit_surrogate(
     rates: AbstractResolvedFlow, basis: AbstractBasis, stationary: bool, throw: bool
 ) -> Surrogate:
     times = len(rates.record.timeline.snapshot_rows)
-    check_basis(basis, rates.observable.size, rates.nodes, times, stationary)
+    periods = select_periods(rates.record.periods, rates.observable.indices)
+    basis = read_basis(
+        basis, periods, rates.observable.size, rates.nodes, times, stationary
+    )
     surrogate = _fit(rates, basis, bool(stationary), bool(throw))
     return raise_if_failed(surrogate, surrogate.result, throw)
 
 
-def check_basis(
-    basis: AbstractBasis, m: int, nodes: int | None, snapshots: int, stationary: bool
-) -> None:
+def read_basis(
+    basis: AbstractBasis,
+    periods: Periods,
+    m: int,
+    nodes: int | None,
+    snapshots: int,
+    stationary: bool,
+) -> AbstractBasis:
     """`nodes` is `None` for a law that can supply as many as are needed."""
     example = "`Polynomials(degree)` or `Splines(intervals)`"
     check_type("basis", basis, AbstractBasis, example)
+    basis = basis if periods is None else basis.on_circles(periods)
     size = basis.size(m)
     if stationary and basis.quantile_map() is not None:
         raise ValueError(
@@ -114,6 +179,7 @@ def check_basis(
             "functions of `basis`. Use more nodes or paths, or a smaller basis; for "
             "one long path, pass `stationary=True`."
         )
+    return basis
 
 
 @compiled
@@ -163,6 +229,7 @@ def _fit(
         stationary=stationary,
         points=rates.stencil,
         breaks=None if stationary else line.breaks,
+        labels=observable.labels,
     )
     error, start = check_law_error(surrogate, rates)
     surrogate = dataclasses.replace(

@@ -9,14 +9,15 @@ from .._base.inputs import Data
 from .._base.settings import Settings
 from .._flows.evolve import DEFAULT_METHOD, check_method, read_evolution
 from .._flows.method import AbstractMethod
+from .._flows.model import read_model
 from .._flows.observe import Resolved, read_observable
-from .._laws.base import AbstractLaw
+from .._laws.convert import Law
 from .._paths.plan import SolverOptions
 from .._systems.base import AbstractSystem
 from .audit import warn_of_faults
 from .basis import AbstractBasis
 from .choices import Choice
-from .project import DEFAULT_BASIS, check_basis, fit_surrogate
+from .project import DEFAULT_BASIS, fit_surrogate, read_basis
 from .surrogate import Surrogate
 from .tolerance import meet_tolerance
 from .truth import rechecked
@@ -24,7 +25,7 @@ from .truth import rechecked
 
 def reduce(
     system: AbstractSystem,
-    law: AbstractLaw,
+    law: Law,
     resolved: Resolved,
     ts: Data,
     *,
@@ -50,7 +51,7 @@ def reduce(
 
     Args:
         system: The full `ODE` or `SDE`.
-        law: The law of the state at `ts[0]`.
+        law: The law of the state at `ts[0]`, or anything that `as_law` takes.
         resolved: As for `project`.
         ts: The span, from its first time to its last.
         tolerance: The largest `law_error` to accept, such as 0.02. It needs concrete
@@ -74,6 +75,7 @@ def reduce(
         assert jnp.allclose(pmz.simulate(surrogate, [1], [0, 1]).ys[-1], 1 / jnp.e)
         ```
     """
+    system, law, naming = read_model(system, law)
     evolution = read_evolution(
         system,
         law,
@@ -86,7 +88,7 @@ def reduce(
     )
     if method is not None:
         check_method(method)
-    observable = read_observable(resolved, law.dim, law.dtype)
+    observable = read_observable(resolved, law.dim, law.dtype, naming=naming)
     if tolerance is not None:
         given = Choice(method, basis, snapshots, dt)
         surrogate, choice = meet_tolerance(
@@ -96,7 +98,7 @@ def reduce(
         method = DEFAULT_METHOD if method is None else method
         basis = DEFAULT_BASIS if basis is None else basis
         times = len(evolution.timeline().snapshot_rows)
-        check_basis(basis, observable.size, method.nodes, times, stationary)
+        read_basis(basis, None, observable.size, method.nodes, times, stationary)
         rates = method.resolve(evolution, observable)
         surrogate = rechecked(fit_surrogate(rates, basis, stationary, throw), rates)
         warn_of_faults(surrogate, rates)

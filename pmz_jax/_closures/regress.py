@@ -13,15 +13,13 @@ from .._base.limits import WORKSPACE
 from .._base.linalg import (
     centre,
     epsilon,
-    invert_lower,
-    orthonormalise,
     safe_divide,
     safe_sqrt,
 )
 from .._base.transforms import checkpoint, in_blocks, split_rows
 from .._flows.observe import Observations
 from .basis import AbstractBasis
-from .table import Frame, Series, Table
+from .table import Series, Table
 
 T = TypeVar("T")
 
@@ -35,13 +33,8 @@ class Regression:
         y: Float[Array, "nodes m"],
         weights: Float[Array, " nodes"],
     ):
-        mean, gaps = centre(y, weights)
-        rounding = 4 * epsilon(y) * jnp.abs(jax.lax.stop_gradient(mean))
-        lower, _ = orthonormalise(gaps.T * safe_sqrt(weights), rounding)
-        z = gaps @ invert_lower(lower).T
-        shift, scale, low, high = basis.fit_window(z, weights)
-        self.frame = Frame(mean + lower @ shift, lower * scale, low, high)
-        self._basis, self._weights, self._u = basis, weights, (z - shift) / scale
+        self.frame, self._u = basis.fit_frame(y, weights)
+        self._basis, self._weights = basis, weights
         self._size = size = basis.size(y.shape[1])
 
         if basis.is_local:

@@ -1,18 +1,18 @@
 """Cubic spline closures."""
 
-import functools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.bsplines import PIECES, cell_splines, locate, look_up
 from .._base.inputs import as_count
 from .._base.linalg import total
+from .._base.periods import Period
 from .._systems.tabulated import StepHints
-from .basis import AbstractBasis, Window, continued
+from .basis import AbstractBasis, Window, continued, tensor_product
+from .periodic import AbstractPeriodicBasis, on_circle
 from .table import Coords
 
 
@@ -20,7 +20,8 @@ class Splines(AbstractBasis):
     """Cubic splines in one to three variables, for drifts that polynomials miss.
 
     The knots are even over the range of the nodes at each time, so they follow the
-    law. A light penalty on second differences keeps empty intervals straight.
+    law. A light penalty on second differences keeps empty intervals straight. Along
+    a periodic variable they are even around the circle.
 
     Args:
         intervals: The intervals along each variable. There are `(intervals + 3) ** m`
@@ -49,10 +50,10 @@ class Splines(AbstractBasis):
                 jax.nn.relu(2 - distance) ** 3 - 4 * jax.nn.relu(1 - distance) ** 3
             ) / 6
 
-        factors = [continued(bumps, x, -1.0, 1.0) for x in u.T]
-        return functools.reduce(
-            lambda a, b: (a[:, None] * b).reshape(-1, len(u)), factors
-        )
+        return tensor_product([continued(bumps, x, -1.0, 1.0) for x in u.T])
+
+    def on_circles(self, periods: tuple[Period, ...]) -> "PeriodicSplines":
+        return PeriodicSplines(periods, self.intervals)
 
     def step_hints(self, m: int) -> StepHints:
         return StepHints(fuse_euler=False)
@@ -137,3 +138,65 @@ class Splines(AbstractBasis):
 
 def _cubic(c: list[Array], x: Array) -> Array:
     return ((c[3] * x + c[2]) * x + c[1]) * x + c[0]
+
+
+class PeriodicSplines(AbstractPeriodicBasis):
+    """Splines whose last three coefficients along a circle repeat the first three."""
+
+    intervals: int = eqx.field(static=True)
+
+    @property
+    def ordinary(self) -> Splines:
+        return Splines(self.intervals)
+
+    def _repeats(self) -> Int[np.ndarray, " ordinary"]:
+        """The periodic function that each ordinary one is part of."""
+        sizes = [self.intervals + 3 * (p is None) for p in self.periods]
+        places = np.indices((self.intervals + 3,) * len(sizes)).reshape(len(sizes), -1)
+        return np.ravel_multi_index(tuple(places), sizes, mode="wrap")
+
+    def size(self, m: int) -> int:
+        self.ordinary.size(m)
+        return int(self._repeats().max()) + 1
+
+    def features(self, u: Float[Array, "nodes m"]) -> Float[Array, "size nodes"]:
+        def along(x: Array, period: Period) -> Array:
+            if period is None:
+                return self.ordinary.features(x[:, None])
+            bumps = self.ordinary.features(on_circle(x)[:, None])
+            bumps = jnp.pad(bumps, ((0, -len(bumps) % self.intervals), (0, 0)))
+            return bumps.reshape(-1, self.intervals, len(x)).sum(0)
+
+        return tensor_product(list(map(along, u.T, self.periods)))
+
+    def step_hints(self, m: int) -> StepHints:
+        return self.ordinary.step_hints(m)
+
+    def prepare_series(
+        self, level: Float[Array, " k"], coeffs: Float[Array, "size k"], m: int
+    ) -> PyTree:
+        return self.ordinary.prepare_series(level, coeffs[self._repeats()], m)
+
+    def evaluate_at(
+        self, prepared: PyTree, u: list[Array], low: Coords, high: Coords
+    ) -> Float[Array, " k"]:
+        u = [
+            x if p is None else on_circle(x)
+            for x, p in zip(u, self.periods, strict=True)
+        ]
+        return self.ordinary.evaluate_at(prepared, u, low, high)
+
+    @property
+    def is_local(self) -> bool:
+        return True
+
+    def gram_penalty(
+        self, strength: Float[Array, " size"], m: int
+    ) -> Float[Array, "size size"]:
+        rows = self._repeats()
+        whole = self.ordinary.gram_penalty(strength[rows], m)
+        return (
+            jnp.zeros((len(strength),) * 2, whole.dtype)
+            .at[rows[:, None], rows]
+            .add(whole)
+        )

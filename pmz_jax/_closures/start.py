@@ -64,7 +64,10 @@ def resample(weights: Float[Array, " nodes"], size: int) -> Int[Array, " size"]:
     """Rows in proportion to their weights, one from each stratum."""
     # Evenly spaced Sobol points would all lie in one part of their space.
     order = jnp.asarray(np.random.default_rng(0).permutation(len(weights)), jnp.int32)
-    edges = jnp.cumsum(jax.lax.stop_gradient(weights)[order])
+    # Without the barrier, XLA would fold constant weights, slowly.
+    edges = jnp.cumsum(
+        jax.lax.optimization_barrier(jax.lax.stop_gradient(weights))[order]
+    )
     levels = (jnp.arange(size, dtype=edges.dtype) + 0.5) / size * edges[-1]
     return order[jnp.searchsorted(edges, levels)]
 

@@ -15,6 +15,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 from .._base.inputs import Data, as_count, as_key, concrete, is_traced
 from .._base.interpolation import interpolate
 from .._base.linalg import clip
+from .._base.names import Labels, names_of
+from .._base.periods import Period, with_periods
 from .._base.printing import numbers, outcome, summary
 from .._base.results import RESULTS, Codes, code, code_if, first_failure
 from .._base.settings import Settings
@@ -34,12 +36,13 @@ from .._systems.tabulated import Strays
 from .basis import AbstractBasis
 from .closure import AbstractClosure, Row, make_row
 from .domain import covered_box, find_strays
+from .memory import Estimation, Memory
 from .start import Start
 from .table import Table
 
 
 class Surrogate(AbstractClosure):
-    """A memoryless ODE or SDE for the resolved variables. `project` makes one.
+    """A small ODE or SDE for the resolved variables. `project` makes one.
 
     Started from the law of those variables, it has their marginal law at every time.
     It is a system, so `simulate` runs it, from any time in its span. It holds tables
@@ -56,6 +59,7 @@ class Surrogate(AbstractClosure):
             coarse a recording, in standard deviations.
         fingerprint: The `fingerprint` of that flow.
         result: A member of `RESULTS`.
+        memory: If it keeps its past, the `timescales` of that. Otherwise `None`.
     """
 
     basis: AbstractBasis
@@ -74,6 +78,53 @@ class Surrogate(AbstractClosure):
     curvature: Float[Array, ""] | None = None
     start: Start | None = None
     recipe: Settings | None = None
+    memory: Memory | None = None
+    estimation: Estimation | None = None
+    labels: Labels = eqx.field(static=True, default=None)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of its variables, if they have any."""
+        return names_of(self.labels)
+
+    @property
+    def periods(self) -> tuple[Period, ...]:
+        """For each variable, `(low, high)` if it lies on a circle, or else `None`."""
+        return self.circles or (None,) * self.dim
+
+    @property
+    def lag(self) -> Float[Array, ""] | None:
+        """The time over which a recording's transitions were matched."""
+        return None if self.estimation is None else self.estimation.lag
+
+    @property
+    def correlation_error(self) -> Float[Array, ""] | None:
+        """How far its autocorrelation is from its recording's, beyond chance."""
+        return None if self.estimation is None else self.estimation.correlation_error
+
+    @property
+    def longest_step(self) -> Float[Array, ""] | None:
+        return (
+            None
+            if self.estimation is None or not self.stochastic
+            else self.estimation.step
+        )
+
+    @property
+    def hidden(self) -> int:
+        return 0 if self.memory is None else len(self.memory.factor)
+
+    def with_hidden(self, y0: Float[Array, " m"], z: Float[Array, " hidden"]) -> Array:
+        if self.memory is None:
+            return y0
+        level, coeffs = self.memory.mean
+        assert coeffs is not None
+        row = make_row(self.basis, self.table(self.snapshots[0]))
+        mean = self._evaluate(
+            row, self.basis.prepare_series(level, coeffs, self.dim), y0
+        )
+        spread = jnp.matmul(self.memory.factor.astype(z.dtype), z, precision="highest")
+        return jnp.concatenate([y0, mean + spread])
 
     @property
     def dim(self) -> int:
@@ -135,6 +186,14 @@ class Surrogate(AbstractClosure):
     @numpy_promotion
     def tabulate(self, origin: Origin, elapsed: Float[Array, ""]) -> Row:
         t = offset(origin, self.origin) + elapsed.astype(self.snapshots.dtype)
+        if self.estimation is not None:
+            table, memory = self.table(t), self.memory
+            if memory is not None:
+                table = table._replace(drift=memory.beside(table.drift))
+            row = make_row(self.basis, table)
+            return row._replace(
+                filters=memory and memory.filters, slope=self.estimation.slope
+            )
         if (ranks := self.basis.quantile_map()) is None:
             return make_row(self.basis, self.table(t))
         table, change = jax.jvp(self.table, (t,), (jnp.ones_like(t),))
@@ -180,7 +239,7 @@ class Surrogate(AbstractClosure):
         return True
 
     def extent(self) -> Float[Array, "m 2"]:
-        return covered_box(self.tables.frame)
+        return with_periods(covered_box(self.tables.frame), self.circles)
 
     def strays(self, clock: Clock, first: Array, last: Array) -> Strays:
         times = clock.with_elapsed(clock.elapsed[np.array([0, -1])])
@@ -249,7 +308,7 @@ class Surrogate(AbstractClosure):
             own = Clock.since(self.origin, jnp.asarray(times, self.dtype))
         paths = simulate_at(self, y0, own, noise_key, throw)
         ys = self._join(clock, u, paths.ys, xp.argsort(order) + 1, early)
-        return dataclasses.replace(paths, ts=clock.ts, ys=ys)
+        return dataclasses.replace(paths, ts=clock.ts, ys=ys, labels=self.labels)
 
     @compiled
     def _draw(self, key: PRNGKeyArray, n: int) -> tuple[Array, Array]:
@@ -288,16 +347,28 @@ class Surrogate(AbstractClosure):
                 if self.resolved is None
                 else f"variables {list(self.resolved)}"
             )
+            names = ", ".join(self.names) if self.names else names
             span = f"{numbers(self.span)}, {len(self.snapshots)} snapshots"
             return f"Surrogate {kind} for {names}", {
                 "basis": repr(self.basis),
                 "span": "any time (stationary)" if self.stationary else span,
                 "law error": numbers(self.law_error),
-                "flow error": numbers(self.error),
+                **self._origin_rows(),
                 "result": outcome(self.result),
             }
 
         return summary(self, describe)
+
+    def _origin_rows(self) -> dict[str, str]:
+        if self.estimation is None:
+            return {"flow error": numbers(self.error)}
+        return {
+            "correlation error": numbers(self.correlation_error),
+            "lag": numbers(self.lag),
+            "memory": "none"
+            if self.memory is None
+            else numbers(self.memory.timescales),
+        }
 
 
 @eqx.filter_jit  # One solve tabulates in many places, and this is then traced once.

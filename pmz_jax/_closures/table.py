@@ -22,6 +22,11 @@ class Series(NamedTuple):
     level: Float[Array, " k"]
     coeffs: Float[Array, "size k"] | None
 
+    def plus(self, coeffs: Float[Array, "size k"]) -> "Series":
+        return Series(
+            self.level, coeffs if self.coeffs is None else self.coeffs + coeffs
+        )
+
 
 class Table(NamedTuple):
     """A closure at one time. `variance` is the lower triangle of `σσᵀ`."""

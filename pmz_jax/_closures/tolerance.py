@@ -29,7 +29,7 @@ from .choices import (
     traits,
 )
 from .polynomials import Polynomials
-from .project import check_basis, fit_surrogate
+from .project import fit_surrogate, read_basis
 from .surrogate import Surrogate
 from .truth import Truth, euler_error, solve_truth, surrogate_paths
 
@@ -174,8 +174,9 @@ class _Search:
         assert choice.method is not None and choice.basis is not None
         evolution = self.evolution._replace(snapshots=choice.snapshots, dt=choice.dt)
         times = len(evolution.timeline().snapshot_rows)
-        check_basis(
+        read_basis(
             choice.basis,
+            None,
             self.observable.size,
             choice.method.nodes,
             times,

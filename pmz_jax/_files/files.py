@@ -1,6 +1,7 @@
 """`save` and `load`."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,10 +11,13 @@ from jaxtyping import Array
 
 from .._analysis.forecast.result import Forecast
 from .._base.inputs import check_type, is_traced
+from .._base.keyed import Naming
 from .._base.results import warn
 from .._closures.surrogate import Surrogate
 from .._flows.base import AbstractFlow, AbstractStoredFlow
 from .._laws.base import AbstractLaw
+from .._laws.convert import as_law
+from .._laws.foreign import from_library
 from .._systems.base import AbstractSystem, check_fits, check_system
 from . import container, schema
 
@@ -38,6 +42,9 @@ def save(path: str | os.PathLike[str], obj: Saved) -> None:
         ```
     """
     name = _read_path(path)
+    obj = from_library(obj, "obj") or (
+        as_law(obj, "obj") if isinstance(obj, Mapping) else obj
+    )
     check_type("obj", obj, Saved, "a law, a flow, a surrogate or a forecast")
     if is_traced(obj):
         raise TypeError(
@@ -102,6 +109,7 @@ def _with_system(
         raise ValueError(
             f"`system` must be {kind}, as it was for the flow in '{name}'."
         )
+    system = system.with_names(Naming(flow.labels), flow.ts.dtype)
     source = f"`system` must fit the flow in '{name}', which has {flow.dim} variables."
     check_fits(system, flow.full_timeline().clock, flow.dim, source)
     return flow.with_system(system)

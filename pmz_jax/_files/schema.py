@@ -17,9 +17,10 @@ from .._analysis.forecast.region import Region
 from .._analysis.forecast.result import Forecast
 from .._base.results import RESULTS, as_result, code
 from .._base.times import Clock
-from .._closures.polynomials import Polynomials
+from .._closures.memory import Estimation, Filters, Memory
+from .._closures.polynomials import Harmonics, Polynomials
 from .._closures.quantiles import Quantiles
-from .._closures.splines import Splines
+from .._closures.splines import PeriodicSplines, Splines
 from .._closures.start import Start
 from .._closures.surrogate import Surrogate
 from .._closures.table import Frame, Series, Table
@@ -27,15 +28,20 @@ from .._flows.base import AbstractFlow
 from .._flows.galerkin.flow import GalerkinFlow
 from .._flows.grid.flow import GridFlow
 from .._flows.nodal import NodalFlow
+from .._flows.ragged import RaggedFlow
 from .._flows.resolved import Record
+from .._flows.runs import Sampling
 from .._flows.timeline import Timeline
-from .._laws.base import Selection
+from .._laws.base import AbstractLaw
 from .._laws.chaos import Chaos
+from .._laws.copula import Copula
 from .._laws.discrete import Empirical, Mixture
 from .._laws.gridded import Gridded
 from .._laws.independent import Beta, Gamma, LogNormal, Uniform
 from .._laws.normal import Dirac, Normal
 from .._laws.product import Product
+from .._laws.selection import Selection
+from .._laws.tabulated import Tabulated
 from .._polynomials.families import AbstractFamily, Hermite, Legendre
 from .._polynomials.indices import IndexSet
 from .._polynomials.shaped import Jacobi, Laguerre
@@ -60,14 +66,25 @@ _TYPES = {
     "Gamma": _entry(Gamma, "concentration scale"),
     "Beta": _entry(Beta, "a b"),
     "LogNormal": _entry(LogNormal, "mu sigma"),
+    "Tabulated": _entry(Tabulated, "values slopes moments"),
+    "Copula": _entry(Copula, "normal marginals"),
     "Product": _entry(Product, "laws"),
     "Mixture": _entry(Mixture, "weights laws"),
     "Empirical": _entry(Empirical, "samples weights"),
     "Selection": _entry(Selection, "law indices"),
     "Chaos": _entry(Chaos, "coeffs germ", indices="terms"),
     "GalerkinFlow": _entry(GalerkinFlow, "record weights parts mixture"),
-    "NodalFlow": _entry(NodalFlow, "record states weights diverged rough"),
-    "Record": _entry(Record, "timeline error result fingerprint"),
+    "NodalFlow": _entry(NodalFlow, "record states weights diverged rough sampling"),
+    "RaggedFlow": _entry(
+        RaggedFlow, "record states sampling elapsed spans modelled rough"
+    ),
+    "Sampling": _entry(Sampling, "times steps"),
+    "Memory": _entry(Memory, "filters memoryless mean factor"),
+    "Filters": _entry(Filters, "rates weights"),
+    "Estimation": _entry(Estimation, "lag step correlation_error slope"),
+    "Harmonics": _entry(Harmonics, "periods degree"),
+    "PeriodicSplines": _entry(PeriodicSplines, "periods intervals"),
+    "Record": _entry(Record, "timeline error result fingerprint labels periods"),
     "Timeline": _entry(
         Timeline, "clock grid reported breaks", snapshots="snapshot_rows"
     ),
@@ -75,7 +92,7 @@ _TYPES = {
     "Surrogate": _entry(
         Surrogate,
         "basis origin tables error snapshot_error fingerprint result resolved "
-        "stationary points breaks curvature start",
+        "stationary points breaks curvature start memory estimation labels",
         law_error="measured",
         knots="snapshots",
     ),
@@ -84,7 +101,9 @@ _TYPES = {
     "Gridded": _entry(Gridded, "bounds masses"),
     "GridFlow": _entry(GridFlow, "record bounds masses boundary_mass"),
     "Forecast": _entry(
-        Forecast, "ts region design means stds quantiles error result given size"
+        Forecast,
+        "ts region design means stds quantiles error result given size "
+        "labels given_labels",
     ),
     "Region": _entry(Region, "centre lower whiten low high knee"),
     "Lattice": _entry(Lattice, "cells"),
@@ -97,9 +116,14 @@ _TYPES = {
 }
 _ADDED: dict[str, Node] = {
     "Timeline": {"breaks": None},
-    "Surrogate": dict.fromkeys(["breaks", "law_error", "curvature", "start"]),
+    "Surrogate": dict.fromkeys(
+        "breaks law_error curvature start memory estimation labels".split()
+    ),
+    "Record": {"labels": None, "periods": None},
+    "NodalFlow": {"sampling": None},
+    "Forecast": {"labels": None, "given_labels": None},
 }
-"""What a file of version 1 means by the fields that it lacks."""
+"""What a file of an earlier version means by the fields that it lacks."""
 
 _NAMES = {entry.kind: name for name, entry in _TYPES.items()}
 _FAMILIES = {kind.name: kind for kind in (Hermite, Legendre, Laguerre, Jacobi)}
@@ -135,6 +159,8 @@ def encode(obj: PyTree) -> tuple[Node, list[np.ndarray]]:
             )
         attributes = _TYPES[_NAMES[type(x)]].attributes
         fields = {name: node(getattr(x, own)) for name, own in attributes.items()}
+        if isinstance(x, AbstractLaw) and x.labels is not None:
+            fields["labels"] = node(x.labels)
         if isinstance(x, NodalFlow):
             recorded = "increments" if x.rough else "differences"
             fields["source"] = "system" if x.modelled else recorded
@@ -166,6 +192,8 @@ def decode(
             return family(build(stored["fixed"]), build(stored["traced"]))
         kind, attributes = _TYPES[node["type"]]
         fields = {own: build(stored[name], name) for name, own in attributes.items()}
+        if issubclass(kind, AbstractLaw):
+            fields["_labels"] = build(stored.get("labels"))
         if issubclass(kind, AbstractFlow):
             fields["system"] = None
         if kind in (Surrogate, Forecast):

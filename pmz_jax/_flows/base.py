@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree, UInt32
 
-from .._base.functions import as_function
 from .._base.inputs import Data, check_type, float_dtype, is_traced, shape_of_data
+from .._base.keyed import Naming, of_state
 from .._base.limits import MAX_OUTPUT, WORKSPACE, check_size
 from .._base.linalg import safe_divide
-from .._base.printing import numbers, outcome, summary
+from .._base.names import Labels, names_of
+from .._base.periods import Period, select_periods
+from .._base.printing import names_row, numbers, outcome, summary
 from .._base.results import RESULTS, warn_if_above
 from .._base.times import (
     Clock,
@@ -29,8 +32,10 @@ from .._laws.base import AbstractLaw, Nodes, representative_nodes
 from .._laws.chaos import freeze_germs
 from .._laws.nodes import NodeRequest
 from .._systems.base import AbstractSystem
+from .frames import Frames
 from .observe import Observable, Observations, Observer
 from .resolved import SAMPLE, AbstractResolvedFlow, Record
+from .runs import Run
 from .timeline import Timeline
 
 
@@ -86,6 +91,35 @@ class AbstractFlow(eqx.Module):
         """The number of variables."""
         return eqx.filter_eval_shape(lambda flow: flow.law_at_row(0), self).dim
 
+    @property
+    def labels(self) -> Labels:
+        """The name of each entry of the state, such as `x[0]` for part of a vector."""
+        return None
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of the variables, if they have any."""
+        return names_of(self.labels)
+
+    @property
+    def periods(self) -> tuple[Period, ...]:
+        """For each variable, `(low, high)` if it lies on a circle, or else `None`."""
+        return (None,) * self.dim
+
+    @property
+    def runs(self) -> list[Run] | None:
+        """Of a recording: each `(ts, xs)`, after splitting at gaps and restarts."""
+        return None
+
+    @property
+    def shares_times(self) -> bool:
+        """Whether every path has the flow's times."""
+        return True
+
+    def frames(self) -> Frames | None:
+        """Of a recording without a model: all its frames."""
+        return None
+
     @compiled
     def mean(self) -> Float[Array, "times state"]:
         """The mean at each of `ts`, `(T, N)`."""
@@ -105,12 +139,24 @@ class AbstractFlow(eqx.Module):
 
     def expect(self, f: Callable[[Array], Data]) -> Float[Array, "times ..."]:
         """The mean of `f(x)` at each of `ts`."""
-        return self._expect(as_function("f", f, "x"))
+        return self._expect(
+            of_state("f", f, Naming(self.labels), self.dim, self.ts.dtype)[0]
+        )
 
     def __repr__(self) -> str:
         def describe() -> tuple[str, dict[str, str]]:
+            if (runs := self.runs) is not None and len(runs) < 32:
+                xs = np.concatenate([run.xs for run in runs])
+                heading = f"Recording of {self.dim} variables in {len(runs)} runs"
+                return heading, {
+                    **names_row(self.labels),
+                    "frames": f"{len(xs):,}",
+                    "mean": numbers(xs.mean(0)),
+                    "std": numbers(xs.std(0)),
+                }
             last = self.evaluate(self.ts[-1])
             return f"Flow of {self.dim} variables at {describe_times(self.ts)}", {
+                **names_row(self.labels),
                 "held as": repr(last).splitlines()[0],
                 "final mean": numbers(last.mean()),
                 "final std": numbers(last.std()),
@@ -143,7 +189,9 @@ class AbstractFlow(eqx.Module):
                 "This flow has no `system` to take the drift from. A file does not "
                 "hold the model: open it with `load(path, system=system)`."
             )
-        record = Record(self.full_timeline(), self.error, self.result, self.fingerprint)
+        periods = select_periods(self.periods, range(self.dim))
+        facts = self.error, self.result, self.fingerprint, self.labels, periods
+        record = Record(self.full_timeline(), *facts)
         return _ModelRates(record, observable, self._stencil, self._nodes, self)
 
     @property
@@ -209,8 +257,22 @@ class AbstractStoredFlow(AbstractFlow):
     def fingerprint(self) -> UInt32[Array, ""]:
         return self.record.fingerprint
 
+    @property
+    def labels(self) -> Labels:
+        return self.record.labels
+
+    @property
+    def periods(self) -> tuple[Period, ...]:
+        return self.record.periods or (None,) * self.dim
+
     def full_timeline(self) -> Timeline:
         return self.record.timeline
+
+    def labelled(self, labels: Labels) -> Self:
+        """The same flow, with these labels."""
+        return dataclasses.replace(
+            self, record=dataclasses.replace(self.record, labels=labels)
+        )
 
     def with_system(self, system: AbstractSystem) -> Self:
         """The same flow, with its rates taken from `system`."""
@@ -227,7 +289,7 @@ class AbstractStoredFlow(AbstractFlow):
                 "off by {error} standard deviations. Raise `snapshots`, or put the "
                 "time in `ts`.",
             )
-        return freeze_germs(law)
+        return freeze_germs(law).labelled(self.labels)
 
     def interpolation_error(self, t: Data) -> Float[Array, ""]:
         return self._evaluate(self._read_time(t))[1]
@@ -282,4 +344,6 @@ def fingerprint_of(tree: PyTree) -> UInt32[Array, ""]:
 
 
 def check_flow(flow: object) -> None:
-    check_type("flow", flow, AbstractFlow, "a flow from `evolve` or `from_paths`")
+    check_type(
+        "flow", flow, AbstractFlow, "a flow from `evolve`, `from_paths` or `from_file`"
+    )

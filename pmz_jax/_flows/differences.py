@@ -4,9 +4,11 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base.interpolation import stencil
+from .._base.periods import select_periods, shortest
 from .._laws.base import Nodes
 from .._laws.nodes import NodeRequest
 from .observe import Observations, Rates
@@ -16,6 +18,12 @@ from .resolved import AbstractResolvedFlow
 class AbstractRecordedRates(AbstractResolvedFlow):
     states: Float[Array, "grid nodes state"]
     weights: Float[Array, " nodes"]
+    steps: Float[Array, " grid"]
+    """To the next time of the grid. A step is zero at a gap, and at the end."""
+
+    def _changes(self, later: Array, y: Array) -> Array:
+        periods = select_periods(self.record.periods, self.observable.indices)
+        return shortest(later - y, periods)
 
     def _resolved(self, rows: Array) -> Float[Array, "rows nodes m"]:
         return jax.vmap(jax.vmap(self.observable))(self.states[rows])
@@ -30,11 +38,16 @@ class Increments(AbstractRecordedRates):
     increments: ClassVar[bool] = True
 
     def observe(self, row: ArrayLike, request: NodeRequest) -> Observations:
+        # The last time before a gap or the end has no increment of its own.
+        row = jnp.where(self.steps[row] > 0, row, jnp.maximum(row - 1, 0))
+        row = jnp.minimum(row, len(self.steps) - 2)
         grid = self.record.timeline.grid
-        row = jnp.minimum(row, len(grid) - 2)  # The last time has no increment.
         y, after = self._resolved(row + jnp.arange(2))
-        step = jnp.full(len(y), grid[row + 1] - grid[row])
-        rates = Rates(y, (after - y) / step[:, None], None)
+        step = jnp.full(
+            len(y),
+            jnp.where(self.steps[row] > 0, self.steps[row], grid[row + 1] - grid[row]),
+        )
+        rates = Rates(y, self._changes(after, y) / step[:, None], None)
         return Observations(rates, self.weights, step, self.states[row])
 
 
@@ -44,8 +57,14 @@ class Differences(AbstractRecordedRates):
     def observe(self, row: ArrayLike, request: NodeRequest) -> Observations:
         grid = self.record.timeline.grid
         count = min(5, len(grid))
-        rows = jnp.clip(row - count // 2, 0, len(grid) - count) + jnp.arange(count)
+        # Of the stencils that hold the row, the most central that crosses no gap.
+        offsets = np.argsort(np.abs(np.arange(count) - count // 2), kind="stable")
+        firsts = jnp.clip(row - offsets, 0, len(grid) - count)
+        gaps = jnp.sum(self.steps[firsts[:, None] + np.arange(count - 1)] == 0, axis=1)
+        rows = firsts[jnp.argmin(gaps)] + jnp.arange(count)
         slopes = jax.jacfwd(lambda t: stencil(grid[rows], t, count)[1])(grid[row])
         y = jax.vmap(self.observable)(self.states[row])
-        rates = Rates(y, jnp.tensordot(slopes, self._resolved(rows) - y, 1), None)
+        rates = Rates(
+            y, jnp.tensordot(slopes, self._changes(self._resolved(rows), y), 1), None
+        )
         return Observations(rates, self.weights, states=self.states[row])

@@ -6,20 +6,22 @@ from jaxtyping import PRNGKeyArray
 
 from .._base.inputs import Data, check_type, shape_of_data
 from .._base.times import read_times
-from .._laws.base import AbstractLaw, check_law
+from .._laws.base import AbstractLaw
+from .._laws.convert import Law
 from .._paths.plan import SolverOptions
-from .._systems.base import AbstractSystem, check_system
+from .._systems.base import AbstractSystem
 from .base import AbstractStoredFlow
 from .breaks import with_found_breaks
 from .galerkin.method import Galerkin
 from .method import AbstractMethod, Evolution
+from .model import read_model
 
 DEFAULT_METHOD = Galerkin(3)
 
 
 def evolve(
     system: AbstractSystem,
-    law: AbstractLaw,
+    law: Law,
     ts: Data,
     *,
     method: AbstractMethod = DEFAULT_METHOD,
@@ -33,7 +35,7 @@ def evolve(
 
     Args:
         system: The full `ODE` or `SDE`.
-        law: The law of the state at `ts[0]`.
+        law: The law of the state at `ts[0]`, or anything that `as_law` takes.
         ts: Where `mean`, `cov` and `expect` report. Only its ends affect accuracy.
         method: A `Galerkin`, an `Ensemble` or a `Grid`.
         snapshots: Where closures are fitted: a count of even times, or the times. By
@@ -54,6 +56,7 @@ def evolve(
         assert jnp.allclose(flow.std()[-1], 2 / jnp.e, rtol=1e-4)
         ```
     """
+    system, law, naming = read_model(system, law)
     evolution = read_evolution(
         system,
         law,
@@ -65,7 +68,7 @@ def evolve(
         options=options,
     )
     check_method(method)
-    return method.evolve(evolution)
+    return method.evolve(evolution).labelled(naming.labels)
 
 
 def read_evolution(
@@ -79,8 +82,6 @@ def read_evolution(
     throw: bool,
     options: SolverOptions,
 ) -> Evolution:
-    check_system(system)
-    check_law("law", law)
     clock = read_times(ts, law.dtype, sde=system.stochastic)
     breaks = system.jumps_since(clock.origin)
     if snapshots is None or shape_of_data(snapshots) == ():

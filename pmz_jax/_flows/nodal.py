@@ -6,6 +6,7 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._base.interpolation import interpolate, stencil
@@ -14,8 +15,10 @@ from .._laws.discrete import Empirical
 from .._systems.base import AbstractSystem
 from .base import AbstractStoredFlow
 from .differences import Differences, Increments
+from .frames import Frames
 from .observe import Observable
 from .resolved import AbstractResolvedFlow
+from .runs import Run, Sampling
 
 
 class NodalFlow(AbstractStoredFlow):
@@ -32,6 +35,21 @@ class NodalFlow(AbstractStoredFlow):
     diverged: Int[Array, ""]
     modelled: bool = eqx.field(static=True)
     rough: bool = eqx.field(static=True)
+    sampling: Sampling | None = None
+
+    @property
+    def runs(self) -> list[Run] | None:
+        if (sampling := self._sampling()) is None:
+            return None
+        paths = np.asarray(self.states).swapaxes(0, 1)
+        return [run for path in paths for run in sampling.split(path)]
+
+    def frames(self) -> Frames | None:
+        if (sampling := self._sampling()) is None or self.modelled:
+            return None
+        xs = jnp.swapaxes(self.states, 0, 1).reshape(-1, self.states.shape[2])
+        steps = sampling.tiled(len(self.weights))
+        return Frames(xs, steps, self.record.periods, self.rough)
 
     @property
     def _stencil(self) -> int:
@@ -46,20 +64,34 @@ class NodalFlow(AbstractStoredFlow):
         return dataclasses.replace(self, system=system, modelled=True, rough=rough)
 
     def resolve(self, observable: Observable) -> AbstractResolvedFlow:
-        if self.modelled:
+        if (sampling := self._sampling()) is None or self.modelled:
             return super().resolve(observable)
         # An increment is mostly noise, the more so the shorter its step, so its closure
         # holds over that step alone.
         kind, points = (Increments, 1) if self.rough else (Differences, self._stencil)
         return kind(
-            self.record, observable, points, self._nodes, self.states, self.weights
+            self.record,
+            observable,
+            points,
+            self._nodes,
+            self.states,
+            self.weights,
+            sampling.steps,
         )
+
+    def _sampling(self) -> Sampling | None:
+        """Files before version 3 hold the times of a recording in their clock alone."""
+        if self.sampling is not None or self.modelled:
+            return self.sampling
+        return Sampling.on(self.record.timeline.clock)
 
     def law_at_row(self, row: ArrayLike) -> Empirical:
         return Empirical(self.states[row], self.weights)
 
     def _between(self, elapsed: Float[Array, ""], points: int) -> Empirical:
         line = self.record.timeline
+        if self.record.periods is not None:  # A circle has no mean to move.
+            return self.law_at_row(jnp.argmin(jnp.abs(line.grid - elapsed)))
         if not self.rough:
             states = interpolate(
                 line.snapshots,

@@ -1,6 +1,6 @@
 """The resolved variables of a state, and their rates under a system."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -10,15 +10,17 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
-from .._base.functions import as_function, call
-from .._base.inputs import Data, as_indices
+from .._base.functions import call
+from .._base.inputs import Data
+from .._base.keyed import UNNAMED, Naming, States, of_state
+from .._base.names import Labels, Variables, as_variables, select
 from .._base.times import Clock
 from .._laws.base import AbstractLaw
 from .._laws.nodes import NodeRequest, regression_nodes
 from .._systems.base import AbstractSystem, State
 from .._systems.noise import has_additive_noise, noise_times
 
-Resolved: TypeAlias = int | Sequence[int] | Callable[[Array], Data]
+Resolved: TypeAlias = Variables | Callable[..., States]
 
 
 class Observable(eqx.Module):
@@ -27,6 +29,7 @@ class Observable(eqx.Module):
     indices: tuple[int, ...] | None = eqx.field(static=True)
     function: Callable[[State], Data] | None
     size: int = eqx.field(static=True)
+    labels: Labels = eqx.field(static=True, default=None)
 
     def __call__(self, x: State) -> Float[Array, " m"]:
         if self.function is None:
@@ -72,12 +75,16 @@ class Observable(eqx.Module):
 
 
 def read_observable(
-    resolved: Resolved, dim: int, dtype: DTypeLike, name: str = "resolved"
+    resolved: Resolved,
+    dim: int,
+    dtype: DTypeLike,
+    name: str = "resolved",
+    naming: Naming = UNNAMED,
 ) -> Observable:
     if not callable(resolved):
-        indices = as_indices(name, resolved, dim)
-        return Observable(indices, None, len(indices))
-    function = as_function(name, resolved, "x")
+        indices = as_variables(name, resolved, dim, naming.labels)
+        return Observable(indices, None, len(indices), select(naming.labels, indices))
+    function, labels = of_state(name, resolved, naming, dim, dtype)
     state = jax.ShapeDtypeStruct((dim,), dtype)
     shape = jax.eval_shape(lambda x: call(name, function, dtype, x), state).shape
     if len(shape) > 1 or shape == (0,):
@@ -85,7 +92,7 @@ def read_observable(
             f"`{name}` must return a vector of shape `(m,)`, but this observable "
             f"returns shape {shape}."
         )
-    return Observable(None, function, shape[0] if shape else 1)
+    return Observable(None, function, shape[0] if shape else 1, labels)
 
 
 class Rates(NamedTuple):

@@ -7,6 +7,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
+from .._base.names import Labels
+from .._base.periods import Periods
 from .._base.results import RESULTS
 from .._laws.base import AbstractLaw, Nodes
 from .._laws.nodes import NodeRequest
@@ -25,6 +27,8 @@ class Record(eqx.Module):
     error: Float[Array, ""]
     result: RESULTS
     fingerprint: UInt32[Array, ""]
+    labels: Labels = eqx.field(static=True, default=None)
+    periods: Periods = eqx.field(static=True, default=None)
 
 
 class AbstractResolvedFlow(eqx.Module):

@@ -2,8 +2,8 @@
 
 import abc
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,24 +12,23 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._base.functions import as_function
 from .._base.inputs import (
     Data,
     as_array,
     as_count,
-    as_indices,
     as_key,
-    check_type,
     concrete,
     float_dtype,
     host_array,
     is_traced,
     require,
 )
+from .._base.keyed import Naming, States, in_order, of_state
 from .._base.limits import MAX_OUTPUT, check_size
 from .._base.linalg import safe_divide, safe_sqrt
-from .._base.printing import numbers, summary
-from .._base.transforms import compiled
+from .._base.names import Labels, Variables, as_variables, names_of, select
+from .._base.printing import names_row, numbers, summary
+from .._base.transforms import compiled, with_static
 from .._polynomials.sobol import sobol_scores
 from .expansion import Expansion
 from .expectation import Expectation, expectation, warn_of_dominant_nodes
@@ -69,6 +68,22 @@ class AbstractLaw(eqx.Module):
     below, from quasi-random points, and makes it a start for an `Ensemble`.
     """
 
+    _labels: Labels = eqx.field(static=True, default=None, kw_only=True, repr=False)
+
+    @property
+    def labels(self) -> Labels:
+        """The name of each entry of the state, such as `x[0]` for part of a vector."""
+        return self._labels
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of the variables, if they have any."""
+        return names_of(self.labels)
+
+    def labelled(self, labels: Labels) -> Self:
+        """The same law, with these labels or with none."""
+        return self if labels == self._labels else with_static(self, _labels=labels)
+
     @property
     @abc.abstractmethod
     def dim(self) -> int:
@@ -90,7 +105,7 @@ class AbstractLaw(eqx.Module):
 
     def mean(self) -> Vector:
         """The mean, `(dim,)`."""
-        return self.expect(_identity)
+        return self.labelled(None).expect(_identity)
 
     @compiled
     def cov(self) -> Float[Array, "state state"]:
@@ -120,7 +135,9 @@ class AbstractLaw(eqx.Module):
         quasi-random points where it has not, as for indicators. It warns if a few of
         those points then decide the mean, as for a heavy tail or a rare event.
         """
-        found = self._expect(as_function("f", f, "x"))
+        found = self._expect(
+            of_state("f", f, Naming(self.labels), self.dim, self.dtype)[0]
+        )
         warn_of_dominant_nodes(found)
         return found.value
 
@@ -131,9 +148,12 @@ class AbstractLaw(eqx.Module):
         check_size("numbers", n * max(self.dim, self.scores), MAX_OUTPUT, remedy)
         return self._sample(as_key(key, "`sample`"), n)
 
-    def marginal(self, indices: int | Sequence[int]) -> "AbstractLaw":
+    def marginal(self, indices: Variables) -> "AbstractLaw":
         """The law of the variables `indices`, in that order."""
-        return self._marginal(as_indices("indices", indices, self.dim))
+        chosen = as_variables("indices", indices, self.dim, self.labels)
+        return (
+            self.labelled(None)._marginal(chosen).labelled(select(self.labels, chosen))
+        )
 
     def quantile(self, q: Data) -> Float[Array, "*q state"]:
         """The quantiles of each variable, of shape `q.shape + (dim,)`.
@@ -183,13 +203,14 @@ class AbstractLaw(eqx.Module):
         )
         return density.reshape(points.shape[:-1])
 
-    def condition(self, indices: int | Sequence[int], values: Data) -> "AbstractLaw":
+    def condition(self, indices: Variables, values: States) -> "AbstractLaw":
         """The law of the whole state, given that variables `indices` equal `values`.
 
-        This is exact for normal laws, independent variables, and their products and
-        mixtures. Other laws refuse.
+        This is exact for normal laws, independent variables, copulas, and their
+        products and mixtures. Other laws refuse.
         """
-        chosen = as_indices("indices", indices, self.dim)
+        chosen = as_variables("indices", indices, self.dim, self.labels)
+        values = in_order("values", values, select(self.labels, chosen), self.dtype)
         given = jnp.atleast_1d(as_array("values", values, self.dtype))
         if given.shape != (len(chosen),):
             raise ValueError(
@@ -198,12 +219,16 @@ class AbstractLaw(eqx.Module):
             )
         law, log_density = conditioned_or_nan(self, chosen, given)
         check_support("values", given, log_density)
-        return law
+        return law.labelled(self.labels)
 
     def __repr__(self) -> str:
         def describe() -> tuple[str, dict[str, str]]:
             heading = f"{type(self).__name__} in {self.dim} variables{self._detail()}"
-            return heading, {"mean": numbers(self.mean()), "std": numbers(self.std())}
+            return heading, {
+                **names_row(self.labels),
+                "mean": numbers(self.mean()),
+                "std": numbers(self.std()),
+            }
 
         return summary(self, describe)
 
@@ -229,10 +254,14 @@ class AbstractLaw(eqx.Module):
         """`condition` without its checks, and with the likelihood of `values`."""
         raise ValueError(
             f"This `{type(self).__name__}` cannot be conditioned: that needs a normal "
-            "law, independent variables, or products and mixtures of those. Describe "
-            "it by a `Mixture` of `Normal` laws, or use `binned_mean`, which only "
-            "samples it."
+            "law, independent variables, a `Copula`, or products and mixtures of "
+            "those. Describe it by a `Mixture` of `Normal` laws, or use `binned_mean`, "
+            "which only samples it."
         )
+
+    def increasing(self) -> "AbstractLaw | None":
+        """For one variable: the law with a `transform` that increases in one score."""
+        return None
 
     def tail_function(self) -> TailFunction:
         """`cdf` and `sf` together, with whatever they share between calls prepared."""
@@ -285,6 +314,8 @@ class AbstractLaw(eqx.Module):
         return self.transform(jr.normal(key, (n, self.scores), self.dtype))
 
     def _marginal(self, indices: tuple[int, ...]) -> "AbstractLaw":
+        from .selection import Selection  # It is a law itself.
+
         return Selection(self, indices)
 
     @compiled
@@ -332,10 +363,6 @@ def representative_nodes(law: AbstractLaw, size: int) -> Nodes:
     return law.finite_support() or sobol_nodes(law, size)
 
 
-def check_law(name: str, law: object) -> None:
-    check_type(name, law, AbstractLaw, "a law, such as `Normal(mean, cov)`")
-
-
 @compiled
 def conditioned_or_nan(
     law: AbstractLaw, indices: tuple[int, ...], values: Array
@@ -354,77 +381,4 @@ def check_support(name: str, values: Array, log_density: Array) -> None:
         raise ValueError(
             f"`{name}` lies outside the support of the law: it never takes the value "
             f"{numbers(np.asarray(values)[~(known > -np.inf)][0])} there."
-        )
-
-
-class Selection(AbstractLaw):
-    """Some variables of another law, in any order."""
-
-    law: AbstractLaw
-    indices: tuple[int, ...] = eqx.field(static=True)
-
-    @property
-    def dim(self) -> int:
-        return len(self.indices)
-
-    @property
-    def scores(self) -> int:
-        return self.law.scores
-
-    def _pick(self, x: Array) -> Array:
-        return x[..., np.array(self.indices)]
-
-    def transform(self, z: Float[Array, "nodes scores"]) -> Points:
-        return self._pick(self.law.transform(z))
-
-    def mean(self) -> Vector:
-        return self._pick(self.law.mean())
-
-    def cov(self) -> Float[Array, "state state"]:
-        return self._pick(self._pick(self.law.cov()).T)
-
-    def _variance(self) -> Vector:
-        return self._pick(self.law.std() ** 2)
-
-    def _shape(self) -> Float[Array, "2 state"]:
-        return self._pick(shape_of(self.law))
-
-    def _marginal(self, indices: tuple[int, ...]) -> AbstractLaw:
-        return self.law.marginal(tuple(self.indices[i] for i in indices))
-
-    def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:
-        return self._pick(self.law.quantile(q))
-
-    def tail_function(self) -> TailFunction:
-        whole = self.law.tail_function()
-
-        def tails(x: Points) -> tuple[Points, Points]:
-            padded = jnp.zeros((len(x), self.law.dim), x.dtype)
-            below, above = whole(padded.at[:, np.array(self.indices)].set(x))
-            return self._pick(below), self._pick(above)
-
-        return tails
-
-    def _pdf(self, x: Points) -> Float[Array, " nodes"]:
-        if self.dim < self.law.dim:
-            return super()._pdf(x)
-        return self.law.pdf(x[:, np.argsort(self.indices)])
-
-    def conditioned(self, indices: tuple[int, ...], values: Array) -> Conditioned:
-        given = self.law.conditioned(tuple(self.indices[i] for i in indices), values)
-        return given._replace(law=Selection(given.law, self.indices))
-
-    def score_weights(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
-        return self.law.score_weights(z)
-
-    def mixture_parts(self) -> Components:
-        weights, parts = self.law.mixture_parts()
-        return Components(weights, tuple(Selection(p, self.indices) for p in parts))
-
-    def germ_expansion(self) -> Expansion | None:
-        whole = self.law.germ_expansion()
-        return whole and Expansion(
-            whole.germ,
-            lambda xi: self._pick(whole.evaluate(xi)),
-            lambda indices: self._pick(whole.coefficients(indices)),
         )

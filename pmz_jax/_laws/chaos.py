@@ -20,7 +20,8 @@ from .._polynomials.families import (
     is_gaussian,
 )
 from .._polynomials.indices import IndexSet, basis_matrix, index_set
-from .base import AbstractLaw, Conditioned, Points, Vector, check_law
+from .base import AbstractLaw, Conditioned, Points, Vector
+from .convert import as_law
 from .expansion import Expansion
 from .normal import Normal
 from .product import MAX_COMPONENTS
@@ -77,7 +78,7 @@ class Chaos(AbstractLaw):
     @classmethod
     def from_law(cls, law: AbstractLaw, degree: int) -> "Chaos":
         """The expansion of `law` in its own germ, up to a total `degree`."""
-        check_law("law", law)
+        law = as_law(law)
         dims = germ_dims(law)
         if len(dims) > 1:
             raise ValueError(
@@ -198,9 +199,10 @@ def germ_dims(law: AbstractLaw) -> list[int]:
     )
     if any(germ is None for germ in parts):
         raise ValueError(
-            "`law` has no exact polynomial expansion: it holds samples or a custom "
-            f"law, or has over {MAX_COMPONENTS} components. Fit one with "
-            "`fit_chaos(law, degree, key=key).law`, or use `method=Ensemble(size)`."
+            "`law` has no exact polynomial expansion: it has no variance, holds "
+            f"samples or a custom law, or has over {MAX_COMPONENTS} components. "
+            "Fit one with `fit_chaos(law, degree, key=key).law`, or use "
+            "`method=Ensemble(size)`."
         )
     return [len(germ) for germ in parts]
 

@@ -1,7 +1,7 @@
 """Laws that choose by weight: among samples, or among other laws."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._base.inputs import Data, as_array, float_dtype, require
 from .._base.linalg import centre, safe_divide
+from .._base.names import frame_labels
 from .._base.transforms import cast, compiled
 from .._paths.devices import with_auto_axes
 from .base import (
@@ -21,7 +22,6 @@ from .base import (
     Nodes,
     Points,
     Vector,
-    check_law,
     shape_of,
 )
 from .expectation import Expectation, weighted_moments
@@ -61,7 +61,7 @@ class Empirical(AbstractLaw):
     """Weighted samples. To evolve them, use an `Ensemble`, or `fit_chaos` first.
 
     Args:
-        samples: Shape `(n, dim)`, or `(n,)` for one variable.
+        samples: Shape `(n, dim)`, or `(n,)` for one variable. A frame gives names.
         weights: Shape `(n,)`; equal by default. They are normalised.
     """
 
@@ -74,7 +74,7 @@ class Empirical(AbstractLaw):
             raise ValueError(
                 f"`samples` must have shape `(n, dim)`, but has shape {points.shape}."
             )
-        count = len(points)
+        count, self._labels = len(points), frame_labels(samples)
         with jax.ensure_compile_time_eval():
             self.samples = points.reshape(count, -1)
         if weights is None:
@@ -141,18 +141,24 @@ class Mixture(AbstractLaw):
     weights: Float[Array, " parts"]
     laws: tuple[AbstractLaw, ...]
 
-    def __init__(self, weights: Data, laws: Sequence[AbstractLaw]):
-        if isinstance(laws, AbstractLaw) or not (laws := tuple(laws)):
+    def __init__(self, weights: Data, laws: Sequence[object]):
+        from .convert import as_law  # It builds laws of this kind.
+
+        if not isinstance(laws, Iterable) or not (laws := tuple(laws)):
             raise ValueError("`laws` must be a sequence of at least one law.")
-        for law in laws:
-            check_law("laws[i]", law)
-        if len(dims := {law.dim for law in laws}) > 1:
+        parts = [as_law(law, "laws[i]") for law in laws]
+        if len(dims := {law.dim for law in parts}) > 1:
             raise ValueError(
                 f"`laws` must all have one dimension, but have {sorted(dims)}."
             )
-        dtype = float_dtype(laws)
+        dtype, labels = float_dtype(parts), parts[0].labels
+        self._labels = labels
+        if labels is not None:
+            parts = [
+                p if p.labels in (None, labels) else p.marginal(labels) for p in parts
+            ]
         self.weights = _read_weights(weights, len(laws), "laws", dtype)
-        self.laws = cast(laws, dtype)
+        self.laws = cast(tuple(part.labelled(None) for part in parts), dtype)
 
     @property
     def dim(self) -> int:

@@ -32,6 +32,7 @@ from .._polynomials.indices import IndexSet, index_set
 from .._polynomials.sobol import sobol_scores
 from .base import AbstractLaw, Points, representative_nodes
 from .chaos import Chaos
+from .convert import as_law
 from .discrete import Empirical
 from .statistics import wasserstein, weighted_quantile
 
@@ -112,7 +113,11 @@ def fit_chaos(
         assert fit.error.max() < 0.05
         ```
     """
-    law = target if isinstance(target, AbstractLaw) else Empirical(target)
+    law = (
+        Empirical(target)  # pyright: ignore[reportArgumentType]
+        if isinstance(target, list | tuple) or hasattr(target, "__array__")
+        else as_law(target, "target")
+    )
     degree = as_count("degree", degree)
     indices = index_set(
         law.dim, degree, remedy="Lower `degree`, or fit independent blocks apart."

@@ -51,8 +51,11 @@ class AbstractIndependent(AbstractLaw):
     def cov(self) -> Float[Array, "state state"]:
         return jnp.diag(self._variance())
 
-    def germ_expansion(self) -> Expansion:
+    def germ_expansion(self) -> Expansion | None:
         return Expansion(self._germ, self._at_germ, self._coefficients)
+
+    def increasing(self) -> Self:
+        return self
 
     def _marginal(self, indices: tuple[int, ...]) -> Self:
         return jax.tree.map(lambda x: x[np.array(indices)], self)
@@ -93,7 +96,7 @@ class AbstractIndependent(AbstractLaw):
         return jnp.pad(rows, ((0, max(degree - 1, 0)), (0, 0)))
 
     def _coefficients(self, indices: IndexSet) -> Float[Array, "terms state"]:
-        degrees = indices.array
+        degrees = indices.array.astype(np.int32)
         alone = degrees == degrees.sum(1, keepdims=True)
         return jnp.where(
             alone, self._series(indices.degree)[degrees, np.arange(self.dim)], 0

@@ -41,6 +41,9 @@ class AbstractNormal(AbstractLaw):
         loc, factor = self._affine
         return loc + z @ factor.T
 
+    def increasing(self) -> "Normal":
+        return Normal(self.mean(), factor=self.std()[:, None])
+
     def mean(self) -> Vector:
         return self._affine[0]
 

@@ -18,12 +18,11 @@ from .base import (
     Components,
     Conditioned,
     Points,
-    Selection,
     Vector,
-    check_law,
     shape_of,
 )
 from .expansion import Expansion
+from .selection import Selection
 from .statistics import TailFunction
 
 MAX_COMPONENTS = 64
@@ -34,7 +33,7 @@ class Product(AbstractLaw):
     """Independent blocks. Their variables, and their germs, are joined in order.
 
     Args:
-        *laws: Any laws.
+        *laws: Any laws, or anything that `as_law` takes, one by one or in a list.
 
     Example:
         ```python
@@ -45,12 +44,19 @@ class Product(AbstractLaw):
 
     laws: tuple[AbstractLaw, ...]
 
-    def __init__(self, *laws: AbstractLaw):
+    def __init__(self, *laws: object):
+        from .convert import as_law  # It builds laws of this kind.
+
+        if len(laws) == 1 and isinstance(laws[0], list | tuple):
+            laws = tuple(laws[0])
         if not laws:
             raise ValueError("`Product` needs at least one law.")
-        for law in laws:
-            check_law("Product(*laws)", law)
-        self.laws = cast(laws, float_dtype(laws))
+        blocks = [as_law(law, "laws") for law in laws]
+        self.laws = cast(
+            tuple(law.labelled(None) for law in blocks), float_dtype(blocks)
+        )
+        labels = tuple(label for law in blocks for label in law.labels or ())
+        self._labels = labels if len(set(labels)) == self.dim else None
 
     @property
     def dim(self) -> int:

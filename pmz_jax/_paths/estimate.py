@@ -1,18 +1,22 @@
 """Means over a batch of paths, without storing the paths."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Literal, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Literal, NamedTuple, Unpack
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._base.functions import as_function, call
+from .._base.functions import call
 from .._base.inputs import Data
+from .._base.keyed import States, of_state
 from .._base.linalg import safe_divide, safe_sqrt
-from .._base.printing import numbers, outcome, summary
+from .._base.names import Labels, Variables, as_variables, names_of, select
+from .._base.printing import names_row, numbers, outcome, summary
 from .._base.results import (
     RESULTS,
     Codes,
@@ -21,19 +25,23 @@ from .._base.results import (
     first_failure,
     raise_if_failed,
 )
-from .._base.times import describe_times
+from .._base.times import describe_times, read_times
 from .._base.transforms import numpy_promotion, where_rows
 from .._systems.base import AbstractSystem
 from .._systems.tabulated import Strays, tabulation
 from .chunks import Chunk, fold_chunks, kept_shape
 from .devices import Placement, batch_placement, over_devices
 from .explain import Explanation, first_starts
+from .labelled import dataset, pick
 from .noise import NoiseSource
 from .plan import SolverOptions
 from .problem import Problem
-from .read import check_starts, read_paths, read_problem
+from .read import check_starts, read_named_starts, read_problem
 from .step_error import StepErrors, step_errors, warn_of_step_errors
 from .strays import RARE_SHARE, warn_of_strays
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 
 class Estimate(eqx.Module):
@@ -58,11 +66,33 @@ class Estimate(eqx.Module):
     count: Int[Array, "*batch"]
     error: Float[Array, ""]
     strayed: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.int32(0))
+    labels: Labels = eqx.field(static=True, default=None)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names along the last axis of `value`, if it has any."""
+        return names_of(self.labels)
+
+    def __getitem__(self, name: str | int) -> Float[Array, "..."]:
+        """The `value` of one variable."""
+        return pick(self._by_variable(self.value), name, self.labels)
+
+    def to_xarray(self) -> "Dataset":
+        """A `Dataset` with a variable for each name, and `stderr` as coordinates."""
+        value, stderr = map(self._by_variable, (self.value, self.stderr))
+        labels = self.labels or (("value",) if value.shape[-1] == 1 else None)
+        return dataset(
+            self.ts, ("start", "time")[1 - self.count.ndim :], labels, value, stderr
+        )
+
+    def _by_variable(self, x: Array) -> Array:
+        return x.reshape(*x.shape[: self.count.ndim + 1], -1)
 
     def __repr__(self) -> str:
         def describe() -> tuple[str, dict[str, str]]:
             axis = self.count.ndim
             return f"Estimate {self.value.shape} at {describe_times(self.ts)}", {
+                **names_row(self.labels),
                 "final value": numbers(jnp.take(self.value, -1, axis).ravel()),
                 "final stderr": numbers(jnp.take(self.stderr, -1, axis).ravel()),
                 "paths": numbers(self.count),
@@ -109,8 +139,8 @@ class _Totals(NamedTuple):
 
 def estimate(
     system: AbstractSystem,
-    f: Callable[[Array], Data],
-    y0: Data,
+    f: Callable[..., States] | Variables,
+    y0: States,
     ts: Data,
     *,
     dt: Data | None = None,
@@ -128,9 +158,9 @@ def estimate(
 
     Args:
         system: An `ODE`, an `SDE` or a `Surrogate`.
-        f: A function of one state, which returns an array. `value` has shape
-            `(T, *f(y).shape)`.
-        y0: The starts, `(batch, m)`.
+        f: A function of one state, which returns an array or a dict; or indices or
+            names. `value` has shape `(T, *f(y).shape)`.
+        y0: The starts, `(batch, m)`, or as for `simulate`.
         ts: Where to report.
         dt: As for `simulate`.
         key: As for `simulate`.
@@ -138,6 +168,9 @@ def estimate(
         increments: As for `simulate`.
         throw: Whether a failed path raises.
         **options: See `SolverOptions`.
+
+    Returns:
+        An `Estimate`.
 
     Example:
         ```python
@@ -147,18 +180,31 @@ def estimate(
         assert abs(square.value[-1, 0] - 1) < 4 * square.stderr[-1, 0]
         ```
     """
-    starts, single, clock = read_paths(system, y0, ts)
+    system, starts, single, naming = read_named_starts(system, y0)
+    clock = read_times(ts, starts.dtype, sde=system.stochastic)
     if not len(starts):
         raise ValueError("`y0` is empty, but a mean needs at least one start.")
     problem = read_problem(
         system, clock, dt, throw, options, NoiseSource(key, brownian, increments)
     )
-    f = as_function("f", f, "y")
+    if callable(f):
+        f, labels = of_state("f", f, naming, starts.shape[1], starts.dtype)
+    else:
+        indices = as_variables("f", f, starts.shape[1], naming.labels)
+        f, labels = (
+            jax.tree_util.Partial(_entries, np.array(indices)),
+            select(naming.labels, indices),
+        )
     out, strays, errors = _estimate(problem, f, starts, single, batch_placement(starts))
     warn_of_step_errors(errors, out.result, throw)
     warn_of_strays(strays, len(starts))
     explain = Explanation(problem, lambda: first_starts(starts))
+    out = dataclasses.replace(out, labels=labels)
     return raise_if_failed(out, out.result, throw, explain=explain)
+
+
+def _entries(indices: Array, y: Array) -> Array:
+    return y[indices]
 
 
 @eqx.filter_jit

@@ -41,6 +41,7 @@ class Explanation(NamedTuple):
         if (
             known
             and self.starts
+            and not tabulation(self.problem.system).hidden
             and (diverged or number == number_of(RESULTS.invalid_input))
         ):
             x0, ids = (x[:_RETRIED] for x in self.starts())

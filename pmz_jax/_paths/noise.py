@@ -80,6 +80,10 @@ class AbstractNoise(eqx.Module):
         """What all paths have in common in the steps between these elapsed times."""
         return None
 
+    def for_start(self, ids: Ids, zeros: Float[Array, "batch hidden"]) -> Array:
+        """Standard normals for the hidden part of each start, if there is a key."""
+        return zeros
+
     def for_block(self, ids: Ids, number: Array) -> Drawn:
         """What is drawn once for the block that begins with that step."""
         return None
@@ -95,6 +99,11 @@ class AbstractKeyedNoise(AbstractNoise):
     def _key(self, path: Array, step: ArrayLike) -> PRNGKeyArray:
         step = jnp.asarray(step, jnp.uint32)
         return fused_key(jnp.stack([self.seed[0], self.seed[1], path, step]))
+
+    def for_start(self, ids: Ids, zeros: Float[Array, "batch hidden"]) -> Array:
+        never = jnp.uint32(2**32 - 1)  # No solve takes a step of this number.
+        drawn = GaussianNoise(self.seed, size=zeros.shape[1]).for_step(ids, never)
+        return jnp.asarray(drawn, zeros.dtype).T
 
     def path(self, path: Array, time: SolverTime, plan: Plan) -> diffrax.AbstractPath:
         # The fused generator is hundreds of times slower inside diffrax's paths.
@@ -161,6 +170,9 @@ class MirroredNoise(AbstractNoise):
 
     def of_size(self, size: int, clock: Clock, plan: Plan) -> AbstractNoise:
         return MirroredNoise(self.noise.of_size(size, clock, plan), size=size)
+
+    def for_start(self, ids: Ids, zeros: Float[Array, "batch hidden"]) -> Array:
+        return self.noise.for_start(ids, zeros)
 
     def for_step(self, ids: Ids, number: Array) -> Drawn:
         return self.noise.for_step(ids // 2, number)

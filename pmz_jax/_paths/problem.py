@@ -7,11 +7,13 @@ from typing import TypeAlias, TypeVar
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._base.derivatives import isolate, with_checked_derivatives
 from .._base.limits import MAX_CHUNK
+from .._base.periods import wrap
 from .._base.results import RESULTS, Codes, code_if, first_failure
 from .._base.times import Clock
 from .._systems.base import AbstractSystem, State
@@ -75,16 +77,32 @@ class Problem(eqx.Module):
     def solve(self, y0: Starts, ids: Ids, keep: Keep) -> tuple[PyTree, Codes]:
         """As `AbstractIntegrator.solve`, with wrong input among the failures."""
 
+        tables, size = tabulation(self.system), y0.shape[1]
+
+        def shown(elapsed: Float[Array, ""], x: State) -> PyTree:
+            return keep(elapsed, wrap(x[:size], tables.circles))
+
         def run(problem: Problem, y0: Starts, ids: Ids) -> tuple[PyTree, Codes]:
+            y0 = problem.whole_starts(y0, ids)
             if problem.noise is not None:
-                size = noise_size(self.system, self.clock, y0[0])
-                noise = problem.noise.of_size(size, self.clock, self.plan)
+                count = noise_size(self.system, self.clock, y0[0])
+                noise = problem.noise.of_size(count, self.clock, self.plan)
                 problem = dataclasses.replace(problem, noise=noise)
-            kept, codes = self.integrator.solve(problem, y0, ids, keep)
+            kept, codes = self.integrator.solve(problem, y0, ids, shown)
             invalid = code_if(~jnp.isfinite(y0).all(1), RESULTS.invalid_input)
             return kept, first_failure(self.status(), invalid, codes)
 
         return self.isolated(run, y0, ids)
+
+    def whole_starts(self, y0: Starts, ids: Ids) -> Starts:
+        """`y0`, followed by the system's hidden variables."""
+        tables = tabulation(self.system)
+        if not tables.hidden:
+            return y0
+        z = jnp.zeros((len(y0), tables.hidden), y0.dtype)
+        if self.noise is not None:
+            z = self.noise.for_start(ids, z)
+        return jax.vmap(tables.with_hidden)(y0, z)
 
     def silent(self) -> "Problem":
         return dataclasses.replace(self, plan=self.plan.silent())

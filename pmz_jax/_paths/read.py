@@ -1,15 +1,19 @@
 """Turning the arguments of a solve into a `Problem`."""
 
 import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._base.inputs import Data, as_array, float_dtype
+from .._base.inputs import Data, as_array, float_dtype, is_traced
 from .._base.internals import is_eager
-from .._base.times import Clock, read_times
+from .._base.keyed import Naming, States, in_order, join_values, labels_for
+from .._base.names import frame_labels
+from .._base.times import Clock
 from .._systems.base import AbstractSystem, check_fits, check_system
 from .._systems.tabulated import tabulation
 from .devices import with_whole_rows
@@ -17,7 +21,7 @@ from .diffeqsolve import Diffeqsolve
 from .exact import ExactPaths
 from .fixed import FixedSteps
 from .noise import NoiseSource, read_noise
-from .plan import Plan, SolverOptions, is_explicit, make_plan
+from .plan import DEFAULT_SDE_STEPS, Plan, SolverOptions, is_explicit, make_plan
 from .problem import AbstractIntegrator, Problem
 from .shared_grid import SharedGrids
 
@@ -35,6 +39,8 @@ def read_problem(
     jumps = system.jumps_since(clock.origin) if jumps is None else jumps
     tables = tabulation(system)
     tables.check_times(clock)
+    if dt is None and options.get("stepsize_controller") is None:
+        dt = _own_step(tables.longest_step, clock)
     plan = make_plan(clock, jumps, system.stochastic, dt, options)
     # Fewer steps cannot lose more than the default tolerance, and float64 never does.
     if clock.ts.dtype == np.float32 and plan.max_steps > 128:
@@ -46,6 +52,14 @@ def read_problem(
         plan, noise = noise.grouped(plan)
     integrator = choose_integrator(system, clock, plan)
     return Problem(system, clock, plan, noise, integrator, bool(throw), not is_eager())
+
+
+def _own_step(longest: Array | None, clock: Clock) -> float | None:
+    """A system's own step, where the default would be longer."""
+    if longest is None or is_traced((longest, clock)):
+        return None
+    step, span = float(longest), abs(np.asarray(clock.elapsed)[-1])
+    return step if 0 < step < span / DEFAULT_SDE_STEPS else None
 
 
 def choose_integrator(
@@ -90,14 +104,35 @@ def describe_starts(size: int, single: bool) -> str:
     return f"`y0` has {size} variables in its last axis."
 
 
-def read_paths(system: AbstractSystem, y0: Data, ts: Data) -> tuple[Array, bool, Clock]:
-    """The starts, whether there was only one, and the times, all in one dtype."""
+class NamedStarts(NamedTuple):
+    """A batch of starts in an array, and the system for such arrays."""
+
+    system: AbstractSystem
+    starts: Array
+    single: bool
+    naming: Naming
+
+
+def read_named_starts(system: AbstractSystem, y0: States) -> NamedStarts:
     check_system(system)
-    dtype = float_dtype(y0, default=tabulation(system).dtype)
-    starts, single = read_starts(y0, dtype)
-    return starts, single, read_times(ts, dtype, sde=system.stochastic)
+    tables = tabulation(system)
+    naming = Naming(tables.labels or frame_labels(y0), isinstance(y0, Mapping))
+    if isinstance(y0, Mapping) and not (tables.labels or tables.has_domain):
+        shapes = system.variable_shapes(y0)
+        naming, y0 = (
+            Naming(labels_for("y0", shapes), True),
+            join_values("y0", y0, shapes),
+        )
+    y0 = in_order("y0", y0, naming.labels, tables.dtype)
+    starts, single = read_starts(y0, float_dtype(y0, default=tables.dtype))
+    return NamedStarts(system.with_names(naming, starts.dtype), starts, single, naming)
 
 
 def check_starts(problem: Problem, starts: Array, single: bool) -> None:
     size = starts.shape[1]
-    check_fits(problem.system, problem.clock, size, describe_starts(size, single))
+    check_fits(
+        problem.system,
+        problem.clock,
+        size + tabulation(problem.system).hidden,
+        describe_starts(size, single),
+    )

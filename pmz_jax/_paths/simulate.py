@@ -1,7 +1,8 @@
 """Paths of a system."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Literal, Unpack
+from typing import TYPE_CHECKING, Literal, Unpack
 
 import diffrax
 import equinox as eqx
@@ -11,22 +12,28 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.inputs import Data
 from .._base.internals import jit_with_wide_vectors
+from .._base.keyed import States
 from .._base.limits import MAX_OUTPUT, check_size
-from .._base.printing import numbers, outcome, summary
+from .._base.names import Labels, names_of
+from .._base.printing import names_row, numbers, outcome, summary
 from .._base.results import RESULTS, as_result, code, raise_if_failed
-from .._base.times import Clock, describe_times
+from .._base.times import Clock, describe_times, read_times
 from .._base.transforms import numpy_promotion
 from .._systems.base import AbstractSystem
 from .._systems.tabulated import Strays, tabulation
 from .chunks import solve_paths
 from .devices import Placement, batch_placement, over_devices
 from .explain import Explanation, first_starts
+from .labelled import dataset, pick
 from .noise import NoiseSource
 from .plan import SolverOptions
 from .problem import Problem, Starts
-from .read import check_starts, read_paths, read_problem
+from .read import check_starts, read_named_starts, read_problem
 from .step_error import StepErrors, step_errors, warn_of_step_errors
 from .strays import RARE_SHARE, warn_of_strays
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 
 class Paths(eqx.Module):
@@ -54,6 +61,22 @@ class Paths(eqx.Module):
     error: Float[Array, ""]
     strayed: Bool[Array, "*batch"]
     outside: Bool[Array, "*batch"] | None = None
+    labels: Labels = eqx.field(static=True, default=None)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of the variables, in the order of `ys`, if they have any."""
+        return names_of(self.labels)
+
+    def __getitem__(self, name: str | int) -> Float[Array, "..."]:
+        """One variable: `(batch, T)` for a scalar, with one more axis for a vector."""
+        return pick(self.ys, name, self.labels)
+
+    def to_xarray(self) -> "Dataset":
+        """A `Dataset` with one variable for each name, over `path` and `time`."""
+        return dataset(
+            self.ts, ("path", "time")[3 - self.ys.ndim :], self.labels, self.ys
+        )
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -65,6 +88,7 @@ class Paths(eqx.Module):
             ok = self.ok.reshape(-1)
             last = self.ys[..., -1, :].reshape(-1, self.ys.shape[-1])
             return f"Paths: {int(ok.sum()):,} of {ok.size:,} ok", {
+                **names_row(self.labels),
                 "ys": f"{self.ys.dtype} {self.ys.shape}, at {describe_times(self.ts)}",
                 "final mean": numbers(jnp.mean(last, 0, where=ok[:, None])),
                 "result": outcome(self.result),
@@ -75,7 +99,7 @@ class Paths(eqx.Module):
 
 def simulate(
     system: AbstractSystem,
-    y0: Data,
+    y0: States,
     ts: Data,
     *,
     dt: Data | None = None,
@@ -92,7 +116,8 @@ def simulate(
 
     Args:
         system: An `ODE`, an `SDE` or a `Surrogate`.
-        y0: The state at `ts[0]`: `(m,)` for one start, `(batch, m)` for many.
+        y0: The state at `ts[0]`: `(m,)` for one start, `(batch, m)` for many. Or a
+            dict by name, or a pandas frame with a row for each start.
         ts: Where to report. Decreasing times solve an ODE backward.
         dt: The longest fixed step; steps land on every `ts`. With a controller, the
             first step. Without it, an ODE is adaptive and an SDE takes steps of a
@@ -105,15 +130,22 @@ def simulate(
             `ok`, and touches neither the other paths nor their gradients.
         **options: See `SolverOptions`.
 
+    Returns:
+        `Paths`.
+
     Example:
         ```python
         paths = pmz.simulate(pmz.ODE(lambda t, x, args: -x), [[1], [2]], [0, 1])
         assert jnp.allclose(paths.ys[:, -1, 0], jnp.array([1, 2]) / jnp.e, rtol=1e-4)
         ```
     """
-    starts, single, clock = read_paths(system, y0, ts)
+    system, starts, single, naming = read_named_starts(system, y0)
+    clock = read_times(ts, starts.dtype, sde=system.stochastic)
     source = NoiseSource(key, brownian, increments)
-    return _run(read_problem(system, clock, dt, throw, options, source), starts, single)
+    paths = _run(
+        read_problem(system, clock, dt, throw, options, source), starts, single
+    )
+    return dataclasses.replace(paths, labels=naming.labels)
 
 
 def simulate_at(

@@ -51,6 +51,7 @@ def step_errors(problem: Problem, y0: Starts) -> StepErrors:
     problem, y0 = constant((problem, y0))
     system, clock = problem.system, problem.clock
     x0 = y0[jnp.linspace(0, len(y0) - 1, _PATHS).astype(int)]
+    x0 = problem.whole_starts(x0, jnp.arange(_PATHS, dtype=jnp.uint32))
     if plan.default_dt:
         errors = errors.at[0].set(_euler_error(problem, x0))
     if has_additive_noise(

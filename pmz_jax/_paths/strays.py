@@ -31,5 +31,5 @@ def warn_of_strays(counts: Strays, paths: int) -> None:
             f"{ran_away} of {paths} paths ran far away from the flow's nodes, where "
             "the closure is only a guess; `simulate` marks them in `strayed`. Build "
             "the surrogate by `reduce(..., tolerance=0.02)`, over a span that covers "
-            "them."
+            "them. If it is of a recording, pass a smaller `dt`, or none."
         )

@@ -1,6 +1,7 @@
 """What every system can do, and the checks that one fits its problem."""
 
 import abc
+from collections.abc import Mapping
 
 import equinox as eqx
 import jax
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
-from .._base.inputs import Data, as_array, check_type
+from .._base.inputs import Data, as_array, check_type, shape_of_data
+from .._base.keyed import Naming
 from .._base.times import Clock, Origin, absolute
 
 State = Float[Array, " state"]
@@ -51,6 +53,16 @@ class AbstractSystem(eqx.Module):
     def noise_from(self, row: PyTree, x: State) -> Noise:
         """The diffusion, given what `tabulate` returned: scalar, diagonal or full."""
         return jnp.asarray(self.diffusion(row, x), x.dtype)
+
+    def with_names(self, naming: Naming, dtype: DTypeLike) -> "AbstractSystem":
+        """The system for a state that has names. By default it still takes arrays."""
+        return self
+
+    def variable_shapes(self, y0: Mapping[str, Data]) -> dict[str, tuple[int, ...]]:
+        """The shape of each variable in a dict of one start, or of a batch."""
+        shapes = {name: shape_of_data(value) for name, value in y0.items()}
+        batched = any(len(shape) > 1 for shape in shapes.values())
+        return {name: shape[batched:] for name, shape in shapes.items()}
 
     def jumps_since(self, origin: Origin) -> Float[Array, " jumps"] | None:
         """The sorted times at which the system jumps, counted from `origin`."""

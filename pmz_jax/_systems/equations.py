@@ -1,23 +1,116 @@
 """Equations that users give as functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 from .._base.functions import as_function, as_pytree, call
-from .._base.inputs import Data, as_array, float_dtype, host_array, is_traced
+from .._base.inputs import (
+    Data,
+    as_array,
+    float_dtype,
+    host_array,
+    is_traced,
+    shape_of_data,
+)
+from .._base.internals import mixes_entries
+from .._base.keyed import (
+    Naming,
+    States,
+    call_keyed,
+    from_dict,
+    in_order,
+    labels_for,
+    to_dict,
+    wants_dict,
+)
+from .._base.names import Labels
 from .._base.times import Clock, Origin, offset, read_times
-from .._base.transforms import cast
+from .._base.transforms import cast, numpy_promotion, with_static
 from .base import AbstractSystem, Noise, State, as_state
 from .noise import check_noise, dense_noise
 
 
 class AbstractEquation(AbstractSystem):
+    _drift: eqx.AbstractVar[Callable[..., Data]]
+    args: eqx.AbstractVar[PyTree]
     _jumps: eqx.AbstractVar[Clock | None]
+    _labels: eqx.AbstractVar[Labels]
+
+    def drift(self, t: Data, x: Data) -> State:
+        x = as_state(in_order("x", x, self._labels))
+        value = self._evaluate("drift", self._drift, t, x)
+        if value.shape != x.shape and not value.size == x.size == 1:
+            raise ValueError(
+                f"`drift` must return the shape of the state, {x.shape}, but returned "
+                f"{value.shape}."
+            )
+        return value.reshape(x.shape)
+
+    def _evaluate(
+        self, name: str, fn: Callable[..., PyTree], t: Data, x: State
+    ) -> Array:
+        labels, t = self._labels, jnp.asarray(t, x.dtype)
+        if labels is None:
+            return call(name, fn, x.dtype, t, x, self.args)
+
+        def by_name() -> Data:
+            out = call_keyed(name, fn, labels, t, to_dict(x, labels), self.args)
+            keyed = isinstance(out, Mapping)
+            return (
+                from_dict(name, out, labels, x.dtype, name == "diffusion")
+                if keyed
+                else out
+            )
+
+        return call(name, by_name, x.dtype)
+
+    def with_names(self, naming: Naming, dtype: DTypeLike) -> Self:
+        def named(labels: Labels) -> Self:
+            return with_static(self, _labels=labels)
+
+        def trace(labels: Labels) -> object:
+            x = jax.ShapeDtypeStruct((len(naming.labels or ()),), dtype)
+            return jax.eval_shape(lambda x: named(labels).drift(0, x), x)
+
+        return self if naming.labels is None else named(wants_dict(naming, trace))
+
+    def variable_shapes(self, y0: Mapping[str, Data]) -> dict[str, tuple[int, ...]]:
+        """Vectors of one length are a batch, unless the drift mixes their entries."""
+        shapes = super().variable_shapes(y0)
+        given = {shape_of_data(value) for value in y0.values()} - {()}
+        if len(given) != 1 or len(given.pop()) != 1:
+            return shapes
+        scalars, dtype = dict.fromkeys(shapes, ()), float_dtype(list(y0.values()))
+
+        def drift(x: Array) -> PyTree:
+            state = {
+                name: x if shape else jnp.ones((), dtype)
+                for name, shape in shapes.items()
+            }
+            return self._drift(jnp.zeros((), dtype), state, self.args)
+
+        try:
+            named = self.with_names(Naming(labels_for("y0", scalars), True), dtype)
+            jax.eval_shape(
+                lambda x: named.drift(0, x),
+                jax.ShapeDtypeStruct((len(scalars),), dtype),
+            )
+        except (TypeError, ValueError, IndexError):
+            return shapes
+        try:
+            mixes = numpy_promotion(mixes_entries)(
+                drift, jax.ShapeDtypeStruct((1009,), dtype)
+            )
+        except (TypeError, ValueError):
+            mixes = False
+        return shapes if mixes else scalars
 
     @property
     def jump_ts(self) -> Float[Array, " jumps"] | None:
@@ -60,7 +153,9 @@ class ODE(AbstractEquation):
 
     Args:
         drift: A JAX function, or a callable module, that returns shape `(N,)`.
-        args: PyTree PyTree of parameters. Gradients reach it as `system.args`.
+            If the start is a dict, it gets a dict and returns one. A key that it leaves
+            out stays constant.
+        args: Any PyTree of parameters. Gradients reach it as `system.args`.
         jump_ts: The times at which the model jumps, as for a dose or a switch. Every
             solver lands on both sides of each, and gradients reach them.
 
@@ -74,10 +169,11 @@ class ODE(AbstractEquation):
     _drift: Callable[..., Data]
     args: PyTree
     _jumps: Clock | None
+    _labels: Labels = eqx.field(static=True)
 
     def __init__(
         self,
-        drift: Callable[..., Data],
+        drift: Callable[..., States],
         args: PyTree = None,
         *,
         jump_ts: Data | None = None,
@@ -85,9 +181,7 @@ class ODE(AbstractEquation):
         self._drift = as_function("drift", drift, "t", "x", "args")
         self.args = as_pytree(args)
         self._jumps = _read_jumps(jump_ts)
-
-    def drift(self, t: Data, x: Data) -> State:
-        return _evaluate_drift(self._drift, t, as_state(x), self.args)
+        self._labels = None
 
 
 class SDE(AbstractEquation):
@@ -95,10 +189,13 @@ class SDE(AbstractEquation):
 
     Args:
         drift: A JAX function, or a callable module, that returns shape `(N,)`.
+            If the start is a dict, it gets a dict and returns one. A key that it leaves
+            out stays constant.
         diffusion: A constant, or a function like `drift`. A scalar stands for that
             multiple of the identity, shape `(N,)` for a diagonal matrix, and shape
-            `(N, q)` couples the state to `q` Wiener processes.
-        args: PyTree PyTree of parameters. Gradients reach it as `system.args`.
+            `(N, q)` couples the state to `q` Wiener processes. With names, it may
+            be a dict of such entries or rows, and a key left out has no noise.
+        args: Any PyTree of parameters. Gradients reach it as `system.args`.
         jump_ts: The times at which the model jumps, as for a dose or a switch. Every
             solver lands on both sides of each, and gradients reach them.
 
@@ -113,11 +210,12 @@ class SDE(AbstractEquation):
     _diffusion: Callable[..., Data] | Array
     args: PyTree
     _jumps: Clock | None
+    _labels: Labels = eqx.field(static=True)
 
     def __init__(
         self,
-        drift: Callable[..., Data],
-        diffusion: Data | Callable[..., Data],
+        drift: Callable[..., States],
+        diffusion: States | Callable[..., States],
         args: PyTree = None,
         *,
         jump_ts: Data | None = None,
@@ -125,40 +223,46 @@ class SDE(AbstractEquation):
         self._drift = as_function("drift", drift, "t", "x", "args")
         if callable(diffusion):
             self._diffusion = as_function("diffusion", diffusion, "t", "x", "args")
+        elif isinstance(diffusion, Mapping):
+            values = {k: as_array(f"diffusion[{k!r}]", v) for k, v in diffusion.items()}
+            self._diffusion = jax.tree_util.Partial(_constant, values)
         else:
             self._diffusion = constant = as_array("diffusion", diffusion)
             check_noise(constant, len(constant) if constant.ndim else 1)
         self.args = as_pytree(args)
         self._jumps = _read_jumps(jump_ts)
+        self._labels = None
 
     @property
     def stochastic(self) -> bool:
         return True
 
-    def drift(self, t: Data, x: Data) -> State:
-        return _evaluate_drift(self._drift, t, as_state(x), self.args)
-
     def diffusion(self, t: Data, x: Data) -> Float[Array, "state noise"]:
-        x = as_state(x)
+        x = as_state(in_order("x", x, self._labels))
         return dense_noise(self.noise_from(t, x), len(x))
 
     def noise_from(self, row: PyTree, x: State) -> Noise:
         if callable(self._diffusion):
-            t = jnp.asarray(row, x.dtype)
-            noise = call("diffusion", self._diffusion, x.dtype, t, x, self.args)
+            noise = self._evaluate("diffusion", self._diffusion, row, x)
         else:
             noise = self._diffusion.astype(x.dtype)
         check_noise(noise, len(x))
-        return noise
-
-
-def _evaluate_drift(
-    drift: Callable[..., Data], t: Data, x: State, args: PyTree
-) -> State:
-    value = call("drift", drift, x.dtype, jnp.asarray(t, x.dtype), x, args)
-    if value.shape != x.shape and not value.size == x.size == 1:
-        raise ValueError(
-            f"`drift` must return the shape of the state, {x.shape}, but returned "
-            f"{value.shape}."
+        if self._labels is None or noise.ndim:
+            return noise
+        # One noise for all leaves out the keys that the drift keeps constant.
+        state = to_dict(x, self._labels)
+        moved = jax.eval_shape(
+            numpy_promotion(
+                lambda: self._drift(jnp.asarray(row, x.dtype), state, self.args)
+            )
         )
-    return value.reshape(x.shape)
+        ones = dict.fromkeys(moved if isinstance(moved, Mapping) else state, 1)
+        return noise * from_dict("drift", ones, self._labels, x.dtype)
+
+
+def _constant(
+    values: dict[str, Array], t: Array, x: PyTree, args: PyTree
+) -> dict[str, Array]:
+    if not isinstance(x, Mapping):
+        raise TypeError("`diffusion` is a dict, so the start must be a dict too.")
+    return values

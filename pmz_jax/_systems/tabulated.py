@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
+from .._base.names import Labels
+from .._base.periods import Periods
 from .._base.results import RESULTS, Codes, code
 from .._base.times import Clock, Origin
-from .base import AbstractSystem
+from .base import AbstractSystem, State
 
 
 class StepHints(NamedTuple):
@@ -97,6 +99,30 @@ class Tabulation:
     ) -> Float[Array, "batch times state"]:
         """The solution, if it `has_exact_paths` and so needs no steps."""
         raise NotImplementedError
+
+    @property
+    def labels(self) -> Labels:
+        """The name of each entry of the state."""
+        return None
+
+    @property
+    def circles(self) -> Periods:
+        """The periods into which its paths are wrapped."""
+        return None
+
+    @property
+    def hidden(self) -> int:
+        """How many variables of its own it adds to a start, which are not reported."""
+        return 0
+
+    def with_hidden(self, y0: Float[Array, " m"], z: Float[Array, " hidden"]) -> State:
+        """The whole state, with its hidden part drawn by the standard normals `z`."""
+        return y0
+
+    @property
+    def longest_step(self) -> Float[Array, ""] | None:
+        """The longest Euler step that is accurate over any span, if that is known."""
+        return None
 
     def check_times(self, clock: Clock, name: str = "ts") -> None:
         """Raise if the system does not hold at these concrete times."""

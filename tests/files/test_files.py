@@ -16,6 +16,7 @@ from tests.helpers import DECAY, KEY, close, run_python
 
 V1 = Path(__file__).parent / "v1"
 V2 = V1.with_name("v2")
+V3 = V1.with_name("v3")
 NOISY = pmz.SDE(lambda t, x, a: -x, 0.5)
 
 
@@ -61,8 +62,21 @@ def test_version_2_files_still_open():
     close(pmz.load(V2 / "grid.npz").std()[-1], 1, 0.01)  # At rest in N(0, 1).
 
 
+def test_version_3_files_still_open():
+    """The recordings are of unit noise, with the drifts -x and -sin(x)."""
+    law = pmz.load(V3 / "copula.npz")  # A Weibull law of shape 2, and a uniform one.
+    close(law.marginal("rate").sf(2), np.exp(-4), rtol=1e-4)
+    angle, memory = pmz.load(V3 / "angle.npz"), pmz.load(V3 / "memory.npz")
+    close(angle.drift(0, [1 + 2 * np.pi]), -np.sin(1), 0.15)
+    ends = pmz.simulate(memory, np.ones((4000, 1)), [0, 1], dt=0.05, key=KEY)["x"]
+    close(ends[:, -1].mean(), 1 / np.e, 0.05)
+    assert [len(run.ts) for run in pmz.load(V3 / "runs.npz").runs] == [3, 4]
+
+
 @pytest.mark.parametrize(
-    "path", sorted([*V1.iterdir(), *V2.iterdir()]), ids=lambda path: path.name
+    "path",
+    sorted([*V1.iterdir(), *V2.iterdir(), *V3.iterdir()]),
+    ids=lambda path: path.name,
 )
 @pytest.mark.quick
 def test_saving_again_changes_nothing(path, tmp_path):
@@ -70,7 +84,7 @@ def test_saving_again_changes_nothing(path, tmp_path):
     pmz.save(tmp_path / name, obj)
     assert eqx.tree_equal(pmz.load(tmp_path / name), obj)
     with np.load(tmp_path / name, allow_pickle=False) as plain:
-        assert json.loads(plain["manifest.json"])["version"] == 2 and plain["0"].size
+        assert json.loads(plain["manifest.json"])["version"] == 3 and plain["0"].size
 
 
 @pytest.mark.quick
@@ -171,9 +185,9 @@ def foreign():
         (lambda: (V1 / "law.npz").read_bytes()[:-100], "cut short"),
         (
             lambda: rewritten(
-                "manifest.json", lambda b: b.replace(b'"version": 1', b'"version": 3')
+                "manifest.json", lambda b: b.replace(b'"version": 1', b'"version": 4')
             ),
-            "version 3.*upgrade",
+            "version 4.*upgrade",
         ),
         (
             lambda: rewritten(

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from scipy import optimize, stats
 
@@ -68,6 +69,13 @@ CASES = {
         pmz.Product(pmz.Normal([0, 1], 4), pmz.Uniform(0, 1)).marginal([0, 2, 1]),
         stats.norm(1, 2),
         True,
+    ),
+    "weibull": (pmz.as_law(stats.weibull_min(2.5)), stats.weibull_min(2.5), False),
+    "numpyro": (pmz.as_law(dist.Gumbel(1.0, 2.0)), stats.gumbel_r(1, 2), False),
+    "copula": (
+        pmz.Copula(0.6, [pmz.Beta(2, 3), stats.gamma(5)]),
+        stats.gamma(5),
+        False,
     ),
     "chaos": (pmz.Chaos.from_law(pmz.Gamma(6, 2), 2), stats.gamma(6, scale=2), False),
     "empirical": (pmz.Empirical(normal_points(2**16, 2)), stats.norm(), False),
@@ -144,9 +152,11 @@ def test_as_a_start(case):
     options = {"dt": 0.1, "snapshots": 2}
     flow = pmz.evolve(DECAY, law, [0, 1], method=pmz.Ensemble(2**16), **options)
     close([flow.mean()[-1, -1], flow.std()[-1, -1]], expected, 2e-3)
+    tabled = isinstance(law, pmz.Tabulated | pmz.Copula)  # Their series do not end.
     if isinstance(law, pmz.Empirical | pmz.Gridded | Shifted):
         with pytest.raises(ValueError, match="fit_chaos.*Ensemble"):
             pmz.evolve(DECAY, law, [0, 1])
     else:
         flow = pmz.evolve(DECAY, law, [0, 1], method=pmz.Galerkin(5), **options)
-        close([flow.mean()[-1, -1], flow.std()[-1, -1]], expected, 1e-7)
+        found = [flow.mean()[-1, -1], flow.std()[-1, -1]]
+        close(found, expected, 1e-4 if tabled else 1e-7)

@@ -1,7 +1,6 @@
 """The call that builds a forecast."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Unpack
 
 import equinox as eqx
@@ -12,30 +11,30 @@ from jaxtyping import PRNGKeyArray
 from ..._base.inputs import (
     Data,
     as_count,
-    as_indices,
     as_key,
     check_tolerance,
     check_type,
 )
 from ..._base.internals import is_eager
+from ..._base.names import Variables, as_variables, select
 from ..._base.settings import Settings
 from ..._base.times import read_times
+from ..._flows.model import read_model
 from ..._flows.observe import Resolved, read_observable
 from ..._laws.base import (
-    AbstractLaw,
-    check_law,
     conditioned_or_nan,
 )
+from ..._laws.convert import Law
 from ..._paths.plan import SolverOptions
-from ..._systems.base import AbstractSystem, check_fits, check_system
+from ..._systems.base import AbstractSystem, check_fits
 from .refine import Builder, Resolution
 from .result import Forecast
 
 
 def forecast(
     system: AbstractSystem,
-    law: AbstractLaw,
-    given: int | Sequence[int],
+    law: Law,
+    given: Variables,
     ts: Data,
     *,
     f: Resolved | None = None,
@@ -61,9 +60,9 @@ def forecast(
     Args:
         system: The full `ODE` or `SDE`.
         law: The law of the full start. It must allow `condition`.
-        given: An index or indices.
+        given: An index or a name, or several.
         ts: Where to report.
-        f: A function of the state, an index or indices. By default, `given`.
+        f: A function of the state, or indices or names. By default, `given`.
         tolerance: The largest `error` of the mean to accept, in standard deviations of
             `f` under the whole law.
         reach: How far out starts are covered, in standard deviations of the given
@@ -85,15 +84,16 @@ def forecast(
         assert abs(found.mean([2])[-1, 0] - 1.43577) < 1e-4
         ```
     """
-    check_system(system)
-    check_law("law", law)
+    system, law, naming = read_model(system, law)
     check_tolerance(tolerance)
     check_tolerance(reach, "reach")
     check_type(
         "resolution", resolution, Resolution | None, "from a forecast's `settings`"
     )
-    indices = as_indices("given", given, law.dim)
-    observable = read_observable(indices if f is None else f, law.dim, law.dtype, "f")
+    indices = as_variables("given", given, law.dim, naming.labels)
+    observable = read_observable(
+        indices if f is None else f, law.dim, law.dtype, "f", naming
+    )
     clock = read_times(ts, law.dtype, sde=system.stochastic)
     check_fits(system, clock, law.dim, f"`law` has {law.dim} variables.")
     eqx.filter_eval_shape(
@@ -112,6 +112,8 @@ def forecast(
     found, keywords = builder.run(resolution, paths, dt, float(reach), tolerance)
     return dataclasses.replace(
         found,
+        labels=observable.labels,
+        given_labels=select(naming.labels, indices),
         recipe=Settings(
             {**keywords, "reach": reach, "tolerance": tolerance, **options}
         ),

@@ -21,6 +21,7 @@ from ..._polynomials.indices import IndexSet, basis_matrix, index_set
 from ..._polynomials.sobol import sobol_words
 
 _MAX_TERMS = 1024
+_MAX_CELLS = 1024  # Along one axis. The cost of a fit grows as their square.
 
 
 class AbstractDesign(eqx.Module):
@@ -125,9 +126,8 @@ class Lattice(AbstractDesign):
             # Twice the cells gain a factor of 16 once they resolve the function.
             errors.append(np.abs(middles - line[1::2]).max() / 8)
         coarse = np.greater(errors, tolerance / len(errors))
-        return Lattice(tuple((np.where(coarse, 2, 1) * self.cells).tolist())), sum(
-            errors
-        )
+        cells = np.minimum(np.where(coarse, 2, 1) * self.cells, _MAX_CELLS)
+        return Lattice(tuple(cells.tolist())), sum(errors)
 
 
 @functools.lru_cache(maxsize=16)

@@ -12,8 +12,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.inputs import Data, as_array, concrete, float_dtype, require
+from ..._base.keyed import States, in_order
 from ..._base.limits import MAX_OUTPUT, check_size
-from ..._base.printing import numbers, outcome, summary
+from ..._base.names import Labels, names_of
+from ..._base.printing import names_row, numbers, outcome, summary
 from ..._base.results import RESULTS, warn
 from ..._base.settings import Settings
 from ..._base.times import describe_times
@@ -32,7 +34,8 @@ INTERVALS = 32
 class Forecast(eqx.Module):
     """What `forecast` returns: the law of `f` at each time, given a start.
 
-    Its methods take `y0` of shape `(m,)` or `(batch, m)`, and return results that are
+    Its methods take `y0` of shape `(m,)` or `(batch, m)`, or a dict, and
+    return results that are
     shaped like the `ys` of `simulate`. They work under `jit`, `vmap` and `grad`, and on
     a sharded batch.
 
@@ -56,6 +59,13 @@ class Forecast(eqx.Module):
     given: tuple[int, ...] = eqx.field(static=True)
     size: int = eqx.field(static=True)
     recipe: Settings | None = None
+    labels: Labels = eqx.field(static=True, default=None)
+    given_labels: Labels = eqx.field(static=True, default=None)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of the entries of `f`, if they have any."""
+        return names_of(self.labels)
 
     @property
     def settings(self) -> dict[str, Any] | None:
@@ -66,15 +76,15 @@ class Forecast(eqx.Module):
         """
         return None if self.recipe is None else self.recipe.keywords()
 
-    def mean(self, y0: Data) -> Float[Array, "*batch times k"]:
+    def mean(self, y0: States) -> Float[Array, "*batch times k"]:
         """The mean of `f`, given the start."""
         return self._answer(_mean, y0)
 
-    def std(self, y0: Data) -> Float[Array, "*batch times k"]:
+    def std(self, y0: States) -> Float[Array, "*batch times k"]:
         """The standard deviation of `f`, given the start."""
         return self._answer(_std, y0)
 
-    def quantile(self, y0: Data, q: Data) -> Float[Array, "*q_and_batch times k"]:
+    def quantile(self, y0: States, q: Data) -> Float[Array, "*q_and_batch times k"]:
         """The quantiles of `f`, given the start, with `q.shape` in front.
 
         Levels within `4 / size` of zero or one are extrapolated, and warn.
@@ -94,13 +104,14 @@ class Forecast(eqx.Module):
             *levels.shape, *values.shape[:-3], *values.shape[-2:]
         )
 
-    def covers(self, y0: Data) -> Bool[Array, "*batch"]:
+    def covers(self, y0: States) -> Bool[Array, "*batch"]:
         """Whether each start is within the reach of the tables."""
         starts, single = self._read(y0)
         covered, _ = _evaluate(self, _covered, starts, single, batch_placement(starts))
         return covered
 
-    def _read(self, y0: Data) -> tuple[Starts, bool]:
+    def _read(self, y0: States) -> tuple[Starts, bool]:
+        y0 = in_order("y0", y0, self.given_labels, self.means.dtype)
         starts, single = read_starts(y0, float_dtype(y0, default=self.means.dtype))
         if starts.shape[1] != len(self.given):
             raise ValueError(
@@ -109,7 +120,7 @@ class Forecast(eqx.Module):
             )
         return starts, single
 
-    def _answer(self, read: "Reader", y0: Data) -> Array:
+    def _answer(self, read: "Reader", y0: States) -> Array:
         starts, single = self._read(y0)
         placement = batch_placement(starts)
         size = (
@@ -132,9 +143,10 @@ class Forecast(eqx.Module):
     def __repr__(self) -> str:
         def describe() -> tuple[str, dict[str, str]]:
             return (
-                f"Forecast given variables {list(self.given)}, at "
+                f"Forecast given variables {list(self.given_labels or self.given)}, at "
                 f"{describe_times(self.ts)}",
                 {
+                    **names_row(self.labels),
                     "tables": f"{self.design.size:,} starts of {self.size:,} paths",
                     "error": numbers(self.error),
                     "result": outcome(self.result),

@@ -17,15 +17,17 @@ from ..._base.printing import numbers, outcome, summary
 from ..._base.results import RESULTS, as_result, raise_if_failed, warn
 from ..._base.times import read_times
 from ..._base.transforms import numpy_promotion
+from ..._flows.model import read_model
 from ..._flows.observe import Observable, read_observable
-from ..._laws.base import AbstractLaw, check_law
+from ..._laws.base import AbstractLaw
+from ..._laws.convert import Law
 from ..._paths.explain import Explanation
 from ..._paths.noise import NoiseSource
 from ..._paths.plan import SolverOptions, is_explicit
 from ..._paths.problem import Problem
 from ..._paths.read import read_problem
 from ..._paths.simulate import Paths
-from ..._systems.base import AbstractSystem, check_fits, check_system
+from ..._systems.base import AbstractSystem, check_fits
 from .event import Budget, Event
 from .importance import Estimated
 from .strategy import DEGENERATE, Answer, Strategy, enumerate_atoms, step_shift
@@ -80,8 +82,8 @@ class Probability(eqx.Module):
 
 def probability(
     system: AbstractSystem,
-    law: AbstractLaw,
-    f: int | Callable[[Array], Data],
+    law: Law,
+    f: int | str | Callable[..., Data],
     threshold: Data,
     ts: Data,
     *,
@@ -102,8 +104,8 @@ def probability(
 
     Args:
         system: The full `ODE` or `SDE`. An SDE takes fixed steps of `diffrax.Euler()`.
-        law: The law of the start.
-        f: A scalar function of the state, or an index.
+        law: The law of the start, or anything that `as_law` takes.
+        f: A scalar function of the state, or an index or a name.
         threshold: One threshold, or several for a tail curve.
         ts: The event is at the last. `paths` are reported at all of them.
         key: Draws the paths.
@@ -127,15 +129,14 @@ def probability(
         assert abs(found.value - 9.866e-10) < 3 * found.stderr
         ```
     """
-    check_system(system)
-    check_law("law", law)
+    system, law, naming = read_model(system, law)
     check_tolerance(rtol, "rtol")
     if not is_eager():
         raise TypeError(
             "`probability` chooses its paths as it goes, so it needs concrete input. "
             "Call it outside `jit`, `vmap` and `grad`."
         )
-    observable = read_observable(f, law.dim, law.dtype, "f")
+    observable = read_observable(f, law.dim, law.dtype, "f", naming)
     if observable.size != 1:
         raise ValueError(
             f"`f` must be a scalar, but has {observable.size} entries. For an event in "
@@ -169,6 +170,9 @@ def probability(
     budget = Budget(most, key, plan.meter)
     found, notes = _solve(problem, law, observable, levels, bool(ever), rtol, budget)
     budget.close()
+    found = dataclasses.replace(
+        found, paths=dataclasses.replace(found.paths, labels=naming.labels)
+    )
     if not throw or found.result == RESULTS.successful:
         _warn(found, notes, rtol, exhausted=not budget.allows(most // 2))
     context = f"{int(found.diverged)} paths failed, and may be part of the event. "

@@ -1,7 +1,9 @@
 """The law that a noisy system settles into, and how fast."""
 
+import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -11,9 +13,11 @@ from jaxtyping import Array, Float
 
 from ..._base.derivatives import constant
 from ..._base.inputs import as_count, float_dtype
+from ..._base.keyed import Naming
 from ..._base.limits import check_size
 from ..._base.linalg import safe_divide
-from ..._base.printing import numbers, outcome, summary
+from ..._base.names import read_labels
+from ..._base.printing import names_row, numbers, outcome, summary
 from ..._base.results import RESULTS, all_finite, as_result, code_if, raise_if_failed
 from ..._base.transforms import compiled
 from ..._flows.grid.flow import boundary_mass, grid_distance, warn_of_grid
@@ -49,6 +53,7 @@ class Equilibrium(eqx.Module):
     def __repr__(self) -> str:
         def describe() -> tuple[str, dict[str, str]]:
             return f"Equilibrium of {self.law.dim} variables", {
+                **names_row(self.law.labels),
                 "mean": numbers(self.law.mean()),
                 "std": numbers(self.law.std()),
                 "timescales": numbers(self.timescales),
@@ -64,6 +69,7 @@ def equilibrium(
     *,
     method: Grid | None = None,
     count: int = 3,
+    names: Sequence[str] | None = None,
     throw: bool = True,
 ) -> Equilibrium:
     """The stationary law of an autonomous noisy system, and its relaxation times.
@@ -78,6 +84,7 @@ def equilibrium(
         method: A `Grid`, by default of 2,048 cells or 128 by 128. Under `jit`, `vmap`
             and `grad` it needs `bounds`, unless the system is a surrogate.
         count: How many time scales to find.
+        names: Of the variables, for a model that takes a dict.
         throw: Whether a failure raises, or is left in `result`.
 
     Returns:
@@ -95,7 +102,9 @@ def equilibrium(
         as_count("count", count),
         float_dtype(default=tabulation(system).dtype),
     )
-    domain = read_domain(system, method, None, dtype, "equilibrium")
+    labels = tabulation(system).labels or read_labels(names, np.size(names or ()))
+    system = system.with_names(Naming(labels), dtype)
+    domain = read_domain(system, method, len(labels or ()), dtype, "equilibrium")
     check_size("`count`", count, math.prod(domain.coarse) // 4, "Use more cells.")
     bounds = domain.bounds
     if bounds is None:
@@ -112,6 +121,7 @@ def equilibrium(
             "pass `Grid(cells, bounds=...)` for walls that reflect."
         )
     found = _equilibrium(system, bounds, domain._replace(bounds=None), count)
+    found = dataclasses.replace(found, law=found.law.labelled(labels))
     warn_of_grid(found.error, found.boundary_mass, found.result)
     return raise_if_failed(found, found.result, throw)
 
@@ -157,5 +167,9 @@ def _equilibrium(
     )
     failed = code_if(~all_finite((law, times)), RESULTS.singular_generator)
     return Equilibrium(
-        law, times, constant(errors.max()), boundary_mass(law.masses), as_result(failed)
+        law,
+        times,
+        constant(errors.max()),
+        boundary_mass(law.masses, tabulation(system).circles),
+        as_result(failed),
     )

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._base.derivatives import constant
-from ..._base.functions import as_function, call
-from ..._base.inputs import Data, as_array, float_dtype, require
+from ..._base.functions import call
+from ..._base.inputs import Data, as_array, require
+from ..._base.keyed import States, of_state
 from ..._base.linalg import safe_divide
+from ..._base.periods import shortest, wrap
 from ..._base.results import RESULTS
 from ..._base.transforms import compiled
 from ..._flows.grid.flow import warn_of_grid
@@ -20,8 +22,8 @@ from ..._flows.grid.method import Grid
 from ..._flows.grid.start import deposit
 from ..._laws.gridded import cell_centres, interpolate_cells
 from ..._paths.problem import Starts
-from ..._paths.read import describe_starts, read_starts
-from ..._systems.base import AbstractSystem, State, check_system
+from ..._paths.read import describe_starts, read_named_starts
+from ..._systems.base import AbstractSystem, State
 from ..._systems.tabulated import tabulation
 from .domain import Domain, read_domain, search_bounds
 from .matrix import Generator, generator, solve_sparse
@@ -34,7 +36,7 @@ _WIDEN = "Pass wider ones, as in `method=Grid(cells, bounds=(low, high))`."
 
 def passage_time(
     system: AbstractSystem,
-    y0: Data,
+    y0: States,
     target: Data | Callable[[Array], Data],
     *,
     method: Grid | None = None,
@@ -61,11 +63,10 @@ def passage_time(
         assert jnp.allclose(pmz.passage_time(drifting, [0], 3), 1.5, rtol=1e-3)
         ```
     """
-    check_system(system)
-    starts, single = read_starts(y0, float_dtype(y0, default=tabulation(system).dtype))
+    system, starts, single, naming = read_named_starts(system, y0)
     dim, dtype = starts.shape[1], starts.dtype
     goal = (
-        as_function("target", target, "x")
+        of_state("target", target, naming, dim, dtype)[0]
         if callable(target)
         else as_array("target", target, dtype)
     )
@@ -75,7 +76,11 @@ def passage_time(
             f"{describe_starts(dim, single)} "
             "For two variables, pass a function such as `lambda x: x[0] > 1`."
         )
-    goal = goal if callable(goal) else goal.reshape(())
+    circles = tabulation(system).circles
+    starts, goal = (
+        wrap(starts, circles),
+        goal if callable(goal) else wrap(goal.reshape(1), circles)[0],
+    )
     domain = read_domain(system, method, dim, dtype, "passage_time")
     bounds = domain.bounds
     if bounds is None:
@@ -111,22 +116,27 @@ def _absorbing(
 ) -> tuple[Generator, Bool[Array, " cells"], Bounds]:
     """The generator in which the target absorbs, its cells, and the bounds as used."""
     if callable(goal):
-        hit = jax.vmap(lambda x: call("target", goal, x.dtype, x).reshape(()) != 0)
+        circles = tabulation(system).circles
+        hit = jax.vmap(
+            lambda x: call("target", goal, x.dtype, wrap(x, circles)).reshape(()) != 0
+        )
         x = cell_centres(bounds, cells)
         reached, matrix = hit(x), generator(system, bounds, cells)
-        share = _crossing(hit, x[matrix.source], x[matrix.target])
+        moves = shortest(x[matrix.target] - x[matrix.source], circles)
+        share = _crossing(hit, x[matrix.source], x[matrix.source] + moves)
     else:
         # The end that is nearer the level moves, so that it is the centre of a cell.
         low, high = bounds[0]
         place = constant(
             jnp.clip(jnp.floor((goal - low) / (high - low) * cells[0]), 0, cells[0] - 1)
         )
-        upper = place >= cells[0] / 2
+        upper, circle = place >= cells[0] / 2, tabulation(system).circles is not None
         width = jnp.where(
             upper,
             (goal - low) / (place + 0.5),
             (high - goal) / (cells[0] - place - 0.5),
         )
+        width = (high - low) / cells[0] if circle else width  # Both ends move then.
         bounds = (goal + width * (jnp.array([0, cells[0]]) - place - 0.5))[None]
         reached, matrix, share = (
             jnp.arange(cells[0]) == place,

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._base.derivatives import constant
 from ..._base.inputs import is_traced
 from ..._base.interpolation import interpolate
+from ..._base.periods import Periods, is_periodic
 from ..._base.results import RESULTS, warn_if_above
 from ..._laws.gridded import Gridded
 from ..base import AbstractStoredFlow
@@ -47,9 +48,16 @@ class GridFlow(AbstractStoredFlow):
         return Gridded(self.bounds, masses / masses.sum())
 
 
-def boundary_mass(masses: Float[Array, "*cells"]) -> Float[Array, ""]:
+def boundary_mass(masses: Float[Array, "*cells"], periods: Periods) -> Float[Array, ""]:
     edge = np.ones(masses.shape, bool)
-    edge[tuple(slice(k, -k) for n in masses.shape for k in [-(-n // 100)])] = False
+    walls = zip(masses.shape, is_periodic(periods, masses.ndim), strict=True)
+    edge[
+        tuple(
+            slice(k, n - k)
+            for n, circle in walls
+            for k in [0 if circle else -(-n // 100)]
+        )
+    ] = False
     return jax.lax.stop_gradient(jnp.where(edge, masses, 0).sum())
 
 

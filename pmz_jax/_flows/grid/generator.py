@@ -7,6 +7,8 @@ Correlated noise moves mass along the diagonals of the cells.
 """
 
 import functools
+import itertools
+import math
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -14,10 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..._base.periods import is_periodic
 from ..._base.transforms import where_rows
 from ..._laws.gridded import cell_centres, cell_widths
 from ..._systems.base import AbstractSystem, State
 from ..._systems.noise import dense_noise
+from ..._systems.tabulated import tabulation
 
 Cells: TypeAlias = tuple[int, ...]
 Bounds = Float[Array, "state 2"]
@@ -63,8 +67,43 @@ def lines(cells: Cells, diagonals: bool) -> Lines:
 def fluxes(
     system: AbstractSystem, row: PyTree, bounds: Bounds, cells: Cells
 ) -> tuple[Lines, Fluxes, Bool[Array, " cells"]]:
-    """Also which cells are open. No mass enters one where the model is not finite."""
-    x, widths = cell_centres(bounds, cells), cell_widths(bounds, cells)
+    """Also which cells are open. No mass enters one where the model is not finite.
+
+    A circle is cut open twice, at opposite places. The two lines share each flux by
+    weights that sum to one, and each weight falls smoothly to zero at its own cut.
+    """
+    circles = is_periodic(tabulation(system).circles, len(cells))
+    x, places = cell_centres(bounds, cells), np.indices(cells)
+    if not any(circles):
+        return _open_fluxes(system, row, x, bounds, cells)
+    parts, axes = [], tuple(range(len(cells)))
+    for turns in itertools.product(*(range(1 + circle) for circle in circles)):
+        shifts = [turn * (n // 2) for turn, n in zip(turns, cells, strict=True)]
+        rolled = np.roll(
+            np.arange(math.prod(cells), dtype=np.int32).reshape(cells), shifts, axes
+        ).ravel()
+        layout, flux, finite = _open_fluxes(system, row, x[rolled], bounds, cells)
+        share = np.ones(layout.linked.shape)
+        for axis in np.flatnonzero(circles):
+            along = places[axis].ravel()[layout.order]
+            faces = (along[:, 1:] + along[:, :-1] + 1) / 2 - shifts[axis]
+            own, other = (
+                np.sin(np.pi * (faces + k) / cells[axis]) ** 2
+                for k in (0, cells[axis] // 2)
+            )
+            share *= (other if turns[axis] else own) / (own + other)
+        a, b, c, d = (share.astype(x.dtype) * rate for rate in flux[:4])
+        flux = Fluxes(a, b, c, d, flux.rightward)
+        parts.append((rolled[layout.order], layout.linked, flux, finite))
+    order, linked, found, finite = zip(*parts, strict=True)
+    joined = jax.tree.map(lambda *x: jnp.concatenate(x), *found)
+    return Lines(np.vstack(order), np.vstack(linked)), joined, finite[0]
+
+
+def _open_fluxes(
+    system: AbstractSystem, row: PyTree, x: Array, bounds: Bounds, cells: Cells
+) -> tuple[Lines, Fluxes, Bool[Array, " cells"]]:
+    widths = cell_widths(bounds, cells)
 
     def rates(x: State) -> tuple[State, Array]:
         return system.drift_from(row, x), system.noise_from(row, x)

@@ -16,6 +16,7 @@ from ..._base.derivatives import constant
 from ..._base.inputs import Data, as_array, as_count, host_array, is_traced, require
 from ..._base.limits import MAX_TABLE, check_size
 from ..._base.linalg import safe_divide
+from ..._base.periods import with_periods
 from ..._base.results import (
     RESULTS,
     all_finite,
@@ -32,6 +33,7 @@ from ..._paths.noise import NoiseSource
 from ..._paths.problem import Problem
 from ..._paths.read import read_problem
 from ..._systems.base import AbstractSystem, check_fits
+from ..._systems.tabulated import tabulation
 from ..base import fingerprint_of
 from ..method import AbstractMethod, Evolution
 from ..resolved import Record
@@ -111,9 +113,11 @@ class Grid(AbstractMethod):
                 )
         cells = self.cells * (dim // len(self.cells))
         check_size("cells", math.prod(cells), _MAX_CELLS, "Use fewer `cells`.")
+        periods = tabulation(system).circles
         if self.bounds is None:
             return cells, None
-        return cells, jnp.broadcast_to(as_array("bounds", self.bounds, dtype), (dim, 2))
+        bounds = jnp.broadcast_to(as_array("bounds", self.bounds, dtype), (dim, 2))
+        return cells, with_periods(bounds, periods)
 
     def evolve(self, evolution: Evolution) -> GridFlow:
         system, law, timeline = evolution.system, evolution.law, evolution.timeline()
@@ -174,10 +178,13 @@ def _solve(
 ) -> GridFlow:
     system, clock = paths.system, timeline.clock.with_elapsed(timeline.grid)
     check_fits(system, clock, law.dim, f"`law` has {law.dim} variables.")
-    box = find_bounds(paths, law) if bounds is None else bounds
+    periods = tabulation(system).circles
+    box = with_periods(find_bounds(paths, law), periods) if bounds is None else bounds
 
     def solve(cells: Cells, steps: int) -> Array:
-        return evolve_masses(system, clock, box, start_masses(law, box, cells), steps)
+        return evolve_masses(
+            system, clock, box, start_masses(law, box, cells, periods), steps
+        )
 
     masses = solve(cells, steps)
     halved = eqx.filter_closure_convert(
@@ -198,6 +205,16 @@ def _solve(
         code_if(~all_finite((masses[-1], box)), RESULTS.diverged),
     )
     record = Record(
-        timeline, errors.max(initial=0), as_result(codes), fingerprint_of(masses[-1])
+        timeline,
+        errors.max(initial=0),
+        as_result(codes),
+        fingerprint_of(masses[-1]),
+        periods=periods,
     )
-    return GridFlow(None, record, box, masses, jax.vmap(boundary_mass)(masses).max())
+    return GridFlow(
+        None,
+        record,
+        box,
+        masses,
+        jax.vmap(lambda x: boundary_mass(x, periods))(masses).max(),
+    )

@@ -4,10 +4,12 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.derivatives import constant
 from ..._base.linalg import total
+from ..._base.periods import Periods, is_periodic
 from ..._base.transforms import where_rows
 from ..._laws.base import AbstractLaw, representative_nodes, sobol_nodes
 from ..._laws.gridded import cell_widths
@@ -46,9 +48,11 @@ def find_bounds(problem: Problem, law: AbstractLaw) -> Bounds:
 
 
 def start_masses(
-    law: AbstractLaw, bounds: Bounds, cells: Cells
+    law: AbstractLaw, bounds: Bounds, cells: Cells, periods: Periods
 ) -> Float[Array, "*cells"]:
-    """Mass beyond the bounds goes to the cells at the edge."""
+    """Mass beyond the bounds goes round a circle, or else to the cells at the edge."""
+    if periods is not None:
+        return deposit(*representative_nodes(law, 2**17), bounds, cells, periods)
     shares, parts = law.mixture_parts()
     return total(
         shares[k] * _masses(part, bounds, cells) for k, part in enumerate(parts)
@@ -80,15 +84,16 @@ def deposit(
     weights: Float[Array, " nodes"],
     bounds: Bounds,
     cells: Cells,
+    periods: Periods = None,
 ) -> Float[Array, "*cells"]:
     """Share each node among three cells of each axis, smoothly and keeping its mean."""
     places = (x - bounds[:, 0]) / cell_widths(bounds, cells) - 0.5
     nearest = jnp.round(jax.lax.stop_gradient(places))
     d = places - nearest
     shares = jnp.stack([(0.5 - d) ** 2 / 2, 0.75 - d**2, (0.5 + d) ** 2 / 2], axis=2)
-    rows = jnp.clip(
-        nearest[..., None] + jnp.arange(-1, 2), 0, jnp.array(cells)[:, None] - 1
-    )
+    rows, sizes = nearest[..., None] + jnp.arange(-1, 2), jnp.array(cells)[:, None]
+    circles = np.array(is_periodic(periods, len(cells)))[:, None]
+    rows = jnp.where(circles, rows % sizes, jnp.clip(rows, 0, sizes - 1))
     rows, masses = rows.astype(jnp.int32), weights[:, None] * shares[:, 0]
     if len(cells) == 1:
         return jnp.zeros(cells, x.dtype).at[rows[:, 0]].add(masses)

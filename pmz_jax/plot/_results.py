@@ -1,4 +1,4 @@
-"""Plots. Each draws on `ax`, or on a new figure, and returns the axes."""
+"""Plots of paths, laws and the answers to questions."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -10,49 +10,31 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ._analysis.diagnose import Report
-from ._analysis.forecast.result import Forecast
-from ._analysis.rare.probability import Probability
-from ._analysis.residuals import observable_of
-from ._analysis.steady.equilibrium import Equilibrium
-from ._base.inputs import Data, as_array, as_indices, check_type, host_array
-from ._base.printing import numbers
-from ._base.results import AccuracyWarning
-from ._base.transforms import compiled
-from ._closures.surrogate import Surrogate
-from ._flows.base import AbstractFlow, check_flow
-from ._flows.observe import Observable
-from ._laws.base import AbstractLaw, check_law
-from ._paths.read import read_starts
-from ._paths.simulate import Paths, simulate
+from .._analysis.diagnose import Report
+from .._analysis.forecast.result import Forecast
+from .._analysis.rare.probability import Probability
+from .._analysis.recording import RecordingReport
+from .._analysis.residuals import observable_of
+from .._analysis.steady.equilibrium import Equilibrium
+from .._base.inputs import Data, as_array, check_type, host_array
+from .._base.keyed import Naming, in_order
+from .._base.names import Variables, as_variable, as_variables, label_of
+from .._base.printing import numbers
+from .._base.results import AccuracyWarning
+from .._base.transforms import compiled
+from .._closures.project import recorded_frames
+from .._closures.surrogate import Surrogate
+from .._flows.base import AbstractFlow, check_flow
+from .._flows.observe import Observable
+from .._laws.base import AbstractLaw
+from .._laws.convert import as_law
+from .._paths.read import read_starts
+from .._paths.simulate import Paths, simulate
+from ._axes import axes_for, finish
+from ._recordings import autocorrelation, binned_drift, pooled_density
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-__all__ = [
-    "closure",
-    "density",
-    "equilibrium",
-    "forecast",
-    "marginals",
-    "paths",
-    "probability",
-    "report",
-]
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
-    import matplotlib.pyplot as plt  # Slow to import.
-
-    return plt.subplots(layout="constrained")[1]
-
-
-def _finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
-    ax.set(xlabel=xlabel, ylabel=ylabel)
-    ax.legend(fontsize="small")
-    return ax
 
 
 def _grid(laws: Sequence[AbstractLaw], size: int) -> np.ndarray:
@@ -64,7 +46,7 @@ def _grid(laws: Sequence[AbstractLaw], size: int) -> np.ndarray:
 
 def paths(
     paths: Paths,
-    variable: int = 0,
+    variable: int | str = 0,
     *,
     ax: "Axes | None" = None,
     label: str = "paths",
@@ -75,17 +57,17 @@ def paths(
     Failed paths are left out, and the legend says how many.
     """
     check_type("paths", paths, Paths, "the result of `simulate`")
-    (index,) = as_indices("variable", variable, paths.ys.shape[-1])
+    index = as_variable("variable", variable, paths.ys.shape[-1], paths.labels)
     ok = np.asarray(paths.ok).ravel()
     if not ok.any():
         raise ValueError("`paths` holds no successful path to draw.")
     ts = np.asarray(paths.ts)
     ys = np.asarray(paths.ys[..., index]).reshape(-1, len(ts))[ok]
     label += "" if ok.all() else f" ({(~ok).sum()} failed)"
-    ax = _axes(ax)
+    ax = axes_for(ax)
     if len(ys) == 1:
         ax.plot(ts, ys[0], label=label)
-        return _finish(ax, "time", f"variable {index}")
+        return finish(ax, "time", label_of(paths.labels, index))
     levels = np.quantile(ys, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
     colour = ax.plot(ts, levels[2], label=f"{label}: median")[0].get_color()
     for k, name in enumerate([f"{label}: 50 % and 90 % bands", None]):
@@ -93,19 +75,29 @@ def paths(
             ts, levels[k], levels[4 - k], color=colour, alpha=0.18, lw=0, label=name
         )
     ax.plot(ts, ys[:show].T, color=colour, lw=0.5)
-    return _finish(ax, "time", f"variable {index}")
+    return finish(ax, "time", label_of(paths.labels, index))
 
 
 def marginals(
     flow: AbstractFlow,
-    variable: int = 0,
+    variable: int | str = 0,
     *,
     ts: Data | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The density of one variable at `ts`: by default, five times across the flow."""
+    """The density of one variable at `ts`: by default, five times across the flow.
+
+    A recording of a few long runs has no law at each time. By default it shows the
+    histogram of all frames, and of each quarter of them.
+    """
     check_flow(flow)
-    (index,) = as_indices("variable", variable, flow.dim)
+    index = as_variable("variable", variable, flow.dim, flow.labels)
+    if (
+        ts is None
+        and (runs := flow.runs) is not None
+        and (len(runs) < 32 or not flow.shares_times)
+    ):
+        return pooled_density(runs, index, label_of(flow.labels, index), axes_for(ax))
     first, last = np.asarray(flow.ts)[[0, -1]]
     times = (
         np.unique(np.linspace(first, last, 5))
@@ -114,7 +106,7 @@ def marginals(
     )
     laws = [flow.evaluate(t).marginal(index) for t in times]
     x = _grid(laws, 300)
-    ax = _axes(ax)
+    ax = axes_for(ax)
     from matplotlib import colormaps
 
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(times)))
@@ -123,12 +115,12 @@ def marginals(
             ax.plot(x[:, 0], law.pdf(x), color=colour, label=f"t = {t:g}")
         else:
             ax.axvline(float(law.mean()[0]), color=colour, label=f"t = {t:g} (fixed)")
-    return _finish(ax, f"variable {index}", "density")
+    return finish(ax, label_of(flow.labels, index), "density")
 
 
 def density(
     law: AbstractLaw,
-    variables: int | Sequence[int] = (0, 1),
+    variables: Variables = (0, 1),
     *,
     ax: "Axes | None" = None,
     label: str = "density",
@@ -138,18 +130,18 @@ def density(
 
     Contours enclose 25, 50, 75 and 95 % of the mass. `style` goes to `Axes.plot`.
     """
-    check_law("law", law)
-    indices = as_indices("variables", variables, law.dim)
+    law = as_law(law)
+    indices = as_variables("variables", variables, law.dim, law.labels)
     if len(indices) > 2:
         raise ValueError(
             f"`variables` must list one or two indices, but got {variables}."
         )
     marginal = law.marginal(indices)
-    ax = _axes(ax)
+    ax = axes_for(ax)
     if len(indices) == 1:
         x = _grid([marginal], 300)
         ax.plot(x[:, 0], marginal.pdf(x), label=label, **style)
-        return _finish(ax, f"variable {indices[0]}", "density")
+        return finish(ax, label_of(law.labels, indices[0]), "density")
     mesh = np.meshgrid(*_grid([marginal], 64).T)
     values = np.asarray(marginal.pdf(np.stack(mesh, -1)))
     ranked = np.sort(values, axis=None)
@@ -162,7 +154,7 @@ def density(
         colors=[key.get_color()],
         linestyles=key.get_linestyle(),
     )
-    return _finish(ax, *(f"variable {i}" for i in indices))
+    return finish(ax, *(label_of(law.labels, i) for i in indices))
 
 
 @compiled
@@ -180,21 +172,26 @@ def _nodes(
 def closure(
     flow: AbstractFlow,
     surrogate: Surrogate,
-    t: float,
-    variable: int = 0,
+    t: float | None,
+    variable: int | str = 0,
     *,
     observable: Callable[[Array], Data] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The projected drift of one of a surrogate's variables, over the flow's nodes.
 
-    It is drawn at the flow's stored time nearest to `t`. With several resolved
-    variables, the closure's values at the nodes are drawn as points.
+    It is drawn at the flow's stored time nearest to `t`, or the last for `None`. A
+    stationary surrogate of a recording is drawn beside the mean increments. With
+    several resolved variables, its values at the nodes are drawn as points.
     """
     check_flow(flow)
-    found = observable_of(surrogate, observable, flow.dim, flow.ts.dtype)
-    (index,) = as_indices("variable", variable, found.size)
-    line = flow.full_timeline()
+    found = observable_of(
+        surrogate, observable, flow.dim, flow.ts.dtype, Naming(flow.labels)
+    )
+    index = as_variable("variable", variable, found.size, surrogate.labels)
+    if surrogate.estimation and (frames := recorded_frames(flow, found)):
+        return binned_drift(frames, surrogate, index, axes_for(ax))
+    line, t = flow.full_timeline(), float(flow.ts[-1]) if t is None else t
     surrogate.check_times(
         line.clock.with_elapsed(as_array("t", [t], flow.ts.dtype) - flow.ts[0]), "t"
     )
@@ -204,7 +201,7 @@ def closure(
     shown = np.random.default_rng(0).permutation(shown)[:2000]
     shown = shown[np.argsort(y[shown, index])]
     y, drift, fitted = (a[shown, index] for a in (y, drift, fitted))
-    ax = _axes(ax)
+    ax = axes_for(ax)
     time = float(flow.ts[0] + line.grid[row])
     ax.plot(
         y,
@@ -215,13 +212,19 @@ def closure(
         label=f"full drift at the nodes, t = {time:.3g}",
     )
     ax.plot(y, fitted, "-" if found.size == 1 else ".", ms=2, label="closure")
-    return _finish(ax, f"resolved variable {index}", "drift")
+    return finish(ax, label_of(surrogate.labels, index, "resolved variable"), "drift")
 
 
-def report(report: Report, *, ax: "Axes | None" = None) -> "Axes":
-    """The unexplained share and the marginal error of a report, over time."""
+def report(report: Report | RecordingReport, *, ax: "Axes | None" = None) -> "Axes":
+    """The unexplained share and the marginal error of a report, over time.
+
+    For a recording, it is the `autocorrelation` of the variable that is furthest off.
+    """
+    if isinstance(report, RecordingReport):
+        gaps = np.abs(np.diff(report.autocorrelations, axis=0)).max((0, 1))
+        return autocorrelation(report, int(gaps.argmax()), ax=ax)
     check_type("report", report, Report, "the result of `diagnose`")
-    ax = _axes(ax)
+    ax = axes_for(ax)
     ax.plot(
         report.ts, report.unexplained, label="unexplained share of the drift's variance"
     )
@@ -229,14 +232,14 @@ def report(report: Report, *, ax: "Axes | None" = None) -> "Axes":
         report.ts, report.marginal_error, label="marginal error, in standard deviations"
     )
     ax.set_ylim(bottom=0)
-    return _finish(ax, "time", "error")
+    return finish(ax, "time", "error")
 
 
 def forecast(
     forecast: Forecast,
     y0: Data,
     surrogate: Surrogate | None = None,
-    variable: int = 0,
+    variable: int | str = 0,
     *,
     key: PRNGKeyArray | None = None,
     ax: "Axes | None" = None,
@@ -253,11 +256,13 @@ def forecast(
         ax: The axes to draw on.
     """
     check_type("forecast", forecast, Forecast, "the result of `forecast`")
-    starts, _ = read_starts(y0, forecast.ts.dtype)
+    starts, _ = read_starts(
+        in_order("y0", y0, forecast.given_labels), forecast.ts.dtype
+    )
     means = np.asarray(forecast.mean(starts))
-    (index,) = as_indices("variable", variable, means.shape[-1])
+    index = as_variable("variable", variable, means.shape[-1], forecast.labels)
     bands = np.asarray(forecast.quantile(starts, [0.05, 0.25, 0.75, 0.95]))[..., index]
-    ax, ts = _axes(ax), np.asarray(forecast.ts)
+    ax, ts = axes_for(ax), np.asarray(forecast.ts)
     for k, start in enumerate(starts):
         colour = ax.plot(ts, means[k, :, index], label=f"from {numbers(start)}")[
             0
@@ -276,7 +281,11 @@ def forecast(
                 ).ys
             label = "surrogate" if k == len(starts) - 1 else None
             ax.plot(ts, ys[..., index].mean(0), "k--", lw=1, label=label)
-    return _finish(ax, "time", "mean, with 50 % and 90 % bands")
+    return finish(
+        ax,
+        "time",
+        f"{label_of(forecast.labels, index)}: mean, with 50 % and 90 % bands",
+    )
 
 
 def equilibrium(equilibrium: Equilibrium, *, ax: "Axes | None" = None) -> "Axes":
@@ -304,11 +313,11 @@ def probability(
         raise ValueError(
             "`probability` is zero at every threshold, so it has no curve."
         )
-    ax = _axes(ax)
+    ax = axes_for(ax)
     low, high = np.maximum(value - 2 * stderr, value / 100), value + 2 * stderr
     colour = ax.semilogy(level, value, ".-", label=label)[0].get_color()
     ax.fill_between(
         level, low, high, color=colour, alpha=0.25, lw=0, label="two standard errors"
     )
     ax.vlines(level, low, high, color=colour)
-    return _finish(ax, "threshold", "probability of exceeding it")
+    return finish(ax, "threshold", "probability of exceeding it")

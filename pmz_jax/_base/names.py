@@ -1,0 +1,116 @@
+"""The names of variables.
+
+Objects keep one label for each entry of the state. The entries of a vector `x` have the
+labels `x[0]`, `x[1]` and so on, and share the name `x`.
+"""
+
+import difflib
+import re
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from .inputs import as_indices
+
+Labels: TypeAlias = tuple[str, ...] | None
+Variables: TypeAlias = int | str | Sequence[int | str]
+"""One variable or several, each by its index or its name."""
+
+_ENTRY = re.compile(r"(.+)\[\d+\]")
+
+
+def groups(labels: Sequence[str]) -> dict[str, int | list[int]]:
+    """For each name in order, the index of a scalar or the indices of a vector."""
+    found: dict[str, int | list[int]] = {}
+    for index, label in enumerate(labels):
+        entry = _ENTRY.fullmatch(label)
+        if entry is None or entry[1] in labels:
+            found[label] = index
+        else:
+            earlier = found.get(entry[1], [])
+            found[entry[1]] = [*np.atleast_1d(earlier).tolist(), index]
+    return found
+
+
+def names_of(labels: Labels) -> Labels:
+    return None if labels is None else tuple(groups(labels))
+
+
+def select(labels: Labels, indices: Sequence[int] | None) -> Labels:
+    if labels is None or indices is None:
+        return None
+    return tuple(labels[i] for i in indices)
+
+
+def label_of(labels: Labels, index: int, otherwise: str = "variable") -> str:
+    return f"{otherwise} {index}" if labels is None else labels[index]
+
+
+def unknown_name(argument: str, name: object, known: Iterable[str]) -> str:
+    known = list(known)
+    folded = {label.casefold(): label for label in known}
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0)
+    listed = ", ".join(map(repr, known[:30])) + ", ..." * (len(known) > 30)
+    return (
+        f"{argument} has the unknown name {name!r}. The names are {listed}. Did you "
+        f"mean {folded[near[0]]!r}?"
+    )
+
+
+def find(argument: str, name: str, labels: Labels) -> int | list[int]:
+    """Where a name, or the label of one entry, is in the state."""
+    if labels is None:
+        raise TypeError(
+            f"`{argument}` is the name {name!r}, but these variables have no names. "
+            "Pass an integer, or give the start as a dict."
+        )
+    known = groups(labels)
+    if name not in known and name not in labels:
+        raise ValueError(unknown_name(f"`{argument}`", name, known))
+    return known[name] if name in known else labels.index(name)
+
+
+def as_variables(
+    argument: str, value: object, size: int, labels: Labels
+) -> tuple[int, ...]:
+    """`as_indices`, which also takes names."""
+    items = [value] if isinstance(value, str) else value
+    if isinstance(items, Iterable) and np.ndim(items) != 0:  # pyright: ignore
+        items = list(items)
+        if any(isinstance(x, str) for x in items):
+            found = [
+                find(argument, x, labels) if isinstance(x, str) else x for x in items
+            ]
+            value = np.hstack(found).tolist()
+    return as_indices(argument, value, size)
+
+
+def as_variable(argument: str, value: object, size: int, labels: Labels) -> int:
+    indices = as_variables(argument, value, size, labels)
+    if len(indices) != 1:
+        raise ValueError(f"`{argument}` must be one variable, but got {value!r}.")
+    return indices[0]
+
+
+def read_labels(names: str | Iterable[str] | None, size: int) -> Labels:
+    if names is None:
+        return None
+    labels = (names,) if isinstance(names, str) else tuple(names)
+    if not all(isinstance(label, str) for label in labels):
+        raise TypeError(f"`names` must be strings, but got {labels!r}.")
+    if len(labels) != size or len(set(labels)) != size:
+        raise ValueError(
+            f"`names` must have {size} different entries, one for each variable, but "
+            f"is {labels!r}."
+        )
+    return tuple(map(str, labels))
+
+
+def frame_labels(table: object) -> Labels:
+    """The columns of a pandas frame, if they are distinct strings."""
+    columns = tuple(getattr(table, "columns", ()))
+    named = all(isinstance(x, str) for x in columns) and len(set(columns)) == len(
+        columns
+    )
+    return columns if columns and named else None

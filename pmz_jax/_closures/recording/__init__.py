@@ -1,0 +1,1 @@
+"""Stationary surrogates of recordings that came without a model."""

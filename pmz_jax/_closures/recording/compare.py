@@ -1,0 +1,243 @@
+"""Running a surrogate from the frames of its recording, to compare the two."""
+
+import dataclasses
+from typing import NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from ..._base.derivatives import constant
+from ..._base.lapack import one_at_a_time
+from ..._base.linalg import safe_divide, safe_sqrt
+from ..._base.times import Clock
+from ..._base.transforms import compiled
+from ..._flows.frames import Frames
+from ..._laws.histogram import distance, mean_and_std, yardstick
+from ..._paths.chunks import numbered
+from ..._paths.fixed import FixedSteps
+from ..._paths.noise import GaussianNoise
+from ..._paths.plan import SolverOptions, make_plan
+from ..._paths.problem import Problem, whole_state
+from ..surrogate import Surrogate
+from .density import is_settled
+from .moments import spread_rows
+
+_LAGS = 32
+_POOLED = 4  # The last lags, whose states stand for the surrogate's stationary law.
+_BLOCKS = 16  # Stretches of the recording, whose scatter gives its sampling error.
+_ORIGINS = 2**17
+_MOST_STEPS = 2**15
+_SIGMAS = 3  # The largest of all the chance gaps is about this many standard errors.
+
+
+class Comparison(eqx.Module):
+    """A recording and its surrogate, at `lags` that are counted in frames.
+
+    Attributes:
+        recorded: One less the autocorrelation, which keeps the digits at short lags.
+        modelled: The same for the surrogate.
+        stderr: Of the difference between those two.
+        law_errors: The Wasserstein-1 distance of each variable, in standard deviations.
+        ends: States of the surrogate at the last lags.
+        settled: Whether the recording is in equilibrium. If not, only laws count.
+    """
+
+    lags: Int[Array, " lags"]
+    recorded: Float[Array, "lags m"]
+    modelled: Float[Array, "lags m"]
+    stderr: Float[Array, "lags m"]
+    law_errors: Float[Array, " m"]
+    ends: Float[Array, "paths m"]
+    settled: Bool[Array, ""]
+
+    def excess(self) -> Float[Array, "lags m"]:
+        """The gap in the autocorrelation that chance does not explain."""
+        gaps = (self.modelled - self.recorded) ** 2 - (_SIGMAS * self.stderr) ** 2
+        return jnp.where(
+            self.settled, jnp.where(jnp.isnan(gaps), jnp.inf, safe_sqrt(gaps)), 0
+        )
+
+
+class Pace(NamedTuple):
+    """The longest Euler step that keeps the law, and the fastest rate of relaxation."""
+
+    step: Float[Array, ""]
+    rate: Float[Array, ""]
+
+
+def find_pace(surrogate: Surrogate, frames: Frames) -> Pace:
+    """From the closure's mean slope. Euler's steps add 2 % to a variance at most."""
+    surrogate, frames = constant((surrogate, frames))
+    ys, m = frames.ys[spread_rows(len(frames.ys), 2048)], surrogate.dim
+    z = np.random.default_rng(0).normal(size=(len(ys), surrogate.hidden))
+    x = jax.vmap(surrogate.with_hidden)(ys, jnp.asarray(z, ys.dtype))
+    row, units = surrogate.tabulate(surrogate.origin, surrogate.snapshots[0]), x.std(0)
+    units, frame = jnp.where(units > 0, units, 1), frames.mean_step()
+
+    def drift(x: Array) -> tuple[Array, Array]:
+        change = surrogate.drift_from(row, x * units) / units * frame
+        return change, change
+
+    slopes, drifts = jax.vmap(jax.jacfwd(drift, has_aux=True))(x / units)
+    noise = jax.vmap(surrogate.noise_from, (None, 0))(row, x) / units[:, None]
+    noise = (noise @ noise.mT).mean(0) * frame
+
+    def lyapunov(slope: Array, sources: Array) -> tuple[Array, Array]:
+        rates, modes = jnp.linalg.eig(slope)
+        decay, inverse = (
+            jnp.abs(rates.real) + 1e-9 - 1j * rates.imag,
+            jnp.linalg.inv(modes),
+        )
+        inner = inverse @ sources @ inverse.conj().T / (decay[:, None] + decay.conj())
+        return jnp.abs(jnp.diagonal(modes @ inner @ modes.conj().T)), jnp.abs(
+            rates
+        ).max()
+
+    bias, rate = one_at_a_time(
+        lyapunov, jnp.nan_to_num(slopes.mean(0)), jnp.atleast_2d(jnp.cov(drifts.T))
+    )
+    local, own = (
+        jnp.sqrt(jnp.abs(jnp.sum(s * s.mT, (1, 2))).mean())
+        for s in (slopes, slopes[:, :m, :m])
+    )
+    # A narrow well adds little to the variance, yet long steps would change its weight.
+    limits = [0.4 / local, 0.1 / own, 0.05 / jnp.diagonal(noise)[:m].max()]
+    limits += [0.02 / bias[:m].max()] if surrogate.stochastic else [0.25 / local]
+    step = jnp.clip(
+        jnp.nan_to_num(jnp.stack(limits), nan=1, posinf=1e3).min(), 1 / 64, 1e3
+    )
+    return Pace(step * frame, rate / frame)
+
+
+def _decorrelation(frames: Frames, lags: Int[Array, " lags"]) -> tuple[Array, Array]:
+    """One less the recording's autocorrelation, and its standard error."""
+    x, runs, owners = frames.signals(), frames.run_numbers(), frames.owners()
+    rows = spread_rows(len(x), _ORIGINS)
+    rows = np.resize(rows, (_BLOCKS, -(-len(rows) // _BLOCKS)))
+
+    def at(lag: Array) -> tuple[Array, Array]:
+        later = jnp.minimum(rows + lag, len(x) - 1)
+        whole = ((runs[later] == runs[rows]) & (rows + lag < len(x)))[..., None]
+        moved = (whole * (x[later] - x[rows]) ** 2).sum(1) @ owners
+        spread = (whole * (x[later] ** 2 + x[rows] ** 2)).sum(1) @ owners
+        share = safe_divide(moved.sum(0), spread.sum(0))
+        scatter = jnp.sqrt(
+            jnp.sum((moved - share * spread) ** 2, 0) * _BLOCKS / (_BLOCKS - 1)
+        )
+        return share, safe_divide(scatter, spread.sum(0))
+
+    return jax.lax.map(at, lags)
+
+
+def _choose_lags(frames: Frames, settled: Array, reach: Array) -> Int[Array, " lags"]:
+    """From one frame to thrice the last lag with a clear correlation, or to `reach`."""
+    runs, fractions = (
+        frames.run_numbers(),
+        jnp.linspace(0, 1, _LAGS, dtype=frames.ys.dtype),
+    )
+    longest = jnp.maximum(jnp.zeros_like(runs).at[runs].add(1).max() - 1, 1)
+    half = jnp.maximum(jnp.minimum(longest, len(runs) // 4), 1)
+    tried = jnp.round(half**fractions).astype(jnp.int32)
+    share, stderr = _decorrelation(frames, tried)
+    clear = (jnp.abs(1 - share) > 0.15 + 2 * stderr).any(1)
+    # After two lags in a row with no correlation, any more is chance.
+    ended = jnp.cumsum(~clear & ~jnp.roll(clear, -1) & ~jnp.roll(clear, -2)) > 0
+    last = jnp.minimum(3 * jnp.where(clear & ~ended, tried, 2).max(), half)
+    last = jnp.maximum(jnp.minimum(jnp.where(settled, last, longest), reach), 1)
+    # Geometric at first, and even at the end.
+    lags = (last**fractions + (1 + (last - 1) * fractions**3)) / 2
+    return jnp.minimum(
+        jnp.maximum(jnp.round(lags), jnp.arange(1, _LAGS + 1)), last
+    ).astype(jnp.int32)
+
+
+@compiled
+def compare(
+    surrogate: Surrogate, frames: Frames, seed: UInt32[Array, " 2"]
+) -> Comparison:
+    """Out of equilibrium, paths start where the runs do, and follow their law."""
+    surrogate, frames = constant((surrogate, frames))
+    assert surrogate.estimation is not None
+    size, step = (
+        8192 if surrogate.dim + surrogate.hidden == 1 else 4096,
+        surrogate.estimation.step,
+    )
+    settled, frame, runs = is_settled(frames), frames.mean_step(), frames.run_numbers()
+    lags = _choose_lags(frames, settled, _MOST_STEPS * step / frame)
+    firsts = jnp.searchsorted(runs, jnp.arange(size, dtype=runs.dtype) % (runs[-1] + 1))
+    rows = jnp.where(settled, np.resize(spread_rows(len(runs), size), size), firsts)
+    # Uneven frames are at their own times, which runs that start together share.
+    times = jnp.where(settled, lags * frame, jnp.cumsum(frames.steps)[lags - 1])
+    times = jnp.where(settled | (runs[lags] == 0).all(), times, lags * frame)
+    ys = _paths(surrogate, frames.ys[rows], jnp.append(0, times), step, seed)
+
+    x, owners = frames.signals(ys), frames.owners()
+    moved, spread = (
+        (x[:, 1:] - x[:, :1]) ** 2 @ owners,
+        (x[:, 1:] ** 2 + x[:, :1] ** 2) @ owners,
+    )
+    modelled = safe_divide(moved.sum(0), spread.sum(0))
+    chance = safe_divide(
+        jnp.linalg.norm(moved - modelled * spread, axis=0), spread.sum(0)
+    )
+    recorded, stderr = _decorrelation(frames, lags)
+    ends = ys[:, -_POOLED:].reshape(-1, ys.shape[2])
+
+    def in_equilibrium() -> Array:
+        true = frames.ys[spread_rows(len(runs), _ORIGINS)]
+        return _distance(ends, true, jnp.ones_like(true[:, 0]), 0.5 / size)[0]
+
+    def in_time() -> Array:
+        def at(k: Array) -> tuple[Array, ...]:
+            later = jnp.minimum(rows + lags[k], len(runs) - 1)
+            whole = (runs[later] == runs[rows]).astype(ys.dtype)
+            count = whole.mean() * jnp.minimum(runs[-1] + 1, size)
+            # The largest of many chance distances is about twice their mean.
+            noise = 4 * frames.rough * (1 / size + 1 / jnp.maximum(count, 1))
+            _, *found = _distance(ys[:, k + 1], frames.ys[later], whole + 1e-30, noise)
+            return found[0] * (count >= 16 * frames.rough) * whole.any(), *found[1:]
+
+        gaps, means, stds = jax.lax.map(at, jnp.arange(_LAGS))
+        return safe_divide(gaps, yardstick(means, stds)).max(0)
+
+    errors = jnp.where(
+        jnp.isfinite(ys).all(), jax.lax.cond(settled, in_equilibrium, in_time), jnp.inf
+    )
+    return Comparison(
+        lags, recorded, modelled, jnp.hypot(stderr, chance), errors, ends, settled
+    )
+
+
+def _distance(
+    ys: Array, true: Array, weights: Array, chance: Array | float
+) -> tuple[Array, ...]:
+    """The relative and the absolute distance beyond chance, the mean and the spread."""
+    own, weights = jnp.full(len(ys), 1 / len(ys), ys.dtype), weights / weights.sum()
+
+    def one(y: Array, true: Array) -> tuple[Array, ...]:
+        (gap, noise), (mean, std) = (
+            distance(y, own, true, weights),
+            mean_and_std(true, weights),
+        )
+        gap = safe_sqrt(gap**2 - chance * noise**2)
+        return safe_divide(gap, std), gap, mean, std
+
+    return jax.vmap(one, 1)(ys, true)
+
+
+def _paths(
+    surrogate: Surrogate, y0: Array, times: Array, step: Array, seed: Array
+) -> Array:
+    clock = Clock.since(surrogate.origin, times)
+    options = SolverOptions(adjoint=diffrax.ForwardMode(), max_steps=4 * _MOST_STEPS)
+    plan = make_plan(clock, None, surrogate.stochastic, step, options)
+    plan = dataclasses.replace(plan, compensated=y0.dtype == jnp.float32)
+    noise = GaussianNoise(seed) if surrogate.stochastic else None
+    problem = Problem(
+        surrogate, clock, plan, noise, FixedSteps(), throw=False, traced=False
+    )
+    return problem.solve(y0, numbered(0, len(y0)), whole_state)[0]

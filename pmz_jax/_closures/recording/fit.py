@@ -1,0 +1,240 @@
+"""From the frames of a recording to a stationary surrogate that has been checked."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._base.derivatives import constant, isolate
+from ..._base.inputs import Data, check_tolerance, is_traced
+from ..._base.names import Labels
+from ..._base.results import (
+    RESULTS,
+    Codes,
+    all_finite,
+    as_result,
+    code,
+    code_if,
+    first_failure,
+    raise_if_failed,
+    warn,
+)
+from ..._base.transforms import compiled
+from ..._flows.base import AbstractFlow
+from ..._flows.frames import Frames
+from ..._flows.observe import Observable
+from ..audit import curvature
+from ..basis import AbstractBasis
+from ..memory import Estimation, Memory
+from ..start import Start
+from ..surrogate import Surrogate
+from ..table import Series, Table
+from .compare import Comparison, compare, find_pace
+from .density import is_settled, keep_histogram
+from .filters import Past, Prepared, propose_rates
+from .findings import find_faults
+from .moments import fit_transitions, mean_slope, spread_rows
+from .scan import scan_lags
+
+_GOOD_ENOUGH = 0.035  # With errors below this, no other rates are tried.
+
+
+class _Source(NamedTuple):
+    """What a surrogate inherits from its flow."""
+
+    origin: Array
+    error: Array
+    fingerprint: Array
+    result: RESULTS
+    resolved: tuple[int, ...] | None
+    labels: Labels
+
+
+def fit_recording(
+    flow: AbstractFlow,
+    frames: Frames,
+    observable: Observable,
+    basis: AbstractBasis,
+    lag: Data | None,
+    memory: int,
+    throw: bool,
+) -> Surrogate:
+    """`frames` are those of the resolved variables."""
+    known, indices = not is_traced(frames), observable.indices
+    if memory and not (known and frames.rough):
+        raise ValueError(
+            "`memory` is chosen from the data, so it needs a concrete recording with "
+            "noise. Call `project` outside `jit` and `grad`, without `deterministic`."
+        )
+    origin, labels = flow.full_timeline().clock.origin, observable.labels
+    source = _Source(origin, flow.error, flow.fingerprint, flow.result, indices, labels)
+    count = None if lag is None else _frames_in(lag, frames)
+    if memory:
+        surrogate, found = _with_memory(source, frames, basis, count, memory)
+    else:
+        count = count or (
+            scan_lags(frames).best_lag() if known and _settled(frames) else 1
+        )
+        surrogate, found = _checked(
+            _fit(source, frames, basis, count, None, throw), frames
+        )
+    if not is_traced(surrogate) and surrogate.result == RESULTS.successful:
+        faults = find_faults(surrogate, frames, found, lag is not None)
+        if advice := [fault.advice for fault in faults if fault.matters]:
+            warn(" ".join(advice))
+    return raise_if_failed(surrogate, surrogate.result, throw)
+
+
+_settled = compiled(is_settled)
+
+
+def _frames_in(lag: Data, frames: Frames) -> int:
+    check_tolerance(lag, "lag")  # pyright: ignore[reportArgumentType]
+    if is_traced(frames.steps):
+        raise TypeError(
+            "`lag` needs concrete times. Call `from_paths` with a concrete `ts`."
+        )
+    steps = np.asarray(frames.steps)
+    step, longest = (
+        steps[steps > 0].mean(),
+        np.diff(np.flatnonzero(steps == 0), prepend=-1).max() - 1,
+    )
+    count = round(float(np.asarray(lag) / step))
+    if not 1 <= count <= longest:
+        raise ValueError(
+            f"`lag` is a time, which must lie between one frame, {step:g}, and the "
+            f"longest run, {longest * step:g}, but is {lag}."
+        )
+    return count
+
+
+def _with_memory(
+    source: _Source, frames: Frames, basis: AbstractBasis, lag: int | None, memory: int
+) -> tuple[Surrogate, Comparison]:
+    """Least squares promises no stable model, so each set of rates is tried out."""
+    table, scan = _memoryless(basis, frames), scan_lags(frames)
+    past, tried = Past.of(basis, table, frames), []
+    for rates in propose_rates(past, memory, scan.timescales[-1] / 2):
+        filters = Prepared.of(past, rates, frames), table.drift
+        surrogate, found = _checked(
+            _fit(source, frames, basis, lag or scan.memory_lag(), filters, True), frames
+        )
+        error = float(surrogate.law_error) + float(
+            np.asarray(surrogate.correlation_error)
+        )
+        tried.append((error, surrogate, found))
+        if error < _GOOD_ENOUGH:
+            break
+    return min(tried, key=lambda x: x[0])[1:]
+
+
+@compiled
+def _memoryless(basis: AbstractBasis, frames: Frames) -> Table:
+    return fit_transitions(basis, dataclasses.replace(frames, rough=False), 1)[0]
+
+
+@compiled
+def _fit(
+    source: _Source,
+    frames: Frames,
+    basis: AbstractBasis,
+    lag: int,
+    filters: tuple[Prepared, Series] | None,
+    throw: bool,
+) -> Surrogate:
+    settled, zero = is_settled(frames), jnp.zeros_like(source.error)
+
+    def solve() -> tuple[tuple[Table, Memory | None, Array], Codes]:
+        table, coeffs = fit_transitions(
+            basis, frames, lag, filters and filters[0].extra
+        )
+        memory, exact = None, zero
+        if filters is not None:
+            table, memory = filters[0].attach(table, coeffs, filters[1])
+        elif frames.ys.shape[1] == 1 and frames.rough:
+            moving = settled & (frames.ys.std() > 0)
+            table, exact = jax.lax.cond(
+                moving,
+                lambda t: keep_histogram(basis, t, frames, lag),
+                lambda t: (t, zero),
+                table,
+            )
+        return (table, memory, exact), code_if(
+            ~all_finite(table), RESULTS.regression_failed
+        )
+
+    (table, memory, exact), failed = solve() if throw else isolate(solve)
+    # Out of equilibrium, `sample` starts where the runs did.
+    rows = spread_rows(len(frames.ys), 2**16)
+    runs = frames.run_numbers()
+    firsts = jnp.searchsorted(
+        runs, jnp.arange(len(rows), dtype=runs.dtype) % (runs[-1] + 1)
+    )
+    ys, weights = (
+        frames.ys[jnp.where(settled, rows, firsts)],
+        jnp.full(len(rows), 1 / len(rows), zero.dtype),
+    )
+    slope, frame = None, frames.mean_step()
+    if frames.ys.shape[1] > 1:
+        slope = mean_slope(
+            basis,
+            table.frame,
+            frames,
+            memory.beside(table.drift) if memory else table.drift,
+        )
+    estimation = Estimation(lag * frame, frame, zero, slope)
+    surrogate = Surrogate(
+        basis=basis,
+        origin=source.origin,
+        snapshots=zero[None],
+        tables=jax.tree.map(lambda x: x[None], table),
+        error=source.error,
+        snapshot_error=zero,
+        fingerprint=source.fingerprint,
+        result=as_result(first_failure(code(source.result), failed)),
+        resolved=source.resolved,
+        stationary=True,
+        points=1,
+        start=Start.of(zero, table.frame, ys, weights),
+        memory=memory,
+        estimation=estimation,
+        labels=source.labels,
+    )
+    pace = find_pace(surrogate, frames)
+    # Filters do not mind a long frame, nor does a likelihood.
+    bias = _step_bias(frames, pace.rate * frame, (1 - exact) * (memory is None))
+    return dataclasses.replace(
+        surrogate,
+        snapshot_error=bias,
+        estimation=dataclasses.replace(estimation, step=pace.step),
+    )
+
+
+def _step_bias(frames: Frames, relaxed: Array, share: Array) -> Array:
+    """The trapezoid rule turns `relaxed`, a rate per frame, into 2 tanh of its half.
+
+    That affects a `share` of the fit, or all if a frame tells nothing of the next.
+    """
+    x, bias = frames.signals(), relaxed**2 / 12 * share
+    moved = (jnp.roll(x, -1, 0) - x) ** 2 @ frames.owners()
+    lost = jnp.mean(moved, 0, where=frames.steps[:, None] > 0) / 2
+    return constant(jnp.where(lost.max() > 0.9, jnp.maximum(bias, 0.3), bias))
+
+
+@compiled
+def _checked(surrogate: Surrogate, frames: Frames) -> tuple[Surrogate, Comparison]:
+    found = compare(surrogate, frames, jnp.zeros(2, jnp.uint32))
+    assert surrogate.estimation is not None
+    surrogate = dataclasses.replace(
+        surrogate,
+        measured=jnp.where(
+            code(surrogate.result) == 0, found.law_errors.max(), jnp.inf
+        ),
+        estimation=dataclasses.replace(
+            surrogate.estimation, correlation_error=found.excess().max()
+        ),
+    )
+    return dataclasses.replace(surrogate, curvature=curvature(surrogate)), found

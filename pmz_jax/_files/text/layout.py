@@ -1,0 +1,214 @@
+"""Finding out how a file lays out its columns."""
+
+import collections
+import csv
+import dataclasses
+import math
+import re
+
+from ..._base.periods import Period
+from .lines import damaged, readable
+
+COMMENT = re.compile(r"\s*(%|#(?!N/A\b|[A-Z][A-Z/0]+[!?]))")
+"""The start of a comment, unless it is a spreadsheet's error, such as `#DIV/0!`."""
+
+MISSING = ("", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none")
+
+_LEGEND = re.compile(r'@\s*(?:s(\d+)\s+legend|legend\s+string\s+(\d+))\s+"(.*)"', re.I)
+_BOUND = re.compile(r"([+-]?)(\d*\.?\d*)\*?pi", re.I)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The columns of some rows.
+
+    Attributes:
+        separator: `None` for any white space.
+        timed: Whether the first column is the time, unless another is named so.
+        strict: Whether every line that the program finished has its line end.
+        partial: Whether the last columns may have no names.
+    """
+
+    names: tuple[str, ...] | None = None
+    separator: str | None = None
+    decimal: str = "."
+    periods: tuple[tuple[str, Period], ...] = ()
+    timed: bool = True
+    strict: bool = False
+    partial: bool = False
+
+    def split(self, line: str) -> list[str]:
+        if '"' not in line or self.separator is None and "\t" in line:
+            return [cell.strip().strip('"') for cell in line.split(self.separator)]
+        text = line if self.separator else line.strip()
+        reader = csv.reader(
+            [text], delimiter=self.separator or " ", skipinitialspace=True
+        )
+        return [cell.strip() for cell in next(reader)]
+
+    def number(self, cell: str) -> float | None:
+        """NaN for a cell that is missing, and `None` for one that holds text."""
+        if cell.casefold() in MISSING:
+            return math.nan
+        if "_" in cell or (self.decimal == "," and "." in cell):
+            return None
+        try:
+            return float(cell.replace(self.decimal, ".").replace("\u2212", "-"))
+        except ValueError:
+            return None
+
+    def is_value(self, cell: str) -> bool:
+        return bool(cell) and self.number(cell) is not None
+
+
+def after_directive(layout: Layout, line: str, path: str, number: int) -> Layout:
+    """The layout after a line of PLUMED's or GROMACS's header."""
+    words = line.removeprefix("#!").split()
+    keyword = words[0].upper() if line.startswith("#!") and words else ""
+    if keyword == "FIELDS":
+        return Layout(tuple(map(readable, words[1:])), strict=True)
+    if (
+        keyword == "SET"
+        and len(words) == 3
+        and words[1].lower().startswith(("min_", "max_"))
+    ):
+        name, periods = words[1][4:], dict(layout.periods)
+        ends = list(periods.get(name) or (math.nan, math.nan))
+        ends[words[1].lower().startswith("max")] = _bound(words[2], path, number)
+        return dataclasses.replace(
+            layout, periods=tuple((periods | {name: (ends[0], ends[1])}).items())
+        )
+    if legend := _LEGEND.match(line):
+        column, names = int(legend[1] or legend[2]) + 1, layout.names or ("time",)
+        if column > 10**4:
+            raise damaged(path, number, f"a legend is for data set {column - 1}.")
+        padded = [*names, *[""] * (column + 1 - len(names))]
+        padded[column] = readable(legend[3])
+        return dataclasses.replace(
+            layout, names=tuple(padded), strict=True, partial=True
+        )
+    return dataclasses.replace(layout, strict=layout.strict or line.startswith("@"))
+
+
+def _bound(text: str, path: str, number: int) -> float:
+    try:
+        if multiple := _BOUND.fullmatch(text):
+            return float(multiple[1] + (multiple[2] or "1")) * math.pi
+        return float(text)
+    except ValueError:
+        raise damaged(
+            path, number, f"the bound of a period, {text!r}, is not a number."
+        ) from None
+
+
+def is_directive(line: str) -> bool:
+    return bool(
+        re.match(r"#!\s*FIELDS|@\s*(s\d|legend|title|[xy]axis|type)", line, re.I)
+    )
+
+
+def sniff(lines: list[str], wanted: list[str], path: str) -> tuple[Layout, int]:
+    """The layout of delimited text, and how many of its `lines` precede the rows.
+
+    `wanted` are names that tell the header from a title or a row of units.
+    """
+    lines = [line.strip("\x1a") for line in lines]
+    rows = [
+        k
+        for k, line in enumerate(lines)
+        if line.strip(' \t,;|"') and not COMMENT.match(line)
+    ]
+    if not rows:
+        raise damaged(path, None, "it has no rows of numbers.")
+    sample = [lines[k] for k in rows[-50:]]
+    options = [Layout(None, s, d) for s in ("\t", ";", "|", ",", None) for d in ".,"]
+    layout = max(options, key=lambda layout: _fitness(layout, sample))
+    cells = [layout.split(line) for line in sample]
+    count = collections.Counter(map(len, cells)).most_common(1)[0][0]
+    numeric = [
+        i
+        for i in range(count)
+        if 2
+        * sum(len(c) > i and layout.is_value(c[i]) for c in cells[len(cells) // 3 :])
+        > len(cells) * 2 // 3
+    ]
+    if not numeric:
+        raise damaged(path, rows[0] + 1, "no column holds numbers.")
+
+    def is_row(k: int) -> bool:
+        own = layout.split(lines[k])
+        values = sum(len(own) > i and layout.is_value(own[i]) for i in numeric)
+        # A title may hold a number too. A damaged row begins with one.
+        return (
+            values == len(numeric)
+            and len(own) >= count
+            or 2 * values >= len(numeric)
+            and layout.is_value(own[0])
+            or 2 * values > len(numeric)
+            or own[0].startswith("#")  # A spreadsheet's error, since it is no comment.
+        )
+
+    start = next((k for k in rows if is_row(k)), rows[-1])
+    names = _header(layout, lines[:start], count, wanted)
+    above = [k for k in rows if k < start]
+    if (
+        names is None
+        and above
+        and layout.separator == ","
+        and all(re.fullmatch(r"-?\d+,\d+", s) for s in sample[-3:])
+    ):
+        cause = (
+            f"{lines[start]!r} may be one number or two. Name "
+            "both columns in a header, or write decimal points."
+        )
+        raise damaged(path, start + 1, cause)
+    if (
+        names is None
+        and above
+        and len(layout.split(lines[above[-1]])) > 1
+        and layout.separator
+    ):
+        found = [cell for cell in layout.split(lines[above[-1]]) if cell]
+        if len(found) > 1:
+            raise damaged(
+                path,
+                above[-1] + 1,
+                f"the header has {len(found)} names, but the rows have {count} fields.",
+            )
+    return dataclasses.replace(layout, names=names, timed=names is None), start
+
+
+def _fitness(layout: Layout, sample: list[str]) -> tuple[bool, float, bool]:
+    """Whether it splits the lines, the share of numbers, and whether evenly."""
+    cells = [layout.split(line) for line in sample[len(sample) // 3 :]]
+    counts = sorted(map(len, cells))
+    filled = [cell for row in cells for cell in row if cell]
+    share = sum(map(layout.is_value, filled)) / max(len(filled), 1)
+    splits = counts[len(counts) // 2] > 1 and share > 0
+    # A tab, a semicolon or a bar is no accident, even between columns of text.
+    share += splits and layout.separator in ("\t", ";", "|") and share > 0.2
+    return splits, share, counts[0] == counts[-1]
+
+
+def _header(
+    layout: Layout, above: list[str], count: int, wanted: list[str]
+) -> tuple[str, ...] | None:
+    """Of the lines that name the columns: one with the wanted names, or the last."""
+    asked, found = {name.casefold() for name in [*wanted, "time", "t"]}, []
+    for line in above:
+        names = layout.split(line.lstrip().lstrip("#%").strip(" "))
+        names = names[:count] if not any(names[count:]) else names
+        if len(names) == count and sum(map(bool, names)) >= max(
+            count - 1, min(count, 2), 1
+        ) - (count > 3):
+            found.append(tuple(map(readable, names)))
+    return max(
+        reversed(found),
+        key=lambda names: len(asked & set(map(bare, names))),
+        default=None,
+    )
+
+
+def bare(name: str) -> str:
+    """A name without its letter case and its unit."""
+    return re.sub(r"\s*(\(.*\)|\[\D.*\])$", "", name).strip().casefold()

@@ -1,0 +1,76 @@
+"""The lines of a text file, a batch at a time."""
+
+import codecs
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..._base.limits import MAX_TEXT
+
+_BATCH = 2**23  # Characters.
+_LONGEST = 2**20
+
+
+def damaged(path: str, line: int | None, cause: str) -> ValueError:
+    where = f"'{path}'" if line is None else f"'{path}', line {line}"
+    return ValueError(f"Cannot read {where}: {cause}")
+
+
+class Batch(NamedTuple):
+    """Lines without their ends, from line number `first`.
+
+    If `unfinished`, the file stops in the last of them.
+    """
+
+    first: int
+    lines: list[str]
+    unfinished: bool
+
+
+def read_batches(path: str) -> Iterator[Batch]:
+    """Of a file that may be gzipped, and have any line ends and a byte-order mark."""
+    with open(path, "rb") as raw:
+        stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+        first, size, rest = 1, 0, ""
+        try:
+            encoding = _encoding(path, stream.peek(512))
+            with io.TextIOWrapper(
+                stream,
+                encoding,
+                errors="surrogateescape" if encoding == "utf-8" else "replace",
+            ) as text:
+                while chunk := text.read(_BATCH):
+                    *lines, rest = (rest + chunk).replace("\ufeff", "").split("\n")
+                    if (size := size + len(chunk)) > MAX_TEXT or len(rest) > _LONGEST:
+                        cause = (
+                            f"it is over the limit of {MAX_TEXT:,} characters, or of "
+                            f"{_LONGEST:,} in a line. Split it, or keep fewer frames."
+                        )
+                        raise damaged(path, first + len(lines), cause)
+                    yield Batch(first, lines, False)
+                    first += len(lines)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            cause = f"its compressed data are cut short or damaged ({error})."
+            raise damaged(path, first, cause) from None
+    if rest.strip("\x1a \t"):
+        yield Batch(first, [rest], True)
+
+
+def _encoding(path: str, head: bytes) -> str:
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in head[:512]:
+        raise damaged(path, 1, "it is not text. Export it as CSV, or use `from_paths`.")
+    return "utf-8"
+
+
+def readable(name: str) -> str:
+    """A name from a file that was not UTF-8, which Windows would have written."""
+    raw = name.encode("utf-8", "surrogateescape")
+    return (
+        name
+        if name == raw.decode("utf-8", "replace")
+        else raw.decode("cp1252", "replace")
+    )

@@ -1,0 +1,80 @@
+"""Whatever users give as a law."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._base.inputs import shape_of_data
+from .._base.keyed import labels_for
+from .._base.names import frame_labels
+from .base import AbstractLaw
+from .discrete import Empirical
+from .foreign import from_library
+from .normal import Dirac
+from .product import Product
+
+Law = object
+"""A law, or anything that `as_law` takes."""
+
+
+def as_law(x: Law, name: str = "law") -> AbstractLaw:
+    """A law from a distribution of SciPy or NumPyro, from numbers, or from a dict.
+
+    Whatever takes a law calls this. A distribution becomes the built-in law that equals
+    it, if there is one, and otherwise a `Tabulated` law.
+
+    Args:
+        x: A frozen or newer continuous distribution of SciPy, or its multivariate
+            normal; a distribution of NumPyro that has a quantile function; a number or
+            a vector, which is then known; a pandas frame of samples; or a list or a
+            dict of any of these, which are then independent.
+        name: What to call `x` in an error.
+
+    Returns:
+        A law. That of a dict or a frame has `names`, in the order given.
+
+    Example:
+        ```python
+        from scipy import stats
+
+        law = pmz.as_law({"dose": 100, "rate": stats.weibull_min(2)})
+        assert jnp.allclose(law.marginal("rate").sf(4.0), jnp.exp(-16), rtol=1e-3)
+        ```
+    """
+    if isinstance(x, AbstractLaw):
+        return x
+    if isinstance(x, Mapping):
+        blocks = {key: as_law(value, f"{name}[{key!r}]") for key, value in x.items()}
+        vector = {key: law.dim > 1 or _is_vector(x[key]) for key, law in blocks.items()}
+        labels = labels_for(
+            name, {key: (law.dim,) * vector[key] for key, law in blocks.items()}
+        )
+        return Product(*blocks.values()).labelled(labels)
+    if (law := from_library(x, name)) is not None:
+        return law
+    if frame_labels(x) is not None:
+        return Empirical(x)  # pyright: ignore[reportArgumentType]
+    if isinstance(x, list | tuple) and not all(map(_is_numbers, x)):
+        return Product(*x)
+    if not _is_numbers(x) or len(shape_of_data(x)) > 1:
+        got = x if isinstance(x, type) else type(x).__name__
+        raise TypeError(
+            f"`{name}` must be a law, such as `Normal(mean, cov)`, a distribution of "
+            f"SciPy or NumPyro, a number, a vector or a dict, but got {got}. For "
+            "samples, use `Empirical`."
+        )
+    return Dirac(x)  # pyright: ignore[reportArgumentType]
+
+
+def _is_numbers(x: object) -> bool:
+    if isinstance(x, list | tuple):
+        return all(map(_is_numbers, x))
+    return (
+        isinstance(x, int | float | np.number)
+        or hasattr(x, "__array__")
+        and not isinstance(x, type)
+    )
+
+
+def _is_vector(x: object) -> bool:
+    return _is_numbers(x) and len(shape_of_data(x)) == 1
