@@ -100,7 +100,7 @@ def as_array(name: str, value: Data, dtype: DTypeLike | None = None) -> Array:
         else:
             with np.errstate(over="ignore"):
                 host = host_array(name, value).astype(dtype, copy=False)
-            array, finite = jnp.array(host), np.isfinite(host).all()
+            array, finite = jax.device_put(host.copy()), np.isfinite(host).all()
     if not finite:
         raise ValueError(
             f"`{name}` must be finite in {np.dtype(dtype)}, but holds NaN or "

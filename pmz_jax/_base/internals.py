@@ -3,6 +3,7 @@
 `tests/base/test_internals.py` fails clearly when one of them changes.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -145,6 +146,57 @@ def jit_with_wide_vectors(fn: Callable[P, T]) -> Callable[P, T]:
     """
     options = {"xla_cpu_prefer_vector_width": 512}
     return eqx.filter_jit(fn, compiler_options=options)  # pyright: ignore
+
+
+def jit_in_haste(fn: Callable[P, T]) -> Callable[P, T]:
+    """`filter_jit`, with a CPU code generator that is a third sooner done.
+
+    Only an outermost `jit` may ask. It can go when XLA's newer one is as quick.
+    """
+    options = {"xla_cpu_use_fusion_emitters": False}
+    plain = eqx.filter_jit(fn)
+    hasty = eqx.filter_jit(fn, compiler_options=options)  # pyright: ignore
+
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        allowed = is_eager() and _is_known(*options)
+        return (hasty if allowed else plain)(*args, **kwargs)
+
+    return call
+
+
+@functools.cache
+def _is_known(option: str) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options={option: False}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def without_time_checks(solve: Callable[[], T]) -> T:
+    """Call `diffeqsolve` without its assertions about times, which must hold already.
+
+    They are host callbacks, which keep a program out of JAX's persistent cache. The
+    model's own are in the loop over steps, and stay. It can go if diffrax has a switch.
+    """
+
+    def strip(closed: Any, within: bool) -> Any:
+        eqns = []
+        for eqn in closed.jaxpr.eqns:
+            params, kind = dict(eqn.params), eqn.primitive.name
+            check = within or params.get("name") == "branched_error_if_impl"
+            if kind == "cond" and check:
+                params["branches"] = params["branches"][:1] * 2
+            elif kind == "custom_jvp_call" and check:
+                params["call_jaxpr"] = strip(params["call_jaxpr"], check)
+            elif kind == "jit" and (check or params["name"] == "diffeqsolve"):
+                params["jaxpr"] = strip(params["jaxpr"], check)
+            eqns.append(eqn.replace(params=params))
+        return closed.replace(jaxpr=closed.jaxpr.replace(eqns=eqns))
+
+    traced, shapes = jax.make_jaxpr(solve, return_shape=True)()
+    found = jax.extend.core.jaxpr_as_fun(strip(traced, False))()
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
 def is_eager() -> bool:

@@ -38,7 +38,7 @@ class Clock(eqx.Module):
         if is_traced(self):
             elapsed = jnp.where(self.ordered(forward_only=False), elapsed, jnp.nan)
         with jax.ensure_compile_time_eval():
-            return Clock(absolute(self.origin, elapsed), self.origin, elapsed)
+            return Clock(jax.jit(absolute)(self.origin, elapsed), self.origin, elapsed)
 
 
 def absolute(origin: Origin, elapsed: Array) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
+from .internals import jit_in_haste
 from .limits import WORKSPACE
 
 P = ParamSpec("P")
@@ -33,7 +34,7 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     By default a GPU multiplies float32 matrices with about three digits.
     """
 
-    @eqx.filter_jit
+    @jit_in_haste
     @numpy_promotion
     @functools.wraps(fn)
     def jitted(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -9,7 +9,7 @@ from .._base.derivatives import constant
 from .._base.inputs import is_traced
 from .._base.interpolation import durations
 from .._base.linalg import safe_divide
-from .._base.results import RESULTS, warn
+from .._base.results import code, warn
 from .._flows.observe import Observations
 from .._flows.resolved import AbstractResolvedFlow
 from .._laws.histogram import yardstick
@@ -157,7 +157,7 @@ def recording_error(seen: Observations) -> Float[Array, ""]:
 
 def warn_of_faults(surrogate: Surrogate, flow: AbstractResolvedFlow) -> None:
     """Give at most one warning: that of the change most likely to help."""
-    if is_traced(surrogate) or surrogate.result != RESULTS.successful:
+    if is_traced(surrogate) or int(code(surrogate.result)):
         return
     error, snapshot_error = float(surrogate.law_error), float(surrogate.snapshot_error)
     off = (

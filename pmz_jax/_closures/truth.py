@@ -189,9 +189,8 @@ def rechecked(surrogate: Surrogate, flow: AbstractResolvedFlow) -> Surrogate:
     """
     if not is_eager() or surrogate.stochastic or surrogate.stationary:
         return surrogate
-    if not TRUSTED_LAW < surrogate.law_error < math.inf or not (
-        origin := flow.origin()
-    ):
+    doubtful = TRUSTED_LAW < float(surrogate.law_error) < math.inf
+    if not doubtful or not (origin := flow.origin()):
         return surrogate
     (system, law), line = origin, flow.record.timeline
     if system.stochastic:

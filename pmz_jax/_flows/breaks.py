@@ -1,5 +1,6 @@
 """The jumps and pulses that a model does not declare, which snapshots must not miss."""
 
+import contextlib
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.inputs import is_traced
+from .._base.internals import is_eager
 from .._base.times import Clock
 from .._base.transforms import compiled
 from .._laws.base import AbstractLaw
@@ -38,7 +40,8 @@ def with_found_breaks(
     """
     if tabulation(system).has_snapshots or is_traced((system, law, clock)):
         return declared
-    with jax.ensure_compile_time_eval():
+    # In an eager call this would compile each operation of the model apart.
+    with contextlib.nullcontext() if is_eager() else jax.ensure_compile_time_eval():
         search = _search(system, law, clock)
         if search is None or is_traced(search.jumps):
             return declared

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._base.derivatives import constant, traced_closure, when_differentiated
+from .._base.internals import without_time_checks
 from .._base.linalg import epsilon, uneven
 from .._base.results import RESULTS, Codes, all_finite, code_if, first_failure
 from .._base.times import rounding_margin
@@ -179,7 +180,9 @@ def _solve(
     solver, controller, dt0 = _stepping(problem, time, limits, measure)
     if time.jumps is not None and is_implicit(solver) and not backsolve:
         solver = StepAware.of(solver, adjoint)
-    solution = diffrax.diffeqsolve(
+    factor = limits.step_factor if plan.default_max_steps else 1
+    solve = functools.partial(
+        diffrax.diffeqsolve,
         terms,
         solver,
         ts[0],
@@ -189,16 +192,23 @@ def _solve(
         saveat=diffrax.SaveAt(ts=ts) if backsolve else diffrax.SaveAt(ts=ts, fn=report),
         stepsize_controller=controller,
         adjoint=adjoint,
-        max_steps=plan.max_steps
-        * (limits.step_factor if plan.default_max_steps else 1),
+        max_steps=plan.max_steps * factor,
         throw=False,
         progress_meter=plan.meter,
     )
+    checked = problem.traced or plan.controller is not None
+    solution = solve() if checked else without_time_checks(solve)
     ys: PyTree[Array] = solution.ys
     kept = jax.vmap(report)(ts, jnp.asarray(ys)) if backsolve else ys
-    result, theirs = solution.result, diffrax.RESULTS
+    return kept, _outcome(problem, equation, solution.result, kept)
+
+
+def _outcome(
+    problem: Problem, equation: Equation, result: diffrax.RESULTS, kept: PyTree
+) -> Codes:
+    theirs = diffrax.RESULTS
     stalled = result == theirs.dt_min_reached
-    return kept, first_failure(
+    return first_failure(
         code_if(result == theirs.max_steps_reached, RESULTS.max_steps_reached),
         code_if((result != theirs.successful) & ~stalled, RESULTS.solver_failed),
         code_if(stalled | ~all_finite(kept), RESULTS.diverged),

@@ -21,6 +21,7 @@ from .runge_kutta import (
     Edges,
     Packed,
     add,
+    batch_axis,
     diffuse,
     even_edges,
     pack,
@@ -37,6 +38,11 @@ T = TypeVar("T")
 
 class FixedSteps(AbstractIntegrator):
     """Steps carry no mask: NaN and infinity survive them, and show at the end."""
+
+    def largest_chunk(self, dim: int) -> int:
+        # Enough paths for XLA to share out among its threads, and no more.
+        large = dim > 4 and jax.default_backend() == "cpu"
+        return 2**15 if large else super().largest_chunk(dim)
 
     def solve(
         self, problem: Problem, y0: Starts, ids: Ids, keep: Keep
@@ -80,7 +86,8 @@ def take_steps(
     if len(clock.elapsed) == 1:
         return start, y0
     assert schedule is not None
-    counts = schedule.counts
+    axis, counts = batch_axis(y0.shape[1]), schedule.counts
+    packed, states = jax.vmap(pack, out_axes=axis), jax.vmap(unpack, axis)
     taken = jnp.cumsum(counts) - counts
     padding = taken % schedule.group
 
@@ -90,7 +97,7 @@ def take_steps(
         marks = jnp.clip(first + jnp.arange(schedule.block + 1), 0, counts[k])
         times = edges(k, marks.astype(y0.dtype) / jnp.maximum(counts[k], 1))
         numbers = (taken[k] + marks).astype(jnp.uint32)
-        return _take_block(problem, batch, ids, times, numbers, schedule.group)
+        return _take_block(problem, batch, ids, times, numbers, schedule.group, axis)
 
     def interval(carry: PyTree, k: Array) -> tuple[PyTree, PyTree]:
         def advance(carry: PyTree, index: Array) -> PyTree:
@@ -100,17 +107,17 @@ def take_steps(
             return block(batch, k, index), plan.meter.step(meter, progress)
 
         carry = _repeat(advance, carry, padding[k] + counts[k], schedule, plan)
-        return carry, report(plan.stops.elapsed[k + 1], unpack(carry[0].y))
+        return carry, report(plan.stops.elapsed[k + 1], states(carry[0].y))
 
     drawn = problem.noise and problem.noise.for_step(ids, jnp.uint32(0))
-    lost = pack(jnp.zeros_like(y0)) if plan.compensated else None
-    carry = (_Batch(pack(y0), lost, drawn), plan.meter.init())
+    lost = packed(jnp.zeros_like(y0)) if plan.compensated else None
+    carry = (_Batch(packed(y0), lost, drawn), plan.meter.init())
     (batch, meter), later = jax.lax.scan(interval, carry, jnp.arange(len(counts)))
     plan.meter.close(meter)
     kept = jax.tree.map(
         lambda a, b: jnp.concatenate([a, jnp.moveaxis(b, 0, 1)], axis=1), start, later
     )
-    return plan.stops.reported(kept), unpack(batch.y)
+    return plan.stops.reported(kept), states(batch.y)
 
 
 def _take_block(
@@ -120,8 +127,9 @@ def _take_block(
     times: Float[Array, " edges"],
     numbers: UInt32[Array, " edges"],
     group: int,
+    axis: int,
 ) -> _Batch:
-    """The steps between `times`, with `group` of them to a pass over the batch."""
+    """The steps between `times`, `group` to a pass over the batch along `axis`."""
     system, solver, noise = problem.system, problem.plan.solver, problem.noise
     widths = jnp.diff(times)
     rows = jax.vmap(functools.partial(tabulate_stages, problem))(times[:-1], widths)
@@ -146,7 +154,7 @@ def _take_block(
     def advance(batch: _Batch, steps: _Steps) -> tuple[_Batch, None]:
         if for_block is not None:
             batch = batch._replace(drawn=for_block)
-        y, lost = jax.vmap(move, (0, 0, 1, 0, None))(*batch, ids, steps)
+        y, lost = jax.vmap(move, (axis, axis, 1, 0, None), axis)(*batch, ids, steps)
         return _Batch(y, lost, noise and noise.for_step(ids, steps.following[-1])), None
 
     groups = jax.tree.map(

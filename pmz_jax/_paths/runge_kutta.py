@@ -24,10 +24,15 @@ _MAX_COLUMNS = 4  # Beyond, columns lengthen the program more than they speed it
 
 
 def pack(x: Float[Array, "... state"]) -> Packed:
-    """Split a small state into columns, so that SIMD lanes run along the batch."""
+    """Split a small state into scalars, which XLA fuses better than rows."""
     if x.shape[-1] > _MAX_COLUMNS:
         return x
     return tuple(x[..., i] for i in range(x.shape[-1]))
+
+
+def batch_axis(dim: int) -> int:
+    """The batch goes last, along SIMD lanes and warps, unless one state fills them."""
+    return -1 if dim < 32 else 0
 
 
 def unpack(y: Packed) -> Float[Array, "... state"]:

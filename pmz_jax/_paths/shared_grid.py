@@ -36,7 +36,7 @@ from .tolerances import default_tolerances
 
 _STRIDE = 4  # Snapshots that a step of the coarsest grid crosses.
 _BUDGET = 32  # The most steps of the coarsest grid that count against `max_steps`.
-_GROUP = 1024  # Paths that are taken aside together, once few are left.
+_GROUP = 2**14  # The most paths that are solved together.
 
 Trajectories = Float[Array, "batch times state"]
 
@@ -113,49 +113,53 @@ def _solve_by_levels(
     problem: Problem, y0: Array
 ) -> tuple[Trajectories, Int[Array, " batch"]]:
     """Each path on the first grid that it passes, and that level, or -1 if none."""
-    clock, plan = problem.clock, problem.plan
-    steps = _coarsest_grid(problem)[0].sum().astype(y0.dtype)
+    steps, size = _coarsest_grid(problem)[0].sum().astype(y0.dtype), len(y0)
     # Steps that only land on reported times do not use up the budget.
-    top = jnp.log2(plan.max_steps / jnp.minimum(steps, _BUDGET))
-    top = jnp.maximum(top, 0)
+    top = jnp.maximum(jnp.log2(problem.plan.max_steps / jnp.minimum(steps, _BUDGET)), 0)
 
-    def refine_until(y0: Array, state: _Progress, allowed: int) -> _Progress:
+    def refine_until(state: _Progress, allowed: int, group: int) -> _Progress:
         """Refine until no more than `allowed` paths are pending."""
-
-        def refine(state: _Progress) -> _Progress:
-            ys, levels, pending, level = state
-            new, passed = _solve_on_grid(problem, y0, level)
-            levels = jnp.where(pending & passed, level, levels)
-            ys = where_rows(pending, new, ys)
-            return _Progress(ys, levels, pending & ~passed, level + 1)
-
         return jax.lax.while_loop(
             lambda state: (state.pending.sum() > allowed) & (state.level <= top),
-            refine,
+            lambda state: _refine(problem, y0, state, group),
             state,
         )
 
-    size = len(y0)
-    ys = jnp.full((size, len(clock.elapsed), y0.shape[1]), jnp.nan, y0.dtype)
+    ys = jnp.full((size, len(problem.clock.elapsed), y0.shape[1]), jnp.nan, y0.dtype)
     levels = jnp.full(size, -1, jnp.int32)
     state = _Progress(ys, levels, jnp.isfinite(y0).all(1), jnp.int32(0))
-    if size <= 8 * _GROUP:
-        return refine_until(y0, state, 0)[:2]
-    ys, levels, pending, level = refine_until(y0, state, size // 8)
+    # Each size of group is a copy of the step to compile. A large batch repays two.
+    if size <= 16 * _GROUP:
+        return refine_until(state, 0, _GROUP)[:2]
+    return refine_until(refine_until(state, size // 8, size), 0, _GROUP // 16)[:2]
 
-    def finish_group(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        ys, levels, pending = state
-        (rows,) = jnp.nonzero(pending, size=_GROUP, fill_value=size)
-        start = _Progress(ys[rows], levels[rows], rows < size, level)
-        group = refine_until(y0[rows], start, 0)
-        return (
-            ys.at[rows].set(group.ys, mode="drop"),
-            levels.at[rows].set(group.levels, mode="drop"),
-            pending.at[rows].set(False, mode="drop"),
-        )
 
-    state = (ys, levels, pending)
-    return jax.lax.while_loop(lambda state: state[2].any(), finish_group, state)[:2]
+def _refine(problem: Problem, y0: Array, state: _Progress, most: int) -> _Progress:
+    """Try the pending paths on the next grid, at `most` so many at a time."""
+    ys, levels, pending, level = state
+    groups = -(-len(y0) // most)
+    if groups == 1:
+        new, passed = _solve_on_grid(problem, y0, level)
+        ys, passed = where_rows(pending, new, ys), pending & passed
+    else:
+        size = -(-len(y0) // groups)
+        order = _rows_of(pending, groups * size)
+
+        def solve(k: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            rows = jax.lax.dynamic_slice_in_dim(order, k * size, size)
+            new = _solve_on_grid(problem, y0[rows], level)
+            return jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), found, new)
+
+        needed, none = -(-pending.sum() // size), jnp.zeros_like(pending)
+        ys, passed = jax.lax.fori_loop(0, needed, solve, (ys, none))
+    return _Progress(ys, jnp.where(passed, level, levels), pending & ~passed, level + 1)
+
+
+def _rows_of(marked: Bool[Array, " batch"], size: int) -> Int[Array, " size"]:
+    """`jnp.nonzero`, padded with a row that does not exist, in half its time."""
+    places = jnp.where(marked, jnp.cumsum(marked, dtype=jnp.int32) - 1, size)
+    rows = jnp.arange(len(marked), dtype=jnp.int32)
+    return jnp.full(size, len(marked), jnp.int32).at[places].set(rows, mode="drop")
 
 
 class SharedGrids(AbstractIntegrator):
