@@ -1,29 +1,46 @@
 site_name: pmz_jax
 theme:
-  name: material
   font: false
+  features: [content.code.copy, navigation.footer, navigation.sections]
 nav:
   - index.md
-  - solving.md
-  - laws.md
-  - choosing.md
-  - trust.md
-  - forecasts.md
-  - densities.md
-  - rare.md
-  - recordings.md
-  - names.md
-  - gradients.md
-  - inverse.md
-  - scale.md
-  - files.md
-  - method.md
-  - paper.md
-  - benchmarks.md
-  - architecture.md
-  - api.md
+  - tutorial.md
+  - Questions:
+      - trust.md
+      - forecasts.md
+      - densities.md
+      - rare.md
+      - recordings.md
+  - Guides:
+      - names.md
+      - laws.md
+      - solving.md
+      - choosing.md
+      - gradients.md
+      - inverse.md
+      - scale.md
+      - files.md
+  - Notebooks:
+      - Linear ODE: notebooks/1_linear_ode.md
+      - Cubic network: notebooks/2_cubic_network.md
+      - Linear SDE: notebooks/3_linear_sde.md
+      - Fitting by gradient: notebooks/4_fit_by_gradient.md
+      - Heston to local volatility: notebooks/5_heston.md
+      - Rare events: notebooks/6_rare_events.md
+      - A recording with memory: notebooks/7_recording.md
+  - Background:
+      - method.md
+      - paper.md
+      - benchmarks.md
+      - glossary.md
+      - architecture.md
+      - api.md
 markdown_extensions:
   - tables
+  - toc:
+      permalink: true
+  - pymdownx.arithmatex:
+      generic: true
   - pymdownx.highlight
   - pymdownx.superfences
 plugins:
@@ -42,6 +59,8 @@ plugins:
               - "!^(measured|shape_for|extent|quantile_map|has_domain|strays|has_exact_paths|exact_paths|table|recipe)$"
               - "!^(tail_function|jumps_since|drowns_increments|rate_time|node_request|has_snapshots|snapshots_since|check_times|status)$"
               - "!^(labelled|increasing|with_names|variable_shapes|on_circles|circles|fit_frame|hidden|with_hidden|longest_step|frames|shares_times)$"
+            docstring_section_style: list
+            separate_signature: true
             heading_level: 3
             members_order: source
             merge_init_into_class: true

@@ -10,6 +10,9 @@ from pathlib import Path
 import jax
 
 NAMES = [
+    "questions",
+    "first_call",
+    "full_model",
     "online",
     "offline",
     "routes",

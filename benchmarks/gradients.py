@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import pmz_jax as pmz
 
@@ -37,7 +38,28 @@ def _ratio(name: str, noise: float | None, method: Any, **options: Any) -> list[
     ]
 
 
+def _many_laws() -> None:
+    system, law = pmz.examples.ring(10)
+
+    def reduced(mean: Any) -> pmz.Surrogate:
+        return pmz.reduce(system, pmz.Normal(mean, factor=law.factor), 0, [0, 1])
+
+    means = law.mean() + np.linspace(0, 0.2, 256)[:, None]
+    loop = timed(lambda: [reduced(mean) for mean in means[:8]], 1)
+    batched = jax.jit(jax.vmap(reduced))
+    batch = timed(lambda: batched(means), 1)
+    each = [loop.warm / 8, batch.warm / 256]
+    table(
+        ["A ring of ten, for each initial law", "ms", "Lead", "Compiling, s"],
+        [
+            ["`reduce` in a loop", 1e3 * each[0], 1, loop.compiling],
+            ["256 under `vmap`", 1e3 * each[1], each[0] / each[1], batch.compiling],
+        ],
+    )
+
+
 def run(out: Path) -> None:
+    _many_laws()
     table(
         ["Default fit: first call, s", "Warm, s", "Largest W1"],
         [in_fresh_process(fit)[0]],

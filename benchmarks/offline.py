@@ -95,5 +95,8 @@ def run(out: Path) -> None:
         ],
         rows,
     )
-    table(["`import diffrax`, s", "`import pmz_jax` adds, s"], [_import_seconds()])
-    table(["The demo, start to finish, s"], [[_demo_seconds()]])
+    base, added = _import_seconds()
+    print(
+        f"`import diffrax` takes {base:.1f} s, and `import pmz_jax` adds {added:.1f} s."
+    )
+    print(f"The demo takes {_demo_seconds():.0f} s.")

@@ -5,8 +5,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import diffrax
 import jax
 import jax.numpy as jnp
+import jax.random as jr
+import lineax
 import numpy as np
 from scipy import stats
 
@@ -122,6 +125,31 @@ def _rows(name: str, case: Case) -> list[list[Any]]:
     return rows
 
 
+def _steps(name: str, case: Case, periods: Any = None) -> list[Any]:
+    """Euler steps of the surrogate, against those of the recorded model in diffrax."""
+    xs = case.record()[:200_000]
+    flow = pmz.from_paths(case.step * np.arange(len(xs)), xs[None], periods=periods)
+    surrogate = pmz.project(flow, 0, stationary=True, **case.options)
+    ours = timed(lambda: pmz.simulate(surrogate, xs, [0, 4], dt=0.02, key=KEY).ys, 3)
+    noise, dim = lineax.DiagonalLinearOperator(jnp.array(case.noise)), len(case.noise)
+
+    def one(key: Any) -> Any:
+        terms = diffrax.MultiTerm(
+            diffrax.ODETerm(lambda t, x, args: jnp.asarray(case.drift(x))),
+            diffrax.ControlTerm(
+                lambda *_: noise, diffrax.UnsafeBrownianPath((dim,), key)
+            ),
+        )
+        steps = (diffrax.Euler(), 0, 4, 0.02, jnp.ones(dim))
+        return diffrax.diffeqsolve(terms, *steps, adjoint=diffrax.ForwardMode()).ys
+
+    solve, cost = jax.jit(jax.vmap(one)), ours.warm / len(xs)
+    peer = min(
+        timed(lambda n=n: solve(jr.split(KEY, n)), 2).warm / n for n in (256, 4096)
+    )
+    return [name, 1e9 * cost / 200, peer / cost, ours.compiling]
+
+
 def run(out: Path) -> None:
     with warnings.catch_warnings(action="always"):
         table(
@@ -136,3 +164,11 @@ def run(out: Path) -> None:
             ],
             (row for name, case in CASES.items() for row in _rows(name, case)),
         )
+    angle = Case(lambda x: -jnp.sin(x), [1.0], 1, 0.01, 5, {"basis": pmz.Splines(16)})
+    table(
+        ["Surrogate", "ns per path and step", "Lead over diffrax", "Compiling, s"],
+        [
+            _steps("An angle, `Splines(16)`", angle, [(-np.pi, np.pi)]),
+            _steps("Hidden forcing, `memory=3`", CASES["Hidden forcing"]),
+        ],
+    )

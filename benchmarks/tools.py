@@ -64,14 +64,11 @@ def peak_memory() -> float:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Two digits of each number, since timings repeat no better."""
     print("| " + " | ".join(header) + " |\n|" + "---|" * len(header))
     for row in rows:
         cells = (
-            f"{x:,.0f}"
-            if isinstance(x, float) and x >= 100
-            else f"{x:.3g}"
-            if isinstance(x, float)
-            else str(x)
+            f"{float(f'{x:.2g}'):,.10g}" if isinstance(x, float) else str(x)
             for x in row
         )
         print("| " + " | ".join(cells) + " |", flush=True)

@@ -1,10 +1,5 @@
 """Closed forms for `dx = B x dt + noise dW` from a normal law.
 
-The functions share their arguments: the `matrix` B; a `Normal` `law`, which holds at
-`ts[0]`; the `resolved` indices r; their start `y0`, of shape `(m,)` or `(batch, m)`;
-and a constant `noise`, as for `SDE`. Results over time are shaped like the `ys` of
-`simulate`.
-
 With mean m, covariance Σ and `C = Σ[:, r] Σ[r, r]⁻¹`, the surrogate's drift is
 `B[r] m + Q (y - m[r])`, where `Q = B[r] C`.
 """
@@ -180,7 +175,16 @@ def _slopes(model: _Model, elapsed: Array) -> tuple[Array, Array]:
 def moments(
     matrix: Data, law: Law, ts: Data, *, noise: Data | None = None
 ) -> tuple[Float[Array, "times state"], Float[Array, "times state state"]]:
-    """The mean `(T, N)` and the covariance `(T, N, N)` of the full state.
+    """The mean and the covariance of the full state.
+
+    Args:
+        matrix: B, of shape `(N, N)`.
+        law: The normal law of the start.
+        ts: Where to report. The law holds at the first.
+        noise: A constant diffusion, as for `SDE`.
+
+    Returns:
+        The mean `(T, N)` and the covariance `(T, N, N)`.
 
     Example:
         ```python
@@ -196,7 +200,25 @@ def moments(
 def conditional_mean(
     matrix: Data, law: Law, resolved: Variables, y0: Data, ts: Data
 ) -> _Series:
-    """`E[resolved at t | resolved = y0 at the start]`. Noise does not change it."""
+    """`E[resolved at t | resolved = y0 at the start]`. Noise does not change it.
+
+    Args:
+        matrix: B, of shape `(N, N)`.
+        law: The normal law of the start.
+        resolved: The resolved variables r, by index or by name.
+        y0: Their start, `(m,)` or `(batch, m)`.
+        ts: Where to report. The law holds at the first.
+
+    Returns:
+        An array shaped like the `ys` of `simulate`.
+
+    Example:
+        ```python
+        model = [[-1, 1], [0, -1]], pmz.Normal([0, 0], 1), 0
+        mean = pmz.linear.conditional_mean(*model, [2], [0, 1])
+        assert jnp.allclose(mean[-1], 2 / jnp.e, rtol=1e-4)
+        ```
+    """
     model = _read(matrix, law, resolved, None)
     mean, _, slope = _truth(model, _elapsed(model, ts))
     return _affine(model, y0, mean[:, model.r], slope)
@@ -217,7 +239,25 @@ def surrogate(
     noise: Data | None = None,
     t0: Data = 0,
 ) -> AbstractSystem:
-    """The exact surrogate as a system, for a `law` that holds at `t0`."""
+    """The exact surrogate as a system, for a `law` that holds at `t0`.
+
+    Args:
+        matrix: B, of shape `(N, N)`.
+        law: The normal law of the start.
+        resolved: The resolved variables r, by index or by name.
+        noise: A constant diffusion, as for `SDE`.
+        t0: The time at which `law` holds.
+
+    Returns:
+        An `ODE`, or with `noise` an `SDE`.
+
+    Example:
+        ```python
+        model = [[-1, 1], [0, -1]], pmz.Normal([0, 0], 1), 0
+        drift = pmz.linear.surrogate(*model).drift(1.0, [2.0])
+        assert jnp.allclose(drift, -1, atol=1e-4)
+        ```
+    """
     model = _read(matrix, law, resolved, noise)
     args = (model, as_array("t0", t0, law.dtype))
     if noise is None:
@@ -236,7 +276,26 @@ def surrogate_mean(
     *,
     noise: Data | None = None,
 ) -> _Series:
-    """The path of the exact surrogate from `y0`; under noise, its mean."""
+    """The path of the exact surrogate from `y0`; under noise, its mean.
+
+    Args:
+        matrix: B, of shape `(N, N)`.
+        law: The normal law of the start.
+        resolved: The resolved variables r, by index or by name.
+        y0: Their start, `(m,)` or `(batch, m)`.
+        ts: Where to report. The law holds at the first.
+        noise: A constant diffusion, as for `SDE`.
+
+    Returns:
+        An array shaped like the `ys` of `simulate`.
+
+    Example:
+        ```python
+        model = [[-1, 1], [0, -1]], pmz.Normal([0, 0], 1), 0
+        path = pmz.linear.surrogate_mean(*model, [2], [0, 1])
+        assert jnp.allclose(path[-1], 8**0.5 / jnp.e, rtol=1e-3)
+        ```
+    """
     model = _read(matrix, law, resolved, noise)
     elapsed = _elapsed(model, ts, noise)
     return _affine(
@@ -257,6 +316,24 @@ def error(
 
     That is `e(t) = -∫ Φ(t, s) F(s) ds`, where Φ propagates the surrogate and F is the
     mean of the residual force given the start.
+
+    Args:
+        matrix: B, of shape `(N, N)`.
+        law: The normal law of the start.
+        resolved: The resolved variables r, by index or by name.
+        y0: Their start, `(m,)` or `(batch, m)`.
+        ts: Where to report. The law holds at the first.
+        noise: A constant diffusion, as for `SDE`.
+
+    Returns:
+        An array shaped like the `ys` of `simulate`.
+
+    Example:
+        ```python
+        model = [[-1, 1], [0, -1]], pmz.Normal([0, 0], 1), 0
+        bias = pmz.linear.error(*model, [2], [0, 1])
+        assert jnp.allclose(bias[-1], (8**0.5 - 2) / jnp.e, rtol=1e-3)
+        ```
     """
     model = _read(matrix, law, resolved, noise)
     return _affine(model, y0, 0.0, _slopes(model, _elapsed(model, ts, noise))[1])
@@ -278,7 +355,24 @@ def force_rate(
     *,
     noise: Data | None = None,
 ) -> Float[Array, "*batch m"]:
-    """`F′(0) = B[r] (B C - Ċ - C B[r] C) (y0 - m[r])`, which corrects the paper's."""
+    """`F′(0) = B[r] (B C - Ċ - C B[r] C) (y0 - m[r])`, which corrects the paper's.
+
+    Args:
+        matrix: B, of shape `(N, N)`.
+        law: The normal law of the start.
+        resolved: The resolved variables r, by index or by name.
+        y0: Their start, `(m,)` or `(batch, m)`.
+        noise: A constant diffusion, as for `SDE`.
+
+    Returns:
+        An array shaped like `y0`.
+
+    Example:
+        ```python
+        model = [[-1, 1], [0, -1]], pmz.Normal([0, 0], 1), 0
+        assert jnp.allclose(pmz.linear.force_rate(*model, [2]), -2, rtol=1e-4)
+        ```
+    """
     model = _read(matrix, law, resolved, noise)
     return _affine(model, y0, 0.0, _force_slope(model))[..., 0, :]
 
@@ -292,7 +386,26 @@ def short_time_error(
     *,
     noise: Data | None = None,
 ) -> _Series:
-    """The leading term of `error`, `-t² F′(0) / 2`."""
+    """The leading term of `error`, `-t² F′(0) / 2`.
+
+    Args:
+        matrix: B, of shape `(N, N)`.
+        law: The normal law of the start.
+        resolved: The resolved variables r, by index or by name.
+        y0: Their start, `(m,)` or `(batch, m)`.
+        ts: Where to report. The law holds at the first.
+        noise: A constant diffusion, as for `SDE`.
+
+    Returns:
+        An array shaped like the `ys` of `simulate`.
+
+    Example:
+        ```python
+        model = [[-1, 1], [0, -1]], pmz.Normal([0, 0], 1), 0
+        bias = pmz.linear.short_time_error(*model, [2], [0, 0.1])
+        assert jnp.allclose(bias[-1], 0.01, rtol=1e-3)
+        ```
+    """
     model = _read(matrix, law, resolved, noise)
     squares = _elapsed(model, ts, noise)[:, None, None] ** 2
     return _affine(model, y0, 0.0, -squares / 2 * _force_slope(model))
@@ -312,7 +425,25 @@ def _frozen(model: _Model, elapsed: Array) -> tuple[Array, Array]:
 def optimal_prediction(
     matrix: Data, law: Law, resolved: Variables, y0: Data, ts: Data
 ) -> _Series:
-    """The path of first-order optimal prediction; under noise, its mean."""
+    """The path of first-order optimal prediction; under noise, its mean.
+
+    Args:
+        matrix: B, of shape `(N, N)`.
+        law: The normal law of the start.
+        resolved: The resolved variables r, by index or by name.
+        y0: Their start, `(m,)` or `(batch, m)`.
+        ts: Where to report. The law holds at the first.
+
+    Returns:
+        An array shaped like the `ys` of `simulate`.
+
+    Example:
+        ```python
+        model = [[-1, 1], [0, -1]], pmz.Normal([0, 0], 1), 0
+        path = pmz.linear.optimal_prediction(*model, [2], [0, 1])
+        assert jnp.allclose(path[-1], 2 / jnp.e, rtol=1e-4)
+        ```
+    """
     model = _read(matrix, law, resolved, None)
     return _affine(model, y0, *_frozen(model, _elapsed(model, ts)))
 
@@ -351,6 +482,24 @@ def two_time_error(
     """The Wasserstein-2 error of the surrogate's joint law at the start and at `t`.
 
     With `y0`, it is the error of the law at `t` given that start.
+
+    Args:
+        matrix: B, of shape `(N, N)`.
+        law: The normal law of the start.
+        resolved: The resolved variables r, by index or by name.
+        ts: Where to report. The law holds at the first.
+        y0: Their start, `(m,)` or `(batch, m)`.
+        noise: A constant diffusion, as for `SDE`.
+
+    Returns:
+        The distance at each time, with the batch of `y0` in front.
+
+    Example:
+        ```python
+        model = [[-1, 1], [0, -1]], pmz.Normal([0, 0], 1), 0
+        gap = pmz.linear.two_time_error(*model, [0, 1], y0=[0])
+        assert jnp.allclose(gap[-1], 1 / jnp.e, rtol=1e-3)
+        ```
     """
     model = _read(matrix, law, resolved, noise)
     elapsed = _elapsed(model, ts, noise)

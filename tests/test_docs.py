@@ -1,20 +1,25 @@
 """Every example in the README, the manual and the docstrings runs."""
 
 import ast
+import inspect
 import re
 import textwrap
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import matplotlib.pyplot as plt
 import pytest
 
 import pmz_jax as pmz
+from docs import build as manual
 from tests.helpers import ROOT
+
+LONG = ("inverse", "recordings")  # Pages that run for longer than they compile.
 
 
 def blocks(text):
-    return [textwrap.dedent(b) for b in re.findall(r"```python\n(.*?)```", text, re.S)]
+    return [textwrap.dedent(b) for b in manual.EXAMPLE.findall(text)]
 
 
 def docstring_examples():
@@ -25,12 +30,6 @@ def docstring_examples():
                     yield pytest.param(code, id=node.name)
 
 
-PAGES = {
-    path.name: blocks(path.read_text(encoding="utf-8"))
-    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-}
-
-
 @pytest.fixture(autouse=True)
 def as_a_new_user(tmp_path, monkeypatch, float32):
     monkeypatch.chdir(tmp_path)
@@ -38,21 +37,45 @@ def as_a_new_user(tmp_path, monkeypatch, float32):
         yield
 
 
+@pytest.fixture(scope="module")
+def work(tmp_path_factory):
+    return tmp_path_factory.mktemp("manual")
+
+
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(name, marks=pytest.mark.optimised if name == "inverse.md" else ())
-        for name, found in PAGES.items()
-        if found
+        pytest.param(p, id=p.name, marks=[pytest.mark.optimised] * (p.stem in LONG))
+        for p in manual.PAGES
     ],
 )
-def test_page(page):
-    exec(compile("\n".join(PAGES[page]), page, "exec"), {"__name__": "page"})
+def test_page(page, work):
+    manual.render(page, work)
+
+
+@pytest.mark.slow
+def test_the_site_builds(work):
+    for page in manual.PAGES:
+        if not (work / "docs" / page.name).exists():
+            manual.render(page, work)
+    site = manual.build(work)
+    tutorial, method, api = (
+        (site / name / "index.html").read_text(encoding="utf-8")
+        for name in ("tutorial", "method", "api")
+    )
+    assert "Surrogate ODE for I" in tutorial and "<img" in tutorial
+    assert "<math" in method and "arithmatex" not in method + api
+    assert 'id="pmz_jax.linear.error"' in api
+
+
+def test_the_readme():
+    exec("\n".join(blocks((ROOT / "README.md").read_text(encoding="utf-8"))), {})
 
 
 @pytest.mark.parametrize("code", list(docstring_examples()))
 def test_docstring(code):
     exec(code, {"pmz": pmz, "jnp": jnp, "jr": jr})
+    plt.close("all")
 
 
 def test_the_reference_lists_every_public_name():
@@ -60,3 +83,14 @@ def test_the_reference_lists_every_public_name():
         r"::: pmz_jax\.(\w+)", (ROOT / "docs/api.md").read_text(encoding="utf-8")
     )
     assert set(listed) == {name for name in vars(pmz) if not name.startswith("_")}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    "module", [pmz, pmz.linear, pmz.plot], ids=lambda m: m.__name__
+)
+def test_functions_document_their_arguments_and_results(module):
+    for name in getattr(module, "__all__", vars(module)):
+        if inspect.isfunction(fn := getattr(module, name)):
+            words = [*inspect.signature(fn).parameters, "Returns", "Example"]
+            assert [w for w in words if f"{w}:" not in fn.__doc__] == [], name

@@ -14,9 +14,10 @@ def figures(notebook):
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem
 )
-def test_notebook_runs_at_a_reduced_size(path, monkeypatch):
-    monkeypatch.setenv("PMZ_QUICK", "1")
+def test_notebook_runs_at_a_reduced_size(path):
     notebook = nbformat.read(path, 4)
     stored = figures(notebook)
+    for cell in notebook.cells:
+        cell.source += "\n" + cell.metadata.get("quick", "")
     NotebookClient(notebook, timeout=600).execute()
     assert figures(notebook) == stored > 0

@@ -72,7 +72,11 @@ def test_a_recording():
     }
     for draw, truth in curves.items():
         ax = draw(report, ax=Figure().subplots())
-        x, y = ax.lines[-1].get_data()
+        if ax.lines:
+            x, y = ax.lines[-1].get_data()
+        else:
+            y, edges, _ = ax.patches[-1].get_data()
+            x = (edges[1:] + edges[:-1]) / 2
         close(y[np.abs(x) < 1], truth(x[np.abs(x) < 1]), 0.2)
         assert "x" in ax.get_xlabel() + ax.get_ylabel()
 

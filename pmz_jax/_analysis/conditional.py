@@ -158,6 +158,10 @@ def conditional_mean(
         throw: Whether a failed path raises.
         **options: See `SolverOptions`.
 
+    Returns:
+        An `Estimate`, whose `value` and `stderr` are shaped like the `ys` of
+        `simulate`.
+
     Example:
         ```python
         system, law = pmz.examples.linear()
@@ -297,6 +301,17 @@ def binned_mean(
         throw: Whether an empty bin or a failed path raises. If not, an empty bin has
             a NaN `value`, and its `result` says so.
         **options: See `SolverOptions`.
+
+    Returns:
+        An `Estimate`, whose `value` and `stderr` are shaped like the `ys` of
+        `simulate`.
+
+    Example:
+        ```python
+        decay, law = pmz.ODE(lambda t, x, args: -x), pmz.Normal(0, 1)
+        mean = pmz.binned_mean(decay, law, 0, [1], [0, 1], key=jr.key(0), dt=0.1)
+        assert jnp.allclose(mean.value[-1], 1 / jnp.e, atol=0.01)
+        ```
     """
     system, asked, clock = read_conditioning(system, law, resolved, y0, ts)
     widths = as_array("width", width, asked.law.dtype)

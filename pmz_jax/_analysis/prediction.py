@@ -98,6 +98,9 @@ def optimal_prediction(
         resolved: As for `project`.
         basis: As for `project`.
 
+    Returns:
+        A system for the resolved variables, which `simulate` takes.
+
     Example:
         ```python
         baseline = pmz.optimal_prediction(*pmz.examples.linear(), 0)

@@ -77,16 +77,24 @@ def residuals(
         x: Full states: `(..., N)` at one time, or `(..., T, N)` along paths.
             Or `Paths`, or a dict by name, in the order of the surrogate's start.
         observable: The function that the surrogate resolves, if it is of one.
+
+    Returns:
+        `Residuals`, with the leading axes of the states.
+
+    Example:
+        ```python
+        system = pmz.ODE(lambda t, x, args: [x[1] - x[0], -x[1]])
+        flow = pmz.evolve(system, pmz.Normal([0, 0], [[1, 0.5], [0.5, 1]]), [0, 1])
+        left = pmz.residuals(system, pmz.project(flow, 0), 0, [2, 3])
+        assert jnp.allclose(left.force, 3 - 0.5 * 2, atol=1e-3)
+        ```
     """
     check_system(system)
     naming = Naming(x.labels if isinstance(x, Paths) else frame_labels(x))
     if isinstance(x, Mapping):
-        shapes = {
-            name: shape_of_data(value)[
-                len(min(map(shape_of_data, x.values()), key=len)) :
-            ]
-            for name, value in x.items()
-        }
+        # The axes that every value has are those of paths and times.
+        shared = min(len(shape_of_data(value)) for value in x.values())
+        shapes = {name: shape_of_data(value)[shared:] for name, value in x.items()}
         naming, x = Naming(labels_for("x", shapes), True), join_values("x", x, shapes)
     x = x.ys if isinstance(x, Paths) else x
     states = jnp.atleast_1d(as_array("x", x, float_dtype(x, default=surrogate.dtype)))

@@ -35,6 +35,13 @@ def save(path: str | os.PathLike[str], obj: Saved) -> None:
     An interrupted save leaves the old file whole. A flow is saved without its
     system, which is code.
 
+    Args:
+        path: The file to write. No suffix is added.
+        obj: A law, a flow, a surrogate or a forecast.
+
+    Returns:
+        Nothing.
+
     Example:
         ```python
         pmz.save("start.npz", pmz.Normal(1, 4))
@@ -66,6 +73,15 @@ def load(path: str | os.PathLike[str], system: AbstractSystem | None = None) -> 
         path: The file.
         system: For a flow, the model that it came from. A flow needs it to be
             projected, but not for its statistics.
+
+    Returns:
+        The law, flow, surrogate or forecast that was saved.
+
+    Example:
+        ```python
+        pmz.save("law.npz", pmz.Normal(1, 4))
+        assert pmz.load("law.npz").std() == 2
+        ```
     """
     name = _read_path(path)
     tree, arrays = container.read(name)

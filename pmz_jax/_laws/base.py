@@ -70,6 +70,10 @@ class AbstractLaw(eqx.Module):
 
     _labels: Labels = eqx.field(static=True, default=None, kw_only=True, repr=False)
 
+    def __check_init__(self) -> None:
+        # If a constructor left it unset, equal laws could differ in structure.
+        object.__setattr__(self, "_labels", self._labels)
+
     @property
     def labels(self) -> Labels:
         """The name of each entry of the state, such as `x[0]` for part of a vector."""

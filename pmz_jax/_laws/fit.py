@@ -107,6 +107,9 @@ def fit_chaos(
         throw: Whether a fit that gives NaN raises.
         progress_meter: For example `diffrax.TqdmProgressMeter()`.
 
+    Returns:
+        A `Fit`, with the `law` and its `error`.
+
     Example:
         ```python
         fit = pmz.fit_chaos(pmz.Gamma(4, 1), 3, key=jr.key(0), steps=50)

@@ -19,7 +19,7 @@ from .._base.results import RESULTS, Codes, all_finite, code_if, first_failure
 from .._base.transforms import where_rows
 from .controllers import Adaptive
 from .noise import Ids
-from .problem import AbstractIntegrator, Keep, Problem, Starts
+from .problem import AbstractIntegrator, Keep, Problem, Starts, cache_chunk
 from .runge_kutta import batch_axis, used_stages
 from .solver_time import solver_time
 from .tolerances import state_scale, step_limits
@@ -51,8 +51,7 @@ class AdaptiveBatch(AbstractIntegrator):
     """Each path takes its own steps of `Tsit5`. It has no derivatives and no jumps."""
 
     def largest_chunk(self, dim: int) -> int:
-        on_cpu = jax.default_backend() == "cpu"
-        return max(256, _CACHE_CHUNK // dim) if on_cpu else super().largest_chunk(dim)
+        return cache_chunk(_CACHE_CHUNK, dim)
 
     def solve(
         self, problem: Problem, y0: Starts, ids: Ids, keep: Keep

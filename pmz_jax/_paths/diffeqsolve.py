@@ -22,7 +22,7 @@ from .controllers import Adaptive, Scheduled, landing_on, shifted
 from .ito import Diffusion, sde_fields
 from .noise import Ids
 from .plan import Plan, is_implicit, unwrapped
-from .problem import AbstractIntegrator, Keep, Problem, Starts, whole_state
+from .problem import AbstractIntegrator, Keep, Problem, Starts, cache_chunk, whole_state
 from .solver_time import SolverTime, solver_time
 from .solvers import StepAware, with_tolerances
 from .tolerances import Field, StepLimits, default_tolerances, state_scale, step_limits
@@ -35,8 +35,7 @@ class Diffeqsolve(AbstractIntegrator):
 
     def largest_chunk(self, dim: int) -> int:
         # Its many buffers must fit the cache, or a step costs three times as much.
-        on_cpu = jax.default_backend() == "cpu"
-        return max(256, _CACHE_CHUNK // dim) if on_cpu else super().largest_chunk(dim)
+        return cache_chunk(_CACHE_CHUNK, dim)
 
     def solve(
         self, problem: Problem, y0: Starts, ids: Ids, keep: Keep

@@ -60,6 +60,11 @@ def histogram(
 
     Returns:
         The axes.
+
+    Example:
+        ```py
+        pmz.plot.histogram(pmz.diagnose(flow, surrogate, key=key))
+        ```
     """
     (index, name), ax = _read(report, variable), axes_for(ax)
     samples = np.asarray(report.samples[..., index])
@@ -83,6 +88,11 @@ def free_energy(
 
     Returns:
         The axes.
+
+    Example:
+        ```py
+        pmz.plot.free_energy(pmz.diagnose(flow, surrogate, key=key))
+        ```
     """
     (index, name), ax = _read(report, variable), axes_for(ax)
     samples = np.asarray(report.samples[..., index])
@@ -106,6 +116,11 @@ def diffusion(
 
     Returns:
         The axes.
+
+    Example:
+        ```py
+        pmz.plot.diffusion(pmz.diagnose(flow, surrogate, key=key))
+        ```
     """
     (index, name), ax = _read(report, variable), axes_for(ax)
     x, values = (
@@ -131,6 +146,11 @@ def autocorrelation(
 
     Returns:
         The axes.
+
+    Example:
+        ```py
+        pmz.plot.autocorrelation(pmz.diagnose(flow, surrogate, key=key))
+        ```
     """
     (index, name), ax = _read(report, variable), axes_for(ax)
     curves, band = (
@@ -163,6 +183,11 @@ def timescales(
 
     Returns:
         The axes.
+
+    Example:
+        ```py
+        pmz.plot.timescales(pmz.diagnose(flow, surrogate, key=key))
+        ```
     """
     (index, name), ax = _read(report, variable), axes_for(ax)
     for times, source, style in zip(

@@ -55,6 +55,21 @@ def paths(
     """The median of a batch, its 50 % and 90 % bands, and `show` of the paths.
 
     Failed paths are left out, and the legend says how many.
+
+    Args:
+        paths: From `simulate` or `sample`.
+        variable: An index or a name.
+        ax: The axes to draw on.
+        label: The text in the legend.
+        show: How many single paths to draw.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```py
+        pmz.plot.paths(pmz.simulate(system, starts, ts))
+        ```
     """
     check_type("paths", paths, Paths, "the result of `simulate`")
     index = as_variable("variable", variable, paths.ys.shape[-1], paths.labels)
@@ -89,6 +104,20 @@ def marginals(
 
     A recording of a few long runs has no law at each time. By default it shows the
     histogram of all frames, and of each quarter of them.
+
+    Args:
+        flow: From `evolve`, `from_paths` or `from_file`.
+        variable: An index or a name.
+        ts: The times to show.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```py
+        pmz.plot.marginals(pmz.evolve(system, law, ts), ts=[0, 1])
+        ```
     """
     check_flow(flow)
     index = as_variable("variable", variable, flow.dim, flow.labels)
@@ -129,6 +158,21 @@ def density(
     """The joint density of two variables, or the density of one.
 
     Contours enclose 25, 50, 75 and 95 % of the mass. `style` goes to `Axes.plot`.
+
+    Args:
+        law: A law.
+        variables: One or two, by index or by name.
+        ax: The axes to draw on.
+        label: The text in the legend.
+        **style: Colours and line styles.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        pmz.plot.density(pmz.Normal([0, 0], [[1, 0.5], [0.5, 1]]))
+        ```
     """
     law = as_law(law)
     indices = as_variables("variables", variables, law.dim, law.labels)
@@ -183,6 +227,22 @@ def closure(
     It is drawn at the flow's stored time nearest to `t`, or the last for `None`. A
     stationary surrogate of a recording is drawn beside the mean increments. With
     several resolved variables, its values at the nodes are drawn as points.
+
+    Args:
+        flow: From `evolve`, `from_paths` or `from_file`.
+        surrogate: A projection of `flow`.
+        t: The time to show.
+        variable: An index or a name.
+        observable: The function that was resolved, if it was one.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```py
+        pmz.plot.closure(flow, pmz.project(flow, 0), 0.5)
+        ```
     """
     check_flow(flow)
     found = observable_of(
@@ -219,6 +279,18 @@ def report(report: Report | RecordingReport, *, ax: "Axes | None" = None) -> "Ax
     """The unexplained share and the marginal error of a report, over time.
 
     For a recording, it is the `autocorrelation` of the variable that is furthest off.
+
+    Args:
+        report: From `diagnose`.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```py
+        pmz.plot.report(pmz.diagnose(flow, surrogate, key=key))
+        ```
     """
     if isinstance(report, RecordingReport):
         gaps = np.abs(np.diff(report.autocorrelations, axis=0)).max((0, 1))
@@ -254,6 +326,14 @@ def forecast(
         variable: Which entry of the forecast's `f`, and of the surrogate.
         key: Drives a noisy surrogate. A fixed one by default.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```py
+        pmz.plot.forecast(pmz.forecast(system, law, 0, ts), [[-2], [2]])
+        ```
     """
     check_type("forecast", forecast, Forecast, "the result of `forecast`")
     starts, _ = read_starts(
@@ -289,7 +369,20 @@ def forecast(
 
 
 def equilibrium(equilibrium: Equilibrium, *, ax: "Axes | None" = None) -> "Axes":
-    """The stationary density, with the slowest time scale in its label."""
+    """The stationary density, with the slowest time scale in its label.
+
+    Args:
+        equilibrium: From `equilibrium`.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```py
+        pmz.plot.equilibrium(pmz.equilibrium(system))
+        ```
+    """
     check_type("equilibrium", equilibrium, Equilibrium, "the result of `equilibrium`")
     label = f"equilibrium, reached in a time of {equilibrium.timescales[0]:.3g}"
     return density(equilibrium.law, range(equilibrium.law.dim), ax=ax, label=label)
@@ -301,6 +394,19 @@ def probability(
     """The tail curve, with a band of two standard errors.
 
     For the paths that lead to the event, call `paths(probability.paths)`.
+
+    Args:
+        probability: From `probability`, for several thresholds.
+        ax: The axes to draw on.
+        label: The text in the legend.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```py
+        pmz.plot.probability(pmz.probability(system, law, 0, [3, 4], ts, key=key))
+        ```
     """
     check_type("probability", probability, Probability, "the result of `probability`")
     level, value, stderr = (

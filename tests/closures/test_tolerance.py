@@ -16,7 +16,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 
 @pytest.mark.parametrize("name", ["pendulum", "switch", "lorenz", "kramers"])
-def test_textbook_models_meet_it(name, precision):
+def test_textbook_models_meet_it(name, float32):
     system, law, ts = model(name)
     surrogate = pmz.reduce(system, law, 0, ts, tolerance=0.02, key=KEY)
     true = truth(name)[..., :1]

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate
 
 import pmz_jax as pmz
-from tests.helpers import DECAY, KEY, close, run_python
+from tests.helpers import DECAY, KEY, close, run_python, solve
 
 GBM = pmz.SDE(lambda t, x, args: 0 * x, lambda t, x, args: x)
 WARMING = pmz.ODE(lambda t, x, args: (290 - x) / 3600)
@@ -240,3 +240,19 @@ def test_meshes_and_errors_as_nan():
     assert np.isnan(jax.jit(late)(0.01)).all()
     """
     run_python(script, EQX_ON_ERROR="nan")
+
+
+@pytest.mark.parametrize("dim", [5, 40])
+@pytest.mark.parametrize("dt", [None, 0.01])
+def test_either_layout_of_a_batch(dim, dt):
+    def lorenz(xp, x):
+        ahead, behind, far = (xp.roll(x, k, axis=-1) for k in (-1, 1, 2))
+        return (ahead - far) * behind - x + 8
+
+    y0, ts = (
+        np.random.default_rng(0).normal(1, 1, (7, dim)),
+        [0, 0, 0.2, 0.21, 0.5, 0.5],
+    )
+    ys = pmz.simulate(pmz.ODE(lambda t, x, args: lorenz(jnp, x)), y0, ts, dt=dt).ys
+    exact = solve(lambda t, x: lorenz(np, x), y0, [0, 0.2, 0.21, 0.5])
+    close(ys, exact[[0, 0, 1, 2, 3, 3]].swapaxes(0, 1), 1e-5)

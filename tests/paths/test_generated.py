@@ -98,4 +98,8 @@ def test_values_and_gradients_agree_with_scipy(stiff, precision):
             )
             value, slope = solve(p, start)
             close(value, exact(p, start), rtol=tolerance)
+            if not stiff:  # Outside `jit`, the steps are taken by a loop of our own.
+                sizes, ts = np.array(p["sizes"]), p["first"] + p["span"] * np.arange(2)
+                ys = pmz.simulate(pmz.ODE(drift, p), start * sizes, ts).ys
+                close(np.asarray(ys[-1]) / sizes, exact(p, start), rtol=tolerance)
             close(slope, (above - below) / 2e-3, 1e-6, tolerance)

@@ -107,8 +107,9 @@ def find_pace(surrogate: Surrogate, frames: Frames) -> Pace:
     # A narrow well adds little to the variance, yet long steps would change its weight.
     limits = [0.4 / local, 0.1 / own, 0.05 / jnp.diagonal(noise)[:m].max()]
     limits += [0.02 / bias[:m].max()] if surrogate.stochastic else [0.25 / local]
+    least = 1 / 64 if m == 1 else 1 / 32  # Of a frame, which bounds the cost.
     step = jnp.clip(
-        jnp.nan_to_num(jnp.stack(limits), nan=1, posinf=1e3).min(), 1 / 64, 1e3
+        jnp.nan_to_num(jnp.stack(limits), nan=1, posinf=1e3).min(), least, 1e3
     )
     return Pace(step * frame, rate / frame)
 
@@ -162,10 +163,8 @@ def compare(
     """Out of equilibrium, paths start where the runs do, and follow their law."""
     surrogate, frames = constant((surrogate, frames))
     assert surrogate.estimation is not None
-    size, step = (
-        8192 if surrogate.dim + surrogate.hidden == 1 else 4096,
-        surrogate.estimation.step,
-    )
+    step, state = surrogate.estimation.step, surrogate.dim + surrogate.hidden
+    size = 8192 if state == 1 else 4096 if surrogate.dim == 1 else 2048
     settled, frame, runs = is_settled(frames), frames.mean_step(), frames.run_numbers()
     lags = _choose_lags(frames, settled, _MOST_STEPS * step / frame)
     firsts = jnp.searchsorted(runs, jnp.arange(size, dtype=runs.dtype) % (runs[-1] + 1))

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -128,7 +129,44 @@ def _with_memory(
         tried.append((error, surrogate, found))
         if error < _GOOD_ENOUGH:
             break
-    return min(tried, key=lambda x: x[0])[1:]
+    best = min(tried, key=lambda x: x[0])[1:]
+    return _centred(*best, frames, 0.1 * past.memoryless.std(0) * past.open)
+
+
+def _centred(
+    surrogate: Surrogate, found: Comparison, frames: Frames, probes: np.ndarray
+) -> tuple[Surrogate, Comparison]:
+    """Add the constant force that gives the recording's mean, if that helps its law.
+
+    Transitions hardly tell how wells share the mass. `probes` are forces to try.
+    """
+    ys = np.asarray(frames.ys, float)
+
+    def gap(found: Comparison) -> np.ndarray:
+        return (np.asarray(found.ends, float).mean(0) - ys.mean(0)) / ys.std(0)
+
+    def pushed(force: np.ndarray) -> tuple[Surrogate, Comparison]:
+        level = np.asarray(surrogate.tables.drift.level)
+        level = jnp.asarray((level + force).astype(level.dtype))
+        return _checked(
+            eqx.tree_at(lambda s: s.tables.drift.level, surrogate, level), frames
+        )
+
+    usable = found.settled and frames.periods is None and ys.std(0).all()
+    if not usable or not 0.02 < np.abs(before := gap(found)).max() < 0.5:
+        return surrogate, found
+    forces = np.diag(probes)[probes > 0]
+    slopes = np.nan_to_num(
+        [gap(pushed(force)[1]) - before for force in forces], posinf=0, neginf=0
+    )
+    tilted = pushed(
+        np.linalg.lstsq(slopes.reshape(-1, len(before)).T, -before)[0] @ forces
+    )
+    return (
+        tilted
+        if float(tilted[0].law_error) <= float(surrogate.law_error)
+        else (surrogate, found)
+    )
 
 
 @compiled

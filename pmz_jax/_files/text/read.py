@@ -117,8 +117,7 @@ def _aligned(piece: _Piece, first: Columns, path: str) -> Run:
     elif len(names) != size or (own.labels and first.labels and names != wanted):
         cause = (
             f"its variables, {own.labels or len(names)}, are not the "
-            f"{first.labels or size} of the rows before. Choose "
-            "by name with `columns`."
+            f"{first.labels or size} of the rows before. Choose by name with `columns`."
         )
         raise damaged(path, piece.line, cause)
     if any(own.periods) and tuple(own.periods[i] for i in order) != first.periods:

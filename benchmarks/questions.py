@@ -1,0 +1,169 @@
+"""Seconds to an answer of a stated accuracy, beside the best script in diffrax.
+
+Each function returns a call that gives the answer. Errors are against an independent
+value, and each peer has the fewest points, in powers of two, that reach the accuracy.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import interpolate, stats
+
+import pmz_jax as pmz
+
+from .tools import KEY, diffrax_network, in_fresh_process, table, timed
+
+Call = Callable[[], Any]
+
+_LEVELS = (np.arange(4096) + 0.5) / 4096
+_STARTS = np.clip(np.random.default_rng(0).normal(1, 0.55, 10**6), -2, 4)
+_PUT = 17.055271  # Alan Lewis's price at the money, as in QuantLib's test suite.
+_STEPS = 256
+
+
+def _normals(size: int, dim: int, seed: int = 0) -> np.ndarray:
+    return stats.norm.ppf(stats.qmc.Sobol(dim, rng=seed).random(size))
+
+
+def _ends(dt: float = 0.25) -> Call:
+    """Variable 0 of the cubic network at t = 5, from the normals of its start."""
+    factor = np.asarray(pmz.examples.gaussian_start().factor)
+    solve = diffrax_network(solver=diffrax.Tsit5(), dt0=dt)
+    return lambda z: solve(1 + z @ factor.T)[:, 0]
+
+
+def our_law() -> Call:
+    model = pmz.examples.cubic_network()
+    y0 = stats.norm(1, 0.55).ppf(_LEVELS)[:, None]
+
+    def call() -> Any:
+        surrogate = pmz.reduce(*model, 0, [0, 5], tolerance=0.005, dt=0.1)
+        return pmz.simulate(surrogate, y0, [0, 5]).ys[:, -1, 0]
+
+    return call
+
+
+def their_law(size: int = 2**14, seed: int = 0, dt: float = 0.1) -> Call:
+    ends = _ends(dt)
+    return lambda: np.quantile(ends(_normals(size, 10, seed)), _LEVELS)
+
+
+def our_means() -> Call:
+    model, options = pmz.examples.cubic_network(), {"tolerance": 0.004, "dt": 0.1}
+    y0 = _STARTS[:, None]
+    return lambda: pmz.forecast(*model, 0, [0, 5], reach=6, **options).mean(y0)[
+        :, -1, 0
+    ]
+
+
+def their_means(size: int = 2**9, count: int = 25, seed: int = 0) -> Call:
+    """Conditioned Sobol points at a few starts, and a spline through their means."""
+    ends, knots = _ends(0.1), np.linspace(-2, 4, count)
+
+    def call() -> Any:
+        z = np.tile(_normals(size, 10, seed), (count, 1, 1))
+        z[..., 0] = (knots[:, None] - 1) / 0.55  # The factor is triangular.
+        means = np.reshape(ends(z.reshape(-1, 10)), (count, size)).mean(1)
+        return interpolate.CubicSpline(knots, means)(_STARTS)
+
+    return call
+
+
+def _put(x: Any) -> Any:
+    return np.exp(-0.01) * jnp.maximum(100 - jnp.exp(x[0]), 0)
+
+
+def our_price() -> Call:
+    system, law = pmz.examples.heston()
+    y0 = np.tile(law.mean(), (2**20 + 2**18, 1))  # For a standard error of 0.1 %.
+    return lambda: pmz.estimate(system, _put, y0, [0, 1], dt=1 / _STEPS, key=KEY).value[
+        -1
+    ]
+
+
+def their_price(size: int = 2**14) -> Call:
+    """Sobol points for the principal components of the two Wiener paths."""
+    system, law = pmz.examples.heston()
+    ts = np.linspace(0, 1, _STEPS + 1)
+    sizes, axes = np.linalg.eigh(np.minimum.outer(ts, ts))
+    modes = (axes * np.sqrt(np.abs(sizes)))[:, :0:-1]
+    drift = diffrax.ODETerm(lambda t, x, args: system.drift(t, x))
+
+    @jax.jit
+    @jax.vmap
+    def payoffs(z: Any) -> Any:
+        path = diffrax.LinearInterpolation(ts, modes @ z.reshape(_STEPS, 2))
+        noise = diffrax.ControlTerm(lambda t, x, args: system.diffusion(t, x), path)
+        solution = diffrax.diffeqsolve(
+            *(diffrax.MultiTerm(drift, noise), diffrax.Euler(), 0, 1, 1 / _STEPS),
+            law.mean(),
+            adjoint=diffrax.ForwardMode(),
+        )
+        return _put(solution.ys[0])
+
+    return lambda: payoffs(_normals(size, 2 * _STEPS)).mean()
+
+
+def our_chance() -> Call:
+    model = pmz.examples.cubic_network()
+    return lambda: pmz.probability(*model, 0, 1.4, [0, 5], dt=0.1, key=KEY).value
+
+
+def their_chance(size: int = 2**11, seed: int = 0) -> Call:
+    """Importance sampling around the nearest point of the event, by differences."""
+    ends = _ends(0.1)
+
+    def call() -> Any:
+        point = np.zeros(10)
+        for _ in range(40):
+            values = np.asarray(ends(point + 1e-5 * np.eye(11, 10, -1)))
+            slope = (values[1:] - values[0]) / 1e-5
+            nearest = slope * (slope @ point + 1.4 - values[0]) / (slope @ slope)
+            point += 0.3 * (nearest - point)
+        z = _normals(size, 10, seed)
+        weights = np.exp(-z @ point - point @ point / 2)
+        return np.mean(weights * (np.asarray(ends(z + point)) > 1.4))
+
+    return call
+
+
+def measure(name: str) -> list[Any]:
+    found = timed(globals()[name](), 1)
+    return [found.first, found.warm, np.ravel(found.value)[:4096].tolist()]
+
+
+def run(out: Path) -> None:
+    law, means = their_law(2**19, 1)(), their_means(2**13, 49, 1)()[:4096]
+    chance = their_chance(2**18, 1)()
+    questions = {
+        "law": (
+            "The law of a variable, to a W1 of 0.005",
+            lambda x: np.abs(x - law).mean() / law.std(),
+        ),
+        "means": (
+            "The means from a million starts, to 0.001",
+            lambda x: np.abs(x - means).max(),
+        ),
+        "price": ("A price, to 0.1 %", lambda x: abs(x[0] / _PUT - 1)),
+        "chance": ("A probability of 4e-9, to 5 %", lambda x: abs(x[0] / chance - 1)),
+    }
+    rows = []
+    for name, (question, error) in questions.items():
+        found = [
+            in_fresh_process(measure, f"{who}_{name}")[0] for who in ("our", "their")
+        ]
+        seconds = [x[k] for k in (0, 1) for x in found]
+        rows.append(
+            [
+                question,
+                *seconds,
+                ", ".join(f"{error(np.array(x[2])):.1g}" for x in found),
+            ]
+        )
+    header = ["Question", "First call, s", "diffrax, s", "Warm, s", "diffrax, s"]
+    table([*header, "Errors: ours, theirs"], rows)

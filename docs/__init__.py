@@ -1,0 +1,1 @@
+"""The manual. `python -m docs` runs its examples and builds the site."""
