@@ -28,12 +28,15 @@ def _lorenz(t: Any, x: Any, args: None) -> Any:
 
 
 def _cubic_block(x: np.ndarray, out: np.ndarray) -> None:
-    for b in range(_BLOCK):
-        for i in range(10):
-            total = -0.1 * x[i, b]
-            for j in range(10):
-                total += _K[i, j] * x[j, b] ** 3
-            out[i, b] = x[i, b] + _DT * total
+    cubes = x * x * x
+    for i in range(10):
+        own, new = x[i], out[i]
+        for b in range(_BLOCK):
+            new[b] = (1 - 0.1 * _DT) * own[b]
+        for j in range(10):
+            weight, row = _DT * _K[i, j], cubes[j]
+            for b in range(_BLOCK):
+                new[b] += weight * row[b]
 
 
 def _lorenz_block(x: np.ndarray, out: np.ndarray) -> None:

@@ -1,7 +1,7 @@
 """Seconds to an answer of a stated accuracy, beside the best script in diffrax.
 
-Each function returns a call that gives the answer. Errors are against an independent
-value, and each peer has the fewest points, in powers of two, that reach the accuracy.
+Each function returns a call that gives the answer. Errors are against a published
+price, or against the peer with many more points.
 """
 
 from collections.abc import Callable

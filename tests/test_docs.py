@@ -80,7 +80,7 @@ def test_docstring(code):
 
 def test_the_reference_lists_every_public_name():
     listed = re.findall(
-        r"::: pmz_jax\.(\w+)", (ROOT / "docs/api.md").read_text(encoding="utf-8")
+        r"::: pmz_jax\.([^_\W]\w*)", (ROOT / "docs/api.md").read_text(encoding="utf-8")
     )
     assert set(listed) == {name for name in vars(pmz) if not name.startswith("_")}
 

@@ -15,8 +15,13 @@ from tests.models import DOSES, dosing, largest_w1, model, truth
 pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 
-@pytest.mark.parametrize("name", ["pendulum", "switch", "lorenz", "kramers"])
-def test_textbook_models_meet_it(name, float32):
+@pytest.mark.parametrize(
+    "name, precision",
+    [(name, np.float32) for name in ("pendulum", "switch", "lorenz", "kramers")]
+    + [("switch", np.float64)],
+    indirect=["precision"],
+)
+def test_textbook_models_meet_it(name, precision):
     system, law, ts = model(name)
     surrogate = pmz.reduce(system, law, 0, ts, tolerance=0.02, key=KEY)
     true = truth(name)[..., :1]
