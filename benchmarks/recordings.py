@@ -121,7 +121,7 @@ def _rows(name: str, case: Case) -> list[list[Any]]:
         model, centres = peer.value
         path = centres[model.simulate(500_000, seed=0)]
         errors = _errors(path[None], lag, xs[:, 0], case.step)
-        rows.append(["", f"deeptime, lag {lag}", *errors, f"{peer.warm:.1f}", ""])
+        rows.append(["", f"deeptime, lag {lag}", *errors, peer.warm, ""])
     return rows
 
 

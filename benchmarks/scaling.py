@@ -100,4 +100,4 @@ def run(out: Path) -> None:
         ["Size", "Usual", "Large", "Usual, s", "Large, s", "Ratio", "Compiling, s"],
         _tenfold(),
     )
-    table(["Refusing a thinned basis that is too large, s"], [[_refusal_seconds()]])
+    print(f"A basis that is too large is refused in {_refusal_seconds():.1g} s.")

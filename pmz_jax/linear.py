@@ -259,7 +259,7 @@ def surrogate(
         ```
     """
     model = _read(matrix, law, resolved, noise)
-    args = (model, as_array("t0", t0, law.dtype))
+    args = (model, as_array("t0", t0, model.mean.dtype))
     if noise is None:
         return ODE(_surrogate_drift, args)
     return SDE(

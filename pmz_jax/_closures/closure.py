@@ -109,6 +109,8 @@ class AbstractClosure(AbstractTabulatedSystem):
 
     @property
     def hints(self) -> StepHints:
+        if self.hidden:  # Filters are written entry by entry.
+            return StepHints(columns=24)
         hints = self.basis.step_hints(self.dim)
         return hints._replace(wide_vectors=self.has_snapshots)
 

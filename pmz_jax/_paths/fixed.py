@@ -87,7 +87,8 @@ def take_steps(
         return start, y0
     assert schedule is not None
     axis, counts = batch_axis(y0.shape[1]), schedule.counts
-    packed, states = jax.vmap(pack, out_axes=axis), jax.vmap(unpack, axis)
+    packed = jax.vmap(functools.partial(pack, problem.system), out_axes=axis)
+    states = jax.vmap(unpack, axis)
     taken = jnp.cumsum(counts) - counts
     padding = taken % schedule.group
 

@@ -20,12 +20,10 @@ from .problem import Problem
 Packed: TypeAlias = Array | tuple[Array, ...]
 """A state, or a batch of them, in the layout that steps work on."""
 
-_MAX_COLUMNS = 4  # Beyond, columns lengthen the program more than they speed it.
 
-
-def pack(x: Float[Array, "... state"]) -> Packed:
+def pack(system: AbstractSystem, x: Float[Array, "... state"]) -> Packed:
     """Split a small state into scalars, which XLA fuses better than rows."""
-    if x.shape[-1] > _MAX_COLUMNS:
+    if x.shape[-1] > tabulation(system).hints.columns:
         return x
     return tuple(x[..., i] for i in range(x.shape[-1]))
 
@@ -91,7 +89,7 @@ def runge_kutta(
     own = needs_own_loop(hints, staged)
 
     def slope(index: int, y: Packed) -> Packed:
-        return pack(system.drift_from(stage(rows, index), unpack(y)))
+        return pack(system, system.drift_from(stage(rows, index), unpack(y)))
 
     def euler(y: Packed) -> Packed:
         start = y if base is None else base
@@ -126,9 +124,9 @@ def diffuse(
     """The noise term of one Euler-Maruyama step of one path."""
     noise = system.noise_from(row, unpack(y))
     if noise.ndim < 2:
-        return pack(noise * dw)
-    if max(noise.shape) > _MAX_COLUMNS:
-        return pack(noise @ dw)
+        return pack(system, noise * dw)
+    if max(noise.shape) > tabulation(system).hints.columns:
+        return pack(system, noise @ dw)
     return tuple(
         total([noise[i, j] * dw[j] for j in range(len(dw))]) for i in range(len(noise))
     )

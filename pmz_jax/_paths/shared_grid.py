@@ -91,7 +91,7 @@ def _solve_on_grid(
         spread = jnp.broadcast_to(
             tabulation(system).spread(stage(rows, -1)), unpack(y).shape
         )
-        return jax.tree.map(judge, y, new, error, pack(spread.astype(y0.dtype)))
+        return jax.tree.map(judge, y, new, error, pack(system, spread.astype(y0.dtype)))
 
     def interval(y: Packed, k: Array) -> tuple[Packed, Array]:
         count = counts[k] << level
@@ -104,7 +104,7 @@ def _solve_on_grid(
         y = jax.lax.fori_loop(jnp.int32(0), count, step, y)
         return y, unpack(y)
 
-    y, later = jax.lax.scan(interval, pack(y0), jnp.arange(len(counts)))
+    y, later = jax.lax.scan(interval, pack(system, y0), jnp.arange(len(counts)))
     ys = jnp.concatenate([y0[:, None], jnp.moveaxis(later, 0, 1)], axis=1)
     return plan.stops.reported(ys), jnp.isfinite(unpack(y)).all(1)
 

@@ -77,7 +77,9 @@ def warn_of_step_errors(errors: StepErrors, result: RESULTS, throw: bool) -> Non
 
 def _kicks(problem: Problem, row: PyTree, x: Starts, dw: Array) -> Starts:
     return unpack(
-        jax.vmap(lambda y, dw: diffuse(problem.system, row, y, dw))(pack(x), dw)
+        jax.vmap(lambda y, dw: diffuse(problem.system, row, y, dw))(
+            pack(problem.system, x), dw
+        )
     )
 
 

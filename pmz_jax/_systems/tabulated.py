@@ -23,12 +23,15 @@ class StepHints(NamedTuple):
         share_columns: The columns of the drift have work in common, which is done
             once if they share a loop.
         wide_vectors: The drift is bound by arithmetic, and gains from wide vectors.
+        columns: The largest state that is split into scalars. For most drifts, more
+            would lengthen the program more than they speed it.
     """
 
     fuse_euler: bool = True
     fuse_stages: bool = False
     share_columns: bool = False
     wide_vectors: bool = False
+    columns: int = 4
 
 
 class Strays(NamedTuple):

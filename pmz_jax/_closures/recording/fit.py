@@ -129,8 +129,8 @@ def _with_memory(
         tried.append((error, surrogate, found))
         if error < _GOOD_ENOUGH:
             break
-    best = min(tried, key=lambda x: x[0])[1:]
-    return _centred(*best, frames, 0.1 * past.memoryless.std(0) * past.open)
+    _, surrogate, found = min(tried, key=lambda x: x[0])
+    return _centred(surrogate, found, frames, 0.1 * past.memoryless.std(0) * past.open)
 
 
 def _centred(

@@ -92,7 +92,7 @@ def fluxes(
                 for k in (0, cells[axis] // 2)
             )
             share *= (other if turns[axis] else own) / (own + other)
-        a, b, c, d = (share.astype(x.dtype) * rate for rate in flux[:4])
+        a, b, c, d = (rate * share.astype(x.dtype) for rate in flux[:4])
         flux = Fluxes(a, b, c, d, flux.rightward)
         parts.append((rolled[layout.order], layout.linked, flux, finite))
     order, linked, found, finite = zip(*parts, strict=True)
