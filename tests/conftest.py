@@ -23,8 +23,32 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+# Long cases, each of a feature that shorter tests cover too. CI has no time for them.
+EXTENDED = (
+    "test_notebook_runs_at_a_reduced_size[1_",
+    "test_notebook_runs_at_a_reduced_size[2_",
+    "test_notebook_runs_at_a_reduced_size[3_",
+    "test_notebook_runs_at_a_reduced_size[5_",
+    "test_notebook_runs_at_a_reduced_size[7_",
+    "test_the_marginal_law_is_preserved",
+    "test_values_and_gradients_agree_with_scipy[float64-True]",
+    "test_textbook_models_meet_it[kramers",
+    "test_several_variables[lorenz",
+    "test_cubic_network[mixture]",
+    "test_heston_puts_from_the_surrogates_density",
+    "test_memory_mends_a_particle_in_a_heat_bath",
+    "test_ring_of_a_thousand",
+    "test_two_processes",
+    "test_results_follow_a_shift_a_scaling_and_a_permutation",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Start the longest files first, so that the workers finish together."""
+    for item in items:
+        if item.name.startswith(EXTENDED):
+            item.add_marker("extended")
     longest = (
         "test_notebooks.py",
         "test_gradients.py",
