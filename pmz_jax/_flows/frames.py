@@ -59,6 +59,13 @@ class Frames(eqx.Module):
         ends = (self.steps == 0).astype(jnp.int32)
         return jnp.cumsum(ends) - ends
 
+    def first_rows(self, size: int) -> Int[Array, " size"]:
+        """The first frame of each run in turn, `size` times in all."""
+        runs = self.run_numbers()
+        return jnp.searchsorted(
+            runs, jnp.arange(size, dtype=runs.dtype) % (runs[-1] + 1)
+        )
+
     def mean_step(self) -> Float[Array, ""]:
         return self.steps.sum() / jnp.sum(self.steps > 0)
 

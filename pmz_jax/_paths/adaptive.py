@@ -89,8 +89,7 @@ class _Stepper:
         self.scale = self.each(lambda x: state_scale(problem, jnp.abs(x), x, limits))(
             self.y0
         )
-        factor = limits.step_factor if plan.default_max_steps else 1
-        self.budget = plan.max_steps * factor
+        self.budget = limits.max_steps(plan)
         self.controller = Adaptive(
             limits, jnp.abs, self.budget if plan.default_max_steps else None
         )

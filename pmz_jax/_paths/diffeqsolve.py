@@ -179,7 +179,6 @@ def _solve(
     solver, controller, dt0 = _stepping(problem, time, limits, measure)
     if time.jumps is not None and is_implicit(solver) and not backsolve:
         solver = StepAware.of(solver, adjoint)
-    factor = limits.step_factor if plan.default_max_steps else 1
     solve = functools.partial(
         diffrax.diffeqsolve,
         terms,
@@ -191,7 +190,7 @@ def _solve(
         saveat=diffrax.SaveAt(ts=ts) if backsolve else diffrax.SaveAt(ts=ts, fn=report),
         stepsize_controller=controller,
         adjoint=adjoint,
-        max_steps=plan.max_steps * factor,
+        max_steps=limits.max_steps(plan),
         throw=False,
         progress_meter=plan.meter,
     )
@@ -256,7 +255,7 @@ def _stepping(
         return with_tolerances(plan.solver, 100 * rtol, 100 * atol), controller, None
     if plan.controller is None:
         patient = is_implicit(plan.solver) or measure.measure is None
-        budget = plan.max_steps * limits.step_factor
+        budget = limits.max_steps(plan)
         budget = budget if plan.default_max_steps and not patient else None
         controller = Adaptive(limits, measure, budget)
         solver = with_tolerances(plan.solver, rtol, atol)

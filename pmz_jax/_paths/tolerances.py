@@ -11,7 +11,7 @@ from .._base.derivatives import constant
 from .._base.linalg import safe_divide, uneven
 from .._systems.base import State
 from .._systems.forcing import Forcing, reads_time
-from .plan import is_implicit
+from .plan import Plan, is_implicit
 from .problem import Problem
 
 
@@ -52,10 +52,9 @@ class StepLimits(NamedTuple):
     reach: State
     forced: bool
 
-    @property
-    def step_factor(self) -> int:
-        """A factor on the default `max_steps`, since each jump takes dozens."""
-        return 4 if self.forced else 1
+    def max_steps(self, plan: Plan) -> int:
+        """The default grows for a system that reads the time: a jump takes dozens."""
+        return plan.max_steps * (4 if self.forced and plan.default_max_steps else 1)
 
 
 def step_limits(problem: Problem, x: State) -> StepLimits:

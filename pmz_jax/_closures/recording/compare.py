@@ -167,7 +167,7 @@ def compare(
     size = 8192 if state == 1 else 4096 if surrogate.dim == 1 else 2048
     settled, frame, runs = is_settled(frames), frames.mean_step(), frames.run_numbers()
     lags = _choose_lags(frames, settled, _MOST_STEPS * step / frame)
-    firsts = jnp.searchsorted(runs, jnp.arange(size, dtype=runs.dtype) % (runs[-1] + 1))
+    firsts = frames.first_rows(size)
     rows = jnp.where(settled, np.resize(spread_rows(len(runs), size), size), firsts)
     # Uneven frames are at their own times, which runs that start together share.
     times = jnp.where(settled, lags * frame, jnp.cumsum(frames.steps)[lags - 1])

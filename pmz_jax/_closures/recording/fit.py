@@ -207,10 +207,7 @@ def _fit(
     (table, memory, exact), failed = solve() if throw else isolate(solve)
     # Out of equilibrium, `sample` starts where the runs did.
     rows = spread_rows(len(frames.ys), 2**16)
-    runs = frames.run_numbers()
-    firsts = jnp.searchsorted(
-        runs, jnp.arange(len(rows), dtype=runs.dtype) % (runs[-1] + 1)
-    )
+    firsts = frames.first_rows(len(rows))
     ys, weights = (
         frames.ys[jnp.where(settled, rows, firsts)],
         jnp.full(len(rows), 1 / len(rows), zero.dtype),
