@@ -4,6 +4,7 @@
 """
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -22,6 +23,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 P = ParamSpec("P")
 T = TypeVar("T")
 E = TypeVar("E", bound=eqx.Enumeration)
+
+# XLA compiles a program in 32 parts however few the cores, and each part costs time.
+_FEW_PARTS = {
+    "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32)
+}
 
 
 def while_loop(
@@ -144,30 +150,38 @@ def jit_with_wide_vectors(fn: Callable[P, T]) -> Callable[P, T]:
 
     It can go when XLA chooses 512-bit vectors by itself.
     """
-    options = {"xla_cpu_prefer_vector_width": 512}
+    options = {"xla_cpu_prefer_vector_width": 512, **_FEW_PARTS}
     return eqx.filter_jit(fn, compiler_options=options)  # pyright: ignore
 
 
-def jit_in_haste(fn: Callable[P, T]) -> Callable[P, T]:
-    """`filter_jit`, with a CPU code generator that is a third sooner done.
+def jit_in_haste(fn: Callable[P, T], optimised: bool = True) -> Callable[P, T]:
+    """`filter_jit`, with CPU code that is generated sooner, and perhaps not optimised.
 
-    Only an outermost `jit` may ask. It can go when XLA's newer one is as quick.
+    Only an outermost `jit` may ask. It can go when XLA's defaults are as quick.
     """
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options = {
+        "xla_cpu_use_fusion_emitters": False,
+        **_FEW_PARTS,
+        "xla_llvm_disable_expensive_passes": True,
+    }
+    if not optimised:
+        options["xla_backend_optimization_level"] = 0
     plain = eqx.filter_jit(fn)
     hasty = eqx.filter_jit(fn, compiler_options=options)  # pyright: ignore
 
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        allowed = is_eager() and _is_known(*options)
+        allowed = is_eager() and _cpu_accepts(*options.items())
         return (hasty if allowed else plain)(*args, **kwargs)
 
     return call
 
 
 @functools.cache
-def _is_known(option: str) -> bool:
+def _cpu_accepts(*options: tuple[str, bool | int | str]) -> bool:
+    if jax.default_backend() != "cpu":
+        return False
     try:
-        jax.jit(lambda: None, compiler_options={option: False}).lower().compile()
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -39,6 +39,17 @@ def total(terms: Iterable[ArrayLike]) -> Array:
     return jnp.asarray(functools.reduce(jnp.add, terms))
 
 
+def combine_rows(
+    rows: Float[Array, "terms nodes"], coeffs: Float[Array, "terms columns"]
+) -> Float[Array, "columns nodes"]:
+    """`coeffs.T @ rows`, in the layout that is up to six times faster on a CPU.
+
+    Without the barriers, XLA would fold both transposes into a slower product.
+    """
+    barrier = jax.lax.optimization_barrier
+    return barrier(barrier(coeffs.T) @ rows)
+
+
 def heaviest(weights: Float[Array, " nodes"]) -> Array:
     # Given constant weights XLA would fold this, slowly, and print a complaint.
     return jnp.argmax(jax.lax.optimization_barrier(jax.lax.stop_gradient(weights)))

@@ -28,13 +28,13 @@ def numpy_promotion(fn: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def compiled(fn: Callable[P, T]) -> Callable[P, T]:
+def compiled(fn: Callable[P, T], optimised: bool = True) -> Callable[P, T]:
     """Compile a function or a method as a whole, at full matmul precision.
 
     By default a GPU multiplies float32 matrices with about three digits.
     """
 
-    @jit_in_haste
+    @functools.partial(jit_in_haste, optimised=optimised)
     @numpy_promotion
     @functools.wraps(fn)
     def jitted(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -46,6 +46,11 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
         return jitted(*args, **kwargs)
 
     return wrapped
+
+
+def compiled_plainly(fn: Callable[P, T]) -> Callable[P, T]:
+    """`compiled`, for work so small that optimising it takes longer than it saves."""
+    return compiled(fn, optimised=False)
 
 
 def cast(tree: T, dtype: DTypeLike) -> T:

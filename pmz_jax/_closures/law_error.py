@@ -5,14 +5,16 @@ import math
 from typing import NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from .._base.derivatives import constant
+from .._base.lapack import one_at_a_time
 from .._base.linalg import safe_divide, safe_sqrt
 from .._base.times import Clock
+from .._base.transforms import compiled
 from .._flows.resolved import SAMPLE, AbstractResolvedFlow
 from .._laws.histogram import distance, mean_and_std, yardstick
 from .._paths.chunks import numbered
@@ -33,52 +35,69 @@ _TIMES = 24  # Snapshots at which the laws are compared.
 _POOLED = 64  # With fewer noisy paths than this, a time has no law to speak of.
 
 
-class Checked(NamedTuple):
-    """The surrogate's `law_error`, and the `start` from which it was measured."""
+class Samples(NamedTuple):
+    """The flow's nodes at the times of the check, and last at the `later` snapshot.
 
-    error: Float[Array, ""]
-    start: Start
+    Paths start from that one if only that lets them spread. `independent` says that
+    noise has made the nodes a random sample.
+    """
+
+    ys: Float[Array, "times nodes m"]
+    weights: Float[Array, "times nodes"]
+    times: Float[Array, " times"]
+    later: Int[Array, ""]
+    independent: bool
+
+    def start(self, surrogate: Surrogate, fixed: Bool[Array, ""]) -> Start:
+        """The law at the first time, or at the later one if it is `fixed` at first."""
+        k, row = jnp.where(fixed, -1, 0), jnp.where(fixed, self.later, 0)
+        frame = jax.tree.map(lambda x: x[row], surrogate.tables.frame)
+        return Start.of(self.times[k], frame, self.ys[k], self.weights[k])
 
 
-def check_law_error(surrogate: Surrogate, flow: AbstractResolvedFlow) -> Checked:
-    """Paths start at the first time, or later if only that lets them spread."""
+def sample_flow(surrogate: Surrogate, flow: AbstractResolvedFlow) -> Samples:
     line = flow.record.timeline
     places = np.linspace(0, len(line.snapshot_rows) - 1, _TIMES + 1).round().astype(int)
-    rows = line.snapshot_rows[np.unique(places)]
-    later = line.snapshot_rows[first_spread(surrogate.tables.frame)]
-    # Each row is sampled in one loop, so that the program holds the flow once.
-    ys, weights = jax.lax.map(flow.sample, jnp.append(rows, later))
-    times = line.grid[jnp.append(rows, later)]
+    later = first_spread(surrogate.tables.frame)
+    rows = line.snapshot_rows[jnp.append(np.unique(places), later)]
     if (
         surrogate.stationary
         and surrogate.stochastic
         and (flow.nodes or _POOLED) < _POOLED
     ):
-        ys, weights, times = _pooled(flow, len(times))
-    known = constant((surrogate, ys, weights, times))
-    size = _paths(surrogate)
+        return Samples(*_pooled(flow, len(rows)), later, True)
+    # Each row is sampled in one loop, so that the program holds the flow once.
+    ys, weights = jax.lax.map(flow.sample, rows)
+    return Samples(ys, weights, line.grid[rows], later, flow.nodes is not None)
+
+
+@compiled
+def measure_law_error(
+    surrogate: Surrogate, samples: Samples
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """The error, and whether paths must start later than the first time to have it."""
+    arrays, rest = eqx.partition((surrogate, samples), eqx.is_array)
+    leaves, tree = jax.tree.flatten(arrays)
+    # One law's paths fill a CPU's cache, so `vmap` is to loop over the laws.
+    return one_at_a_time(
+        lambda *leaves: _measure(*eqx.combine(tree.unflatten(leaves), rest)), *leaves
+    )
+
+
+@compiled  # `vmap` traces it again, outside of the call above.
+def _measure(surrogate: Surrogate, samples: Samples) -> tuple[Array, Array]:
+    delayed = samples.later != 0
+    if len(samples.times) == 2:
+        return jnp.zeros_like(samples.times[0]), delayed & surrogate.has_exact_paths
 
     def attempt(k: Array, errors: Array) -> Array:
-        return errors.at[k].set(
-            _error(*known, first=-k, size=size, independent=flow.nodes is not None)
-        )
+        return errors.at[k].set(_error(surrogate, samples, first=-k))
 
-    attempts = 1 + (later != rows[0])
-    errors = jnp.full(2, jnp.inf, times.dtype)
-    if len(rows) > 1:
-        errors = jax.lax.fori_loop(0, attempts, attempt, errors)
+    errors = jnp.full(2, jnp.inf, samples.times.dtype)
+    errors = jax.lax.fori_loop(0, 1 + delayed, attempt, errors)
     fixed = (errors[1] < 0.7 * errors[0]) & (errors[0] > TRUSTED_LAW)
-    fixed = fixed | (attempts > 1) & surrogate.has_exact_paths
-    first = jnp.where(fixed, -1, 0)
-    start = Start.of(
-        times[first],
-        surrogate.table(times[first]).frame,
-        ys[first],
-        weights[first],
-    )
-    return Checked(
-        errors[-first] if len(rows) > 1 else jnp.zeros_like(errors[0]), start
-    )
+    fixed = fixed | delayed & surrogate.has_exact_paths
+    return jnp.where(fixed, errors[1], errors[0]), fixed
 
 
 def _paths(surrogate: Surrogate) -> int:
@@ -101,19 +120,9 @@ def _pooled(flow: AbstractResolvedFlow, count: int) -> tuple[Array, Array, Array
     return jnp.tile(ys, (count, 1, 1)), jnp.tile(weights, (count, 1)), times
 
 
-def _error(
-    surrogate: Surrogate,
-    ys: Float[Array, "times nodes m"],
-    weights: Float[Array, "times nodes"],
-    times: Float[Array, " times"],
-    first: Array,
-    size: int,
-    independent: bool,
-) -> Float[Array, ""]:
-    """Start from the nodes of time `first`, and compare at all later ones but the last.
-
-    If `independent`, noise has made the flow's nodes a random sample.
-    """
+def _error(surrogate: Surrogate, samples: Samples, first: Array) -> Float[Array, ""]:
+    """Start from the nodes of time `first`, and compare at all later but the last."""
+    (ys, weights, times, _, independent), size = samples, _paths(surrogate)
     y0, own = ys[first], weights[first]
     if sampled := size < len(y0) or surrogate.stochastic:
         rows, own = resample(own, size), jnp.full(size, 1 / size, own.dtype)

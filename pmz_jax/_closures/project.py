@@ -23,7 +23,7 @@ from .._base.results import (
     raise_if_failed,
     warn,
 )
-from .._base.transforms import compiled, map_blocks
+from .._base.transforms import compiled, compiled_plainly, map_blocks
 from .._flows.base import AbstractFlow, check_flow
 from .._flows.frames import Frames
 from .._flows.observe import (
@@ -35,7 +35,7 @@ from .._flows.observe import (
 from .._flows.resolved import AbstractResolvedFlow
 from .audit import curvature, interpolation_error, recording_error, warn_of_faults
 from .basis import AbstractBasis
-from .law_error import check_law_error
+from .law_error import Samples, measure_law_error, sample_flow
 from .polynomials import Polynomials
 from .recording.findings import wrapped_variable
 from .recording.fit import fit_recording
@@ -143,7 +143,10 @@ def fit_surrogate(
     basis = read_basis(
         basis, periods, rates.observable.size, rates.nodes, times, stationary
     )
-    surrogate = _fit(rates, basis, bool(stationary), bool(throw))
+    # Only the first of these programs holds the model, so other models share the rest.
+    surrogate, samples, recording = _fit(rates, basis, bool(stationary), bool(throw))
+    measured = measure_law_error(surrogate, samples)
+    surrogate = _with_findings(surrogate, samples, recording, *measured)
     return raise_if_failed(surrogate, surrogate.result, throw)
 
 
@@ -185,8 +188,8 @@ def read_basis(
 @compiled
 def _fit(
     rates: AbstractResolvedFlow, basis: AbstractBasis, stationary: bool, throw: bool
-) -> Surrogate:
-    """Fit at every snapshot, or once to them all."""
+) -> tuple[Surrogate, Samples, Array | None]:
+    """Fit at every snapshot, or once to them all. The last is a recording's bias."""
     record, observable, line = rates.record, rates.observable, rates.record.timeline
     request = basis.node_request(observable.size)
     cost, constant_noise = rates.cost(request), rates.constant_noise()
@@ -231,14 +234,23 @@ def _fit(
         breaks=None if stationary else line.breaks,
         labels=observable.labels,
     )
-    error, start = check_law_error(surrogate, rates)
+    return surrogate, sample_flow(surrogate, rates), recording
+
+
+@compiled_plainly
+def _with_findings(
+    surrogate: Surrogate,
+    samples: Samples,
+    recording: Array | None,
+    error: Array,
+    fixed: Array,
+) -> Surrogate:
+    coarse = interpolation_error(surrogate) if recording is None else recording
     surrogate = dataclasses.replace(
         surrogate,
-        snapshot_error=interpolation_error(surrogate)
-        if recording is None
-        else recording,
+        snapshot_error=coarse,
         measured=jnp.where(code(surrogate.result) == 0, error, jnp.inf),
-        start=start,
+        start=samples.start(surrogate, fixed),
     )
     return dataclasses.replace(surrogate, curvature=curvature(surrogate))
 

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from .._base.inputs import Data, as_count, as_key, concrete, is_traced
-from .._base.interpolation import interpolate
+from .._base.interpolation import between, stencil
 from .._base.linalg import clip
 from .._base.names import Labels, names_of
 from .._base.periods import Period, with_periods
@@ -384,14 +384,13 @@ def table_at(
     A drift that is linear and constant in time is then exact at every time, because
     its coefficients are a fixed linear function of the frame.
     """
-    table = interpolate(snapshots, tables, t, points, breaks=breaks)
+    near = stencil(snapshots, t, points, breaks)
+    table = near.blend(tables)
     if points == 1:
         return table
     lower = table.frame.lower
     # A high order can overshoot below zero where a spread collapses or first appears.
-    safe = interpolate(
-        snapshots, jnp.diagonal(tables.frame.lower, 0, 1, 2), t, 2, breaks=breaks
-    )
-    pivots = jnp.where(safe > 0, jnp.maximum(jnp.diagonal(lower), safe / 4), 0)
-    lower = jnp.where(jnp.eye(len(lower), dtype=bool), pivots, lower)
+    safe = between(snapshots, tables.frame.lower, t, near.bracket)
+    pivots = jnp.where(safe > 0, jnp.maximum(lower, safe / 4), 0)
+    lower = jnp.where(np.eye(len(lower), dtype=bool), pivots, lower)
     return table._replace(frame=table.frame._replace(lower=lower))

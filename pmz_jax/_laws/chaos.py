@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._base.inputs import Data, as_array, as_count
-from .._base.linalg import safe_divide
+from .._base.linalg import combine_rows, safe_divide
 from .._base.transforms import compiled, in_blocks
 from .._polynomials.families import (
     HERMITE,
@@ -154,7 +154,7 @@ class Chaos(AbstractLaw):
 
     def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points:
         def evaluate(xi: Array) -> Points:
-            return basis_matrix(self.germ, self.terms, xi).T @ self.coeffs
+            return combine_rows(basis_matrix(self.germ, self.terms, xi), self.coeffs).T
 
         return in_blocks(evaluate, xi, len(self.terms))
 

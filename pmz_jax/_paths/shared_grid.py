@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.derivatives import constant, with_derivatives_of
+from .._base.interpolation import at_place, place_among
 from .._base.limits import MAX_STEPS
 from .._base.linalg import epsilon, uneven
 from .._base.results import RESULTS, Codes, code_if, first_failure
@@ -23,7 +24,6 @@ from .fixed import take_steps
 from .noise import Ids
 from .problem import AbstractIntegrator, Keep, Problem, Starts, whole_state
 from .runge_kutta import (
-    Edges,
     Packed,
     pack,
     runge_kutta,
@@ -50,31 +50,40 @@ class _Progress(NamedTuple):
     level: Int[Array, ""]
 
 
-def _coarsest_grid(problem: Problem) -> tuple[Int[Array, " gaps"], Edges]:
-    """The step counts of the coarsest grid, which is even in snapshots."""
-    stops = problem.plan.stops.elapsed
-    marks = tabulation(problem.system).snapshots_since(problem.clock.origin)
-    marks, elapsed = jax.lax.stop_gradient((marks, stops))
-    marks = marks.astype(elapsed.dtype)
-    numbers = jnp.arange(len(marks), dtype=elapsed.dtype)
-    places = jnp.interp(elapsed, marks, numbers)
-    counts = jnp.maximum(jnp.ceil(jnp.abs(jnp.diff(places)) / _STRIDE - 1e-3), 1)
+class _Grid(NamedTuple):
+    """The coarsest grid, which is even in snapshots.
 
-    def edges(k: Array, fraction: Array) -> Array:
-        place = places[k] + fraction * (places[k + 1] - places[k])
-        inner = jnp.interp(place, numbers, marks)
-        inner = jnp.where(fraction <= 0, stops[k], inner)
-        return jnp.where(fraction >= 1, stops[k + 1], inner)
+    `places` says where each of the `stops` lies among the snapshots' times, `marks`.
+    """
 
-    return counts.astype(jnp.int32), edges
+    stops: Float[Array, " stops"]
+    marks: Float[Array, " snapshots"]
+    places: Float[Array, " stops"]
+    counts: Int[Array, " gaps"]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "_Grid":
+        stops = problem.plan.stops.elapsed
+        marks = tabulation(problem.system).snapshots_since(problem.clock.origin)
+        marks, elapsed = jax.lax.stop_gradient((marks.astype(stops.dtype), stops))
+        places = place_among(marks, elapsed)
+        counts = jnp.maximum(jnp.ceil(jnp.abs(jnp.diff(places)) / _STRIDE - 1e-3), 1)
+        return cls(stops, marks, places, counts.astype(jnp.int32))
+
+    def edges(self, k: Array, fraction: Array) -> Array:
+        (first, last), (start, end) = (
+            jax.lax.dynamic_slice_in_dim(x, k, 2, allow_negative_indices=False)
+            for x in (self.places, self.stops)
+        )
+        inner = at_place(self.marks, first + fraction * (last - first))
+        return jnp.where(fraction >= 1, end, jnp.where(fraction <= 0, start, inner))
 
 
 def _solve_on_grid(
-    problem: Problem, y0: Array, level: Array
+    problem: Problem, grid: _Grid, y0: Array, level: Array
 ) -> tuple[Trajectories, Bool[Array, " batch"]]:
     """Solve on one grid, and say which paths passed the error test throughout."""
-    system, plan = problem.system, problem.plan
-    counts, edges = _coarsest_grid(problem)
+    system, plan, counts = problem.system, problem.plan, grid.counts
     rtol = default_tolerances(y0).tabulated
     # A law of no spread is held to the size of the state, but not below round-off.
     floor = 1e-3 * rtol + 4 * epsilon(y0)
@@ -97,7 +106,7 @@ def _solve_on_grid(
         count = counts[k] << level
 
         def step(j: Array, y: Packed) -> Packed:
-            start, end = edges(k, jnp.stack([j, j + 1]).astype(y0.dtype) / count)
+            start, end = grid.edges(k, jnp.stack([j, j + 1]).astype(y0.dtype) / count)
             rows = tabulate_stages(problem, start, end - start, estimate=True)
             return jax.vmap(step_one, (0, None, None))(y, rows, end - start)
 
@@ -113,7 +122,8 @@ def _solve_by_levels(
     problem: Problem, y0: Array
 ) -> tuple[Trajectories, Int[Array, " batch"]]:
     """Each path on the first grid that it passes, and that level, or -1 if none."""
-    steps, size = _coarsest_grid(problem)[0].sum().astype(y0.dtype), len(y0)
+    grid, size = _Grid.of(problem), len(y0)
+    steps = grid.counts.sum().astype(y0.dtype)
     # Steps that only land on reported times do not use up the budget.
     top = jnp.maximum(jnp.log2(problem.plan.max_steps / jnp.minimum(steps, _BUDGET)), 0)
 
@@ -121,7 +131,7 @@ def _solve_by_levels(
         """Refine until no more than `allowed` paths are pending."""
         return jax.lax.while_loop(
             lambda state: (state.pending.sum() > allowed) & (state.level <= top),
-            lambda state: _refine(problem, y0, state, group),
+            lambda state: _refine(problem, grid, y0, state, group),
             state,
         )
 
@@ -134,12 +144,14 @@ def _solve_by_levels(
     return refine_until(refine_until(state, size // 8, size), 0, _GROUP // 16)[:2]
 
 
-def _refine(problem: Problem, y0: Array, state: _Progress, most: int) -> _Progress:
+def _refine(
+    problem: Problem, grid: _Grid, y0: Array, state: _Progress, most: int
+) -> _Progress:
     """Try the pending paths on the next grid, at `most` so many at a time."""
     ys, levels, pending, level = state
     groups = -(-len(y0) // most)
     if groups == 1:
-        new, passed = _solve_on_grid(problem, y0, level)
+        new, passed = _solve_on_grid(problem, grid, y0, level)
         ys, passed = where_rows(pending, new, ys), pending & passed
     else:
         size = -(-len(y0) // groups)
@@ -147,7 +159,7 @@ def _refine(problem: Problem, y0: Array, state: _Progress, most: int) -> _Progre
 
         def solve(k: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
             rows = jax.lax.dynamic_slice_in_dim(order, k * size, size)
-            new = _solve_on_grid(problem, y0[rows], level)
+            new = _solve_on_grid(problem, grid, y0[rows], level)
             return jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), found, new)
 
         needed, none = -(-pending.sum() // size), jnp.zeros_like(pending)
@@ -195,16 +207,16 @@ def _neighbours(problem: Problem, y0: Starts) -> Starts:
 
 def _replay(problem: Problem, y0: Starts, ids: Ids, level: Array) -> Trajectories:
     """The paths on the grid of one level, by steps that can be differentiated."""
-    counts, edges = _coarsest_grid(problem)
-    snapshots = len(tabulation(problem.system).snapshots_since(problem.clock.origin))
+    grid = _Grid.of(problem)
+    snapshots = len(grid.marks)
     # No interval has more steps than this at the top level.
     most = (snapshots // (_STRIDE * _BUDGET) + 2) * problem.plan.max_steps
     plan = dataclasses.replace(
         problem.plan.silent(),
-        schedule=Schedule(counts << level, 1, None, True),
+        schedule=Schedule(grid.counts << level, 1, None, True),
         max_steps=min(max(most, snapshots), MAX_STEPS),
         compensated=False,
     )
     return take_steps(
-        dataclasses.replace(problem, plan=plan), y0, ids, whole_state, edges
+        dataclasses.replace(problem, plan=plan), y0, ids, whole_state, grid.edges
     )[0]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._base.linalg import epsilon, safe_divide
+from .._base.linalg import epsilon, safe_divide, total
 from .._base.results import RESULTS, Codes, code_if
 from .._systems.tabulated import tabulation
 from .noise import Ids
@@ -76,7 +76,7 @@ def _step(problem: Problem, t: Array, width: Array, y: Starts) -> tuple[Starts, 
     rows = tabulate_stages(problem, t, width, estimate=True)
 
     def combine(weights: ArrayLike, slopes: Array) -> Starts:
-        return width * jnp.sum(jnp.asarray(weights, y.dtype)[:, None, None] * slopes, 0)
+        return total(map(jnp.multiply, width * jnp.asarray(weights, y.dtype), slopes))
 
     def add_stage(i: Array, slopes: Array) -> Array:
         x = y + combine(jnp.asarray(lower)[i], slopes)

@@ -195,4 +195,7 @@ def _smolyak(symmetric: tuple[bool, ...], level: int) -> tuple[np.ndarray, ...]:
     zeros = [math.comb(n, 2) + n // 2 for n in range(1, level + 2, 2)]
     labels = np.where(np.isin(picks, zeros) & np.array(symmetric), 0, picks)
     _, first, merged = np.unique(labels, axis=0, return_index=True, return_inverse=True)
-    return picks, np.concatenate(signs), first, merged.ravel()
+    # Weights are large, and cancel among nodes that use the same axes. Keeping those
+    # together keeps running sums small, and with them their round-off.
+    order = np.lexsort((labels[first] != 0).T)[::-1]
+    return picks, np.concatenate(signs), first[order], np.argsort(order)[merged.ravel()]

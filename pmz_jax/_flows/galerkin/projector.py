@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.lapack import Positive
+from ..._base.linalg import combine_rows
 from ..._laws.chaos import Chaos
 from ..._polynomials.indices import basis_matrix
 from ..._polynomials.quadrature import AbstractQuadrature
 
 Coeffs = Float[Array, "terms columns"]
-Values = Float[Array, "nodes columns"]
+Values = Float[Array, "columns nodes"]
 
 
 class AbstractProjector(eqx.Module):
@@ -30,9 +31,15 @@ class AbstractProjector(eqx.Module):
 
     def project(self, values: Values, terms: int) -> Coeffs:
         # Taking out a constant keeps a large mean from leaking into the other terms.
-        level = values[jnp.argmax(self.weights)]
-        weighted = self.weights[:, None] * (values - level)
+        level = values[:, jnp.argmax(self.weights)]
+        weighted = self.weights * (values - level[:, None])
         return self._fit(weighted, terms).at[0].add(level)
+
+
+def _sums(basis: Float[Array, "terms nodes"], weighted: Values) -> Coeffs:
+    # In this layout a CPU adds the nodes in order, so that their weights cancel as
+    # they go. The transposed product has ten times the round-off.
+    return jax.lax.optimization_barrier(jnp.inner(basis, weighted))
 
 
 class _Plain(AbstractProjector):
@@ -41,22 +48,20 @@ class _Plain(AbstractProjector):
     gram: Positive | None
 
     def evaluate(self, coeffs: Coeffs) -> Values:
-        return self.basis[: len(coeffs)].T @ coeffs
+        return combine_rows(self.basis[: len(coeffs)], coeffs)
 
     def _fit(self, weighted: Values, terms: int) -> Coeffs:
-        sums = self.basis[:terms] @ weighted
+        sums = _sums(self.basis[:terms], weighted)
         return sums if self.gram is None else self.gram.solve(sums)
 
 
 class _Mirrored(AbstractProjector):
     """Half of the nodes, then their negatives, where each term only changes sign.
 
-    That halves the products. The memory saved holds the tables transposed too, since
-    XLA multiplies by a transpose at a third of the speed.
+    That halves the products.
     """
 
     tables: tuple[Float[Array, "_ half"], ...]
-    transposes: tuple[Float[Array, "half _"], ...]
     weights: Float[Array, " nodes"]
     parities: tuple[int, ...] = eqx.field(static=True)
 
@@ -69,7 +74,6 @@ class _Mirrored(AbstractProjector):
         self.parities = tuple((chaos.multi_indices.sum(1) % 2).tolist())
         basis = basis_matrix(chaos.germ, chaos.terms, xi)
         self.tables = tuple(basis[rows] for rows in self._rows(len(basis)))
-        self.transposes = jax.lax.optimization_barrier(tuple(t.T for t in self.tables))
         self.weights = jnp.tile(weights, 2)
 
     def _rows(self, terms: int) -> list[np.ndarray]:
@@ -78,19 +82,17 @@ class _Mirrored(AbstractProjector):
 
     def evaluate(self, coeffs: Coeffs) -> Values:
         even, odd = (
-            table[:, : len(rows)] @ coeffs[rows]
-            for table, rows in zip(
-                self.transposes, self._rows(len(coeffs)), strict=True
-            )
+            combine_rows(table[: len(rows)], coeffs[rows])
+            for table, rows in zip(self.tables, self._rows(len(coeffs)), strict=True)
         )
-        return jnp.concatenate([even + odd, even - odd])
+        return jnp.hstack([even + odd, even - odd])
 
     def _fit(self, weighted: Values, terms: int) -> Coeffs:
-        here, opposite = jnp.split(weighted, 2)
+        here, opposite = jnp.split(weighted, 2, axis=1)
         even, odd = self._rows(terms)
         sums = [
-            self.tables[0][: len(even)] @ (here + opposite),
-            self.tables[1][: len(odd)] @ (here - opposite),
+            _sums(self.tables[0][: len(even)], here + opposite),
+            _sums(self.tables[1][: len(odd)], here - opposite),
         ]
         return jnp.concatenate(sums)[np.argsort(np.concatenate([even, odd]))]
 

@@ -56,7 +56,8 @@ class WeakForm(eqx.Module):
     def _over(
         self, fn: Callable[..., Array], row: PyTree, rule: AbstractProjector, c: Coeffs
     ) -> Array:
-        return jax.vmap(fn, (None, 0))(row, rule.evaluate(c))
+        """`fn` at each node, along the last axis."""
+        return jax.vmap(fn, (None, 1), -1)(row, rule.evaluate(c))
 
     def _drift_term(self, row: PyTree, coeffs: Coeffs) -> Coeffs:
         values = self._over(self.system.drift_from, row, self.drift_rule, coeffs)
@@ -73,7 +74,7 @@ class WeakForm(eqx.Module):
         size = jax.lax.stop_gradient(_std(coeffs))
         slopes = jnp.einsum("lab,ai->bil", self.derivatives, coeffs / size)
         jacobians = rule.evaluate(slopes.reshape(len(slopes), -1))
-        return jacobians.reshape(-1, *slopes.shape[1:]), size
+        return jacobians.T.reshape(-1, *slopes.shape[1:]), size
 
     def _noise_term(self, row: PyTree, coeffs: Coeffs) -> Coeffs:
         # The gradient of each term lies in the span of the lower ones, so the flux
@@ -81,9 +82,9 @@ class WeakForm(eqx.Module):
         rule, derivatives = self.noise_rule, self.derivatives
         assert rule is not None and derivatives is not None
         jacobians, size = self._jacobians(rule, coeffs)
-        noise = self._over(self._noise, row, rule, coeffs)
+        noise = jnp.moveaxis(self._over(self._noise, row, rule, coeffs), -1, 0)
         flux = jax.vmap(solve)(jacobians, (noise / size[:, None]) @ noise.mT) / 2
-        lower = rule.project(flux.reshape(len(flux), -1), derivatives.shape[2])
+        lower = rule.project(flux.reshape(len(flux), -1).T, derivatives.shape[2])
         return jnp.einsum(
             "lab,bli->ai", derivatives, lower.reshape(-1, *flux.shape[1:])
         )
@@ -99,12 +100,11 @@ class WeakForm(eqx.Module):
         row = self.system.tabulate(self.origin, elapsed)
         values = self._over(self.system.drift_from, row, check, coeffs)
         gaps = values - check.evaluate(self._drift_term(row, coeffs))
-        missed = safe_sqrt(check.weights @ gaps**2)
+        missed = safe_sqrt(gaps**2 @ check.weights)
         if not self.system.stochastic:
             return missed, jnp.zeros_like(missed), jnp.zeros_like(missed[0])
-        added = check.weights @ jnp.sum(
-            self._over(self._noise, row, check, coeffs) ** 2, 2
-        )
+        noise = self._over(self._noise, row, check, coeffs)
+        added = jnp.sum(noise**2, 1) @ check.weights
         jacobians, _ = self._jacobians(check, coeffs)
         signs, _ = jax.vmap(lambda j: one_at_a_time(jnp.linalg.slogdet, j))(jacobians)
         return missed, added, (1 - jnp.abs(check.weights @ signs)) / 2
