@@ -6,7 +6,7 @@
 import functools
 import os
 from collections.abc import Callable
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -20,14 +20,8 @@ import numpy as np
 import optimistix
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-P = ParamSpec("P")
 T = TypeVar("T")
 E = TypeVar("E", bound=eqx.Enumeration)
-
-# XLA compiles a program in 32 parts however few the cores, and each part costs time.
-_FEW_PARTS = {
-    "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32)
-}
 
 
 def while_loop(
@@ -145,39 +139,26 @@ def _definer(kind: type, name: str) -> type:
     return next(base for base in kind.__mro__ if name in vars(base))
 
 
-def jit_with_wide_vectors(fn: Callable[P, T]) -> Callable[P, T]:
-    """`filter_jit`, using a CPU's widest vectors. Only an outermost `jit` may ask.
+Options: TypeAlias = tuple[tuple[str, bool | int], ...]
+"""Options of XLA's CPU compiler. Each can go when the default does as well."""
 
-    It can go when XLA chooses 512-bit vectors by itself.
-    """
-    options = {"xla_cpu_prefer_vector_width": 512, **_FEW_PARTS}
-    return eqx.filter_jit(fn, compiler_options=options)  # pyright: ignore
+# XLA compiles a program in 32 parts however few the cores, and each part costs time.
+_FEW_PARTS = (
+    "xla_cpu_parallel_codegen_split_count",
+    min(2 * (os.cpu_count() or 1), 32),
+)
 
-
-def jit_in_haste(fn: Callable[P, T], optimised: bool = True) -> Callable[P, T]:
-    """`filter_jit`, with CPU code that is generated sooner, and perhaps not optimised.
-
-    Only an outermost `jit` may ask. It can go when XLA's defaults are as quick.
-    """
-    options = {
-        "xla_cpu_use_fusion_emitters": False,
-        **_FEW_PARTS,
-        "xla_llvm_disable_expensive_passes": True,
-    }
-    if not optimised:
-        options["xla_backend_optimization_level"] = 0
-    plain = eqx.filter_jit(fn)
-    hasty = eqx.filter_jit(fn, compiler_options=options)  # pyright: ignore
-
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        allowed = is_eager() and _cpu_accepts(*options.items())
-        return (hasty if allowed else plain)(*args, **kwargs)
-
-    return call
+WIDE: Options = (_FEW_PARTS, ("xla_cpu_prefer_vector_width", 512))
+HASTY: Options = (
+    _FEW_PARTS,
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_llvm_disable_expensive_passes", True),
+)
+UNOPTIMISED: Options = (*HASTY, ("xla_backend_optimization_level", 0))
 
 
 @functools.cache
-def _cpu_accepts(*options: tuple[str, bool | int | str]) -> bool:
+def cpu_accepts(options: Options) -> bool:
     if jax.default_backend() != "cpu":
         return False
     try:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from .internals import jit_in_haste
+from .compiling import jit
+from .internals import HASTY, UNOPTIMISED, Options
 from .limits import WORKSPACE
 
 P = ParamSpec("P")
@@ -28,13 +29,13 @@ def numpy_promotion(fn: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def compiled(fn: Callable[P, T], optimised: bool = True) -> Callable[P, T]:
+def compiled(fn: Callable[P, T], options: Options = HASTY) -> Callable[P, T]:
     """Compile a function or a method as a whole, at full matmul precision.
 
     By default a GPU multiplies float32 matrices with about three digits.
     """
 
-    @functools.partial(jit_in_haste, optimised=optimised)
+    @functools.partial(jit, options=options)
     @numpy_promotion
     @functools.wraps(fn)
     def jitted(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -50,7 +51,7 @@ def compiled(fn: Callable[P, T], optimised: bool = True) -> Callable[P, T]:
 
 def compiled_plainly(fn: Callable[P, T]) -> Callable[P, T]:
     """`compiled`, for work so small that optimising it takes longer than it saves."""
-    return compiled(fn, optimised=False)
+    return compiled(fn, UNOPTIMISED)
 
 
 def cast(tree: T, dtype: DTypeLike) -> T:

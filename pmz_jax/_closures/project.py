@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._base.compiling import overlapped
 from .._base.derivatives import isolate
 from .._base.inputs import as_count, check_type, is_traced
 from .._base.interpolation import durations
@@ -143,10 +144,7 @@ def fit_surrogate(
     basis = read_basis(
         basis, periods, rates.observable.size, rates.nodes, times, stationary
     )
-    # Only the first of these programs holds the model, so other models share the rest.
-    surrogate, samples, recording = _fit(rates, basis, bool(stationary), bool(throw))
-    measured = measure_law_error(surrogate, samples)
-    surrogate = _with_findings(surrogate, samples, recording, *measured)
+    surrogate = _fit_and_check(rates, basis, bool(stationary), bool(throw))
     return raise_if_failed(surrogate, surrogate.result, throw)
 
 
@@ -183,6 +181,16 @@ def read_basis(
             "one long path, pass `stationary=True`."
         )
     return basis
+
+
+@overlapped
+def _fit_and_check(
+    rates: AbstractResolvedFlow, basis: AbstractBasis, stationary: bool, throw: bool
+) -> Surrogate:
+    """Only the first program holds the model, so other models share the rest."""
+    surrogate, samples, recording = _fit(rates, basis, stationary, throw)
+    measured = measure_law_error(surrogate, samples)
+    return _with_findings(surrogate, samples, recording, *measured)
 
 
 @compiled

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .._base.compiling import jit
 from .._base.inputs import Data
-from .._base.internals import jit_with_wide_vectors
+from .._base.internals import WIDE
 from .._base.keyed import States
 from .._base.limits import MAX_OUTPUT, check_size
 from .._base.names import Labels, names_of
@@ -197,7 +198,7 @@ def _simulate(
 
 
 _plain = eqx.filter_jit(_simulate)
-_wide = jit_with_wide_vectors(_simulate)
+_wide = jit(_simulate, WIDE)
 
 
 def _compiled_for(problem: Problem) -> Callable[..., tuple[Paths, StepErrors, Strays]]:
@@ -205,4 +206,4 @@ def _compiled_for(problem: Problem) -> Callable[..., tuple[Paths, StepErrors, St
     wide = tabulation(problem.system).hints.wide_vectors and (
         problem.noise is None or problem.noise.wide_vectors
     )
-    return _wide if wide and not problem.traced else _plain
+    return _wide if wide else _plain

@@ -83,8 +83,24 @@ def test_diffrax_hands_a_root_finder_the_state_and_the_step():
     assert seen[0] == [(3,), (), 8]
 
 
-def test_xla_takes_a_vector_width():
-    close(internals.jit_with_wide_vectors(jnp.square)(jnp.array(3.0)), 9)
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="The options are a CPU's.")
+def test_xla_takes_our_options():
+    ours = (internals.WIDE, internals.HASTY, internals.UNOPTIMISED)
+    assert all(map(internals.cpu_accepts, ours))
+    assert not internals.cpu_accepts((("xla_cpu_no_such_option", True),))
+
+
+def test_diffrax_checks_its_times_by_callbacks_that_can_be_removed():
+    def solve(end):
+        term = diffrax.ODETerm(lambda t, y, args: -y)
+        return diffrax.diffeqsolve(term, diffrax.Heun(), 0, end, 0.01, 1.0, throw=False)
+
+    def bare(end):
+        return internals.without_time_checks(lambda: solve(end))
+
+    assert "callback" in jax.jit(solve).lower(1.0).as_text()
+    assert "callback" not in jax.jit(bare).lower(1.0).as_text()
+    close(jax.jit(bare)(1.0).ys, [np.exp(-1)], 1e-4)
 
 
 def test_jax_says_whether_it_is_transforming():

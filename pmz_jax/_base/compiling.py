@@ -1,0 +1,74 @@
+"""Getting the programs of an eager call compiled sooner."""
+
+import contextvars
+import functools
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+
+from .internals import Options, cpu_accepts, is_eager
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Set while `overlapped` traces its function, but not within the programs of that.
+_compilers = contextvars.ContextVar[Executor | None]("compilers", default=None)
+
+
+def jit(fn: Callable[P, T], options: Options) -> Callable[P, T]:
+    """`filter_jit`, with `options` if it is outermost, since no other may have any."""
+    plain = eqx.filter_jit(fn)
+
+    @eqx.filter_jit(compiler_options=dict(options))  # pyright: ignore
+    @functools.wraps(fn)
+    def tuned(*args: P.args, **kwargs: P.kwargs) -> T:
+        return plain(*args, **kwargs)  # The two share one trace of `fn`.
+
+    def outermost() -> Callable[P, T]:
+        return tuned if cpu_accepts(options) else plain
+
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if (compilers := _compilers.get()) is not None:
+            lowered = _with(None, outermost().lower, *args, **kwargs)  # pyright: ignore
+            compilers.submit(lowered.compile)
+        return (outermost() if is_eager() else plain)(*args, **kwargs)
+
+    return call
+
+
+def overlapped(fn: Callable[P, T]) -> Callable[P, T]:
+    """Compile each program of `fn` while the next ones are traced.
+
+    `fn` must do no more than pass arrays among calls of `jit`. Its first eager call is
+    rehearsed on their shapes, which only fills JAX's caches for the call that follows.
+    """
+
+    @eqx.filter_jit
+    def rehearse(*args: P.args, **kwargs: P.kwargs) -> None:
+        with ThreadPoolExecutor() as compilers:
+            _with(compilers, fn, *args, **kwargs)
+
+    @functools.wraps(fn)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        arrays = [
+            x for x in jax.tree.leaves((args, kwargs)) if isinstance(x, jax.Array)
+        ]
+        # Shapes do not say on which devices a program is to run.
+        if is_eager() and not any(x.committed for x in arrays):
+            rehearse(*args, **kwargs)
+        return fn(*args, **kwargs)
+
+    return call
+
+
+def _with(
+    compilers: Executor | None, fn: Callable[P, T], *args: P.args, **kwargs: P.kwargs
+) -> T:
+    token = _compilers.set(compilers)
+    try:
+        return fn(*args, **kwargs)
+    finally:
+        _compilers.reset(token)
