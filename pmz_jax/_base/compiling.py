@@ -9,7 +9,7 @@ from typing import ParamSpec, TypeVar
 import equinox as eqx
 import jax
 
-from .internals import Options, cpu_accepts, is_eager
+from .internals import Options, accepted_options, is_eager
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -22,13 +22,14 @@ def jit(fn: Callable[P, T], options: Options) -> Callable[P, T]:
     """`filter_jit`, with `options` if it is outermost, since no other may have any."""
     plain = eqx.filter_jit(fn)
 
-    @eqx.filter_jit(compiler_options=dict(options))  # pyright: ignore
-    @functools.wraps(fn)
-    def tuned(*args: P.args, **kwargs: P.kwargs) -> T:
-        return plain(*args, **kwargs)  # The two share one trace of `fn`.
-
+    @functools.cache
     def outermost() -> Callable[P, T]:
-        return tuned if cpu_accepts(options) else plain
+        @functools.wraps(fn)
+        def shared(*args: P.args, **kwargs: P.kwargs) -> T:
+            return plain(*args, **kwargs)  # The two need only one trace of `fn`.
+
+        known = dict(option for option in options if option in accepted_options())
+        return eqx.filter_jit(shared, compiler_options=known)  # pyright: ignore
 
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         if (compilers := _compilers.get()) is not None:

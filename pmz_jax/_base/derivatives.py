@@ -120,6 +120,7 @@ _NOT_FINITE = (
 def with_checked_derivatives(fn: Callable[..., T], *batch: Array) -> T:
     """`fn(*batch)`, raising an error if a derivative through it is not finite."""
     shared, rest = traced_closure(fn, *batch)
+    # One check of all leaves would keep the work behind the unused ones alive.
     shared, batch = jax.tree.map(lambda x: _checked(x, True), (shared, batch))
     out = eqx.combine(shared, rest)(*batch)
     return jax.tree.map(lambda x: _checked(x, False), out)

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import optimistix
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 T = TypeVar("T")
 E = TypeVar("E", bound=eqx.Enumeration)
@@ -31,17 +31,30 @@ def while_loop(
     adjoint: diffrax.AbstractAdjoint,
     max_steps: int,
     checkpoints: int,
+    buffers: Callable[[T], Array] | None = None,
 ) -> T:
     """A loop of unknown length that differentiates in the modes that `adjoint` does.
 
-    It can go when `jax.lax.while_loop` has a reverse mode.
+    Checkpoints leave out the array that `buffers` picks, which `body` may only write
+    to. It can go when `jax.lax.while_loop` has a reverse mode.
     """
     options: dict[str, Any] = {"kind": "checkpointed", "checkpoints": checkpoints}
     if isinstance(adjoint, diffrax.ForwardMode):
         options = {"kind": "lax"}
     elif isinstance(adjoint, diffrax.DirectAdjoint):
         options = {"kind": "bounded"}
-    return eqxi.while_loop(condition, body, start, max_steps=max_steps, **options)
+    return eqxi.while_loop(
+        condition, body, start, max_steps=max_steps, buffers=buffers, **options
+    )
+
+
+def any_of_batch(marks: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`marks.any()`, over the members of a `vmap` too.
+
+    As a loop's condition, it spares a copy of the state in each pass. It can go when
+    JAX lets a body mask its own finished members.
+    """
+    return eqxi.unvmap_any(marks.any())
 
 
 def with_stage_loop(
@@ -158,14 +171,20 @@ UNOPTIMISED: Options = (*HASTY, ("xla_backend_optimization_level", 0))
 
 
 @functools.cache
-def cpu_accepts(options: Options) -> bool:
+def accepted_options() -> Options:
+    """Those of ours that the compiler knows. Off a CPU there are none."""
+
+    def accepts(*options: tuple[str, bool | int]) -> bool:
+        try:
+            jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
     if jax.default_backend() != "cpu":
-        return False
-    try:
-        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return ()
+    ours = (*WIDE, *UNOPTIMISED)
+    return ours if accepts(*ours) else tuple(filter(accepts, ours))
 
 
 def without_time_checks(solve: Callable[[], T]) -> T:

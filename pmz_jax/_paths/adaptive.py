@@ -1,4 +1,4 @@
-"""The default adaptive steps of a whole batch in one loop.
+"""The default adaptive steps of a whole batch, or of one path, in one loop.
 
 Under `vmap`, diffrax's loops put the batch first, and each stage reads all the others.
 These are the same steps, by diffrax's tableau and interpolant. This module can go when
@@ -6,7 +6,8 @@ the benchmark of the full model is as fast without it.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import diffrax
 import jax
@@ -14,15 +15,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
+from .._base.internals import any_of_batch
 from .._base.linalg import epsilon, total
 from .._base.results import RESULTS, Codes, all_finite, code_if, first_failure
 from .._base.transforms import where_rows
-from .controllers import Adaptive
+from .controllers import Adaptive, Measure
+from .equation import Equation
 from .noise import Ids
+from .plan import Plan
 from .problem import AbstractIntegrator, Keep, Problem, Starts, cache_chunk
-from .runge_kutta import batch_axis, used_stages
+from .runge_kutta import batch_axis, dense_weights, looped_slopes, used_stages
 from .solver_time import solver_time
-from .tolerances import state_scale, step_limits
+from .tolerances import StepLimits, state_scale, step_limits
+
+T = TypeVar("T")
 
 Columns = Float[Array, "_ _"]
 """A batch of states, along its `batch_axis`."""
@@ -47,6 +53,12 @@ class _State(NamedTuple):
     steps: Int[Array, ""]
 
 
+def has_default_steps(plan: Plan) -> bool:
+    """Whether `Stepper` takes the steps that the plan asks for."""
+    free = plan.controller is None and plan.schedule is None
+    return free and type(plan.solver) is diffrax.Tsit5 and plan.stops.jumps is None
+
+
 class AdaptiveBatch(AbstractIntegrator):
     """Each path takes its own steps of `Tsit5`. It has no derivatives and no jumps."""
 
@@ -56,57 +68,73 @@ class AdaptiveBatch(AbstractIntegrator):
     def solve(
         self, problem: Problem, y0: Starts, ids: Ids, keep: Keep
     ) -> tuple[PyTree, Codes]:
-        steps, meter = _Stepper(problem, y0, keep), problem.plan.meter
+        limits, axis = step_limits(problem, y0[0]), batch_axis(y0.shape[1])
+        scale = jax.vmap(
+            lambda x: state_scale(problem, jnp.abs(x), x, limits), axis, axis
+        )(jnp.moveaxis(y0, 0, axis))
+        paths = Equation(problem.drift, y0, jnp.moveaxis(scale, axis, 0), keep=keep)
+        return Stepper(problem, paths, limits).run(lambda *_: None, None)[:2]
 
-        def advance(carry: tuple[_State, PyTree]) -> tuple[_State, PyTree]:
-            state = steps.advance(carry[0])
-            return state, meter.step(carry[1], state.t.min())
 
-        state, shown = jax.lax.while_loop(
-            lambda c: steps.active(c[0]).any() & (c[0].steps < steps.budget),
+class Stepper:
+    """Solves an equation for vectors, whose `y0` and `scale` hold a batch of them.
+
+    States are in units of their scale, and times in units of the span.
+    """
+
+    def __init__(self, problem: Problem, equation: Equation, limits: StepLimits):
+        self.plan, self.equation, self.limits = problem.plan, equation, limits
+        self.axis = batch_axis(equation.y0.shape[1])
+        self.each = functools.partial(jax.vmap, in_axes=self.axis, out_axes=self.axis)
+        self.scale = jnp.moveaxis(equation.scale, 0, self.axis)
+        self.time = solver_time(problem.clock, self.plan, in_spans=True)
+        self.ts = self.time.ts
+        self.budget = limits.max_steps(self.plan)
+        self.table = used_stages(self.plan.solver, estimate=True)
+        self.slopes = jax.jit(self.each(self._field))
+        # One path has nothing to fuse, and a loop over its stages compiles sooner.
+        self.alone = len(equation.y0) == 1
+
+    def run(self, note: Callable[[T, Times], T], notes: T) -> tuple[PyTree, Codes, T]:
+        """What is kept, how each path ended, and a `note` of every try's times."""
+        meter = self.plan.meter
+
+        def advance(carry: tuple[_State, PyTree, T]) -> tuple[_State, PyTree, T]:
+            state = self._advance(carry[0])
+            return state, meter.step(carry[1], state.t.min()), note(carry[2], state.t)
+
+        state, shown, notes = jax.lax.while_loop(
+            lambda c: any_of_batch(self._active(c[0])) & (c[0].steps < self.budget),
             advance,
-            (steps.start(y0), meter.init()),
+            (self._start(), meter.init(), notes),
         )
         meter.close(shown)
-        kept = steps.finish(state)
-        return kept, first_failure(
+        kept = self._finish(state)
+        codes = first_failure(
             state.codes,
-            code_if(steps.active(state), RESULTS.max_steps_reached),
+            code_if(self._active(state), RESULTS.max_steps_reached),
             code_if(~jax.vmap(all_finite)(kept), RESULTS.diverged),
         )
-
-
-class _Stepper:
-    """States are in units of their scale, and times in units of the span."""
-
-    def __init__(self, problem: Problem, y0: Starts, keep: Keep):
-        plan, limits = problem.plan, step_limits(problem, y0[0])
-        self.problem, self.keep, self.axis = problem, keep, batch_axis(y0.shape[1])
-        self.each = functools.partial(jax.vmap, in_axes=self.axis, out_axes=self.axis)
-        self.y0 = jnp.moveaxis(y0, 0, self.axis)
-        self.time = solver_time(problem.clock, plan, in_spans=True)
-        self.ts = self.time.ts
-        self.scale = self.each(lambda x: state_scale(problem, jnp.abs(x), x, limits))(
-            self.y0
-        )
-        self.budget = limits.max_steps(plan)
-        self.controller = Adaptive(
-            limits, jnp.abs, self.budget if plan.default_max_steps else None
-        )
-        self.slopes = jax.jit(self.each(self._field))
+        return kept, codes, notes
 
     def _field(self, t: Array, y: Array, scale: Array) -> Array:
         unit = self.time.unit
-        return self.problem.drift(t * unit, y * scale) * (unit / scale)
+        return self.equation.field(t * unit, y * scale) * (unit / scale)
+
+    def _controller(self, scale: Array) -> Adaptive:
+        budget = self.budget if self.plan.default_max_steps else None
+        return Adaptive(self.limits, Measure(self.equation.measure, scale), budget)
 
     def _across(self, x: Shaped[Array, " batch"]) -> Array:
         """One value for each path, for all its variables."""
         return jnp.expand_dims(x, 1 + self.axis)
 
     def _report(self, t: Times, y: Columns) -> PyTree:
-        return jax.vmap(self.keep, self.axis)(t * self.time.unit, y * self.scale)
+        return jax.vmap(self.equation.keep, self.axis)(
+            t * self.time.unit, y * self.scale
+        )
 
-    def active(self, state: _State) -> Bool[Array, " batch"]:
+    def _active(self, state: _State) -> Bool[Array, " batch"]:
         return (state.t < self.ts[-1]) & (state.codes == 0)
 
     def _clipped(self, t: Times, end: Times, accepted: Array | bool) -> Times:
@@ -115,14 +143,17 @@ class _Stepper:
         near = end > last * (1 - 50 * epsilon(end))
         return jnp.where(near, jnp.where(accepted, last, (t + last) / 2), end)
 
-    def start(self, y0: Starts) -> _State:
-        t, y = jnp.zeros_like(y0[:, 0]), self.y0 / self.scale
+    def _start(self) -> _State:
+        y0 = self.equation.y0
+        t, y = jnp.zeros_like(y0[:, 0]), jnp.moveaxis(y0, 0, self.axis) / self.scale
 
         def first_step(t: Array, y: Array, scale: Array) -> PyTree:
             def field(terms: None, t: Array, y: Array, args: None) -> Array:
                 return self._field(t, y, scale)
 
-            return self.controller.init(None, t, t + 1, y, None, None, field, _ORDER)
+            return self._controller(scale).init(
+                None, t, t + 1, y, None, None, field, _ORDER
+            )
 
         end, control = self.each(first_step)(t, y, self.scale)
         kept = jax.tree.map(
@@ -132,7 +163,7 @@ class _Stepper:
             t,
             self._clipped(t, end, True),
             y,
-            self.slopes(t, y, self.scale),
+            jnp.zeros_like(y) if self.alone else self.slopes(t, y, self.scale),
             control,
             code_if(~jnp.isfinite(y0).all(1), RESULTS.invalid_input),
             jnp.full(len(t), jnp.sum(self.ts <= 0), jnp.int32),
@@ -142,13 +173,15 @@ class _Stepper:
 
     def _stages(self, state: _State) -> tuple[list[Columns], Columns, Columns]:
         """The slopes, the next states and their errors."""
-        table = used_stages(self.problem.plan.solver, estimate=True)
-        width, slopes, y = state.end - state.t, [state.slope], state.y
+        table, width, y = self.table, state.end - state.t, state.y
+        slopes = self._looped_stages(state) if self.alone else [state.slope]
 
         def change(weights: np.ndarray) -> Columns:
             pairs = zip(weights.tolist(), slopes, strict=True)
             return self._across(width) * total(w * k for w, k in pairs if w)
 
+        if self.alone:
+            return slopes, y + change(table.weights), change(table.errors)
         for fraction, weights in zip(
             table.times[1:].tolist(), table.lower, strict=True
         ):
@@ -162,14 +195,25 @@ class _Stepper:
             )
         return slopes, y, change(table.errors)
 
-    def advance(self, state: _State) -> _State:
+    def _looped_stages(self, state: _State) -> list[Columns]:
+        (t,), (end,), scale = state.t, state.end, self.scale.ravel()
+        fractions = self.table.times.astype(t.dtype)
+        times = jnp.where(fractions == 1, end, t + fractions * (end - t))
+
+        def slope(i: Array, y: Columns) -> Columns:
+            return self._field(times[i], y.ravel(), scale).reshape(y.shape)
+
+        known = (state.steps > 0, state.slope)
+        return list(looped_slopes(self.table, slope, end - t, state.y, known))
+
+    def _advance(self, state: _State) -> _State:
         slopes, y, error = self._stages(state)
 
         def decide(*args: PyTree) -> PyTree:
-            t, end, old, new, error, control = args
-            accepted, t, end, _, control, result = self.controller.adapt_step_size(
-                t, end, old, new, None, error, _ORDER, control
-            )
+            t, end, old, new, error, control, scale = args
+            accepted, t, end, _, control, result = self._controller(
+                scale
+            ).adapt_step_size(t, end, old, new, None, error, _ORDER, control)
             stalled = result == diffrax.RESULTS.dt_min_reached
             hopeless = result == diffrax.RESULTS.max_steps_reached
             codes = first_failure(
@@ -179,9 +223,9 @@ class _Stepper:
             return accepted, t, end, control, codes
 
         accepted, t, end, control, codes = self.each(decide)(
-            state.t, state.end, state.y, y, error, state.control
+            state.t, state.end, state.y, y, error, state.control, self.scale
         )
-        active = self.active(state)
+        active = self._active(state)
         moved = accepted & active
         t = jnp.where(moved, t, state.t)
         reported, kept = self._save(state, slopes, t)
@@ -189,7 +233,7 @@ class _Stepper:
             t,
             jnp.where(active, self._clipped(t, end, accepted), t),
             jnp.where(self._across(moved), y, state.y),
-            jnp.where(self._across(moved), slopes[-1], state.slope),
+            jnp.where(self._across(moved), slopes[-1], slopes[0]),
             control,
             jnp.where(active, codes, state.codes),
             reported,
@@ -202,10 +246,6 @@ class _Stepper:
         count, width = len(self.ts), state.end - state.t
         if count == 2:
             return state.reported, state.kept
-        eye = jnp.eye(len(slopes), dtype=t.dtype)
-        weights = diffrax.Tsit5.interpolation_cls(
-            t0=0, t1=1, y0=0 * eye[0], y1=eye[0], k=eye
-        )
 
         def due(reported: Array) -> Array:
             return (reported < count - 1) & (self.ts[reported] <= t)
@@ -213,7 +253,7 @@ class _Stepper:
         def save(found: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
             reported, kept = found
             now, at = due(reported), self.ts[reported]
-            shares = jax.vmap(weights.evaluate, out_axes=1)((at - state.t) / width)
+            shares = dense_weights((at - state.t) / width)
             pairs = zip(width * shares, slopes, strict=True)
             y = state.y + total(self._across(w) * k for w, k in pairs)
             place = jnp.arange(len(t)), jnp.where(now, reported, count)
@@ -223,10 +263,12 @@ class _Stepper:
             return reported + now, kept
 
         return jax.lax.while_loop(
-            lambda found: due(found[0]).any(), save, (state.reported, state.kept)
+            lambda found: any_of_batch(due(found[0])),
+            save,
+            (state.reported, state.kept),
         )
 
-    def finish(self, state: _State) -> PyTree:
+    def _finish(self, state: _State) -> PyTree:
         """What a path did not reach is infinite, as in diffrax."""
         last = self._report(state.t, state.y)
         kept = jax.tree.map(lambda a, b: a.at[:, -1].set(b), state.kept, last)

@@ -63,6 +63,18 @@ class Scheduled(diffrax.AbstractStepSizeController):
         return True, t1, self._edge(step + 1)[0], jumped, step + 1, ok
 
 
+class Measure(eqx.Module):
+    """The size of each entry of the solver's state, which is in `unit`."""
+
+    measure: Callable[[Array], Array] | None
+    unit: Array
+
+    def __call__(self, y: PyTree) -> PyTree:
+        if self.measure is None:  # A backward solve has a state of its own.
+            return jax.tree.map(jnp.abs, y)
+        return self.measure(y * self.unit) / self.unit
+
+
 class _Sizes(NamedTuple):
     """What the absolute tolerance of each variable is relative to.
 

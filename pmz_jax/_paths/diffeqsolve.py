@@ -1,9 +1,7 @@
 """Solving through `diffrax.diffeqsolve`, with any solver."""
 
 import functools
-import itertools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -12,20 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._base.derivatives import constant, traced_closure, when_differentiated
+from .._base.derivatives import constant, when_differentiated
 from .._base.internals import without_time_checks
-from .._base.linalg import epsilon, uneven
+from .._base.linalg import epsilon
 from .._base.results import RESULTS, Codes, all_finite, code_if, first_failure
 from .._base.times import rounding_margin
 from .._systems.base import State
-from .controllers import Adaptive, Scheduled, landing_on, shifted
-from .ito import Diffusion, sde_fields
+from .controllers import Adaptive, Measure, Scheduled, landing_on, shifted
+from .equation import Equation, with_probe
+from .ito import sde_fields
 from .noise import Ids
-from .plan import Plan, is_implicit, unwrapped
-from .problem import AbstractIntegrator, Keep, Problem, Starts, cache_chunk, whole_state
+from .plan import is_implicit, unwrapped
+from .problem import AbstractIntegrator, Keep, Problem, Starts, cache_chunk
 from .solver_time import SolverTime, solver_time
 from .solvers import StepAware, with_tolerances
-from .tolerances import Field, StepLimits, default_tolerances, state_scale, step_limits
+from .tolerances import StepLimits, default_tolerances, state_scale, step_limits
 
 _CACHE_CHUNK = 2**16  # Numbers in a chunk of states that fits a CPU's cache.
 
@@ -55,22 +54,6 @@ class Diffeqsolve(AbstractIntegrator):
         return jax.vmap(one)(y0, ids)
 
 
-class Equation(NamedTuple):
-    """`dy = field dt + noise` from `y0`, of which `keep` is reported.
-
-    `scale` is the typical size of each entry, and `measure` its size in a given state.
-    """
-
-    field: Field
-    y0: Array
-    scale: Array
-    measure: Callable[[Array], Array] = jnp.abs
-    keep: Keep = whole_state
-    noise: (
-        tuple[Diffusion, Callable[[SolverTime, Plan], diffrax.AbstractPath]] | None
-    ) = None
-
-
 def integrate(
     problem: Problem, equation: Equation, limits: StepLimits
 ) -> tuple[PyTree, Codes]:
@@ -87,49 +70,11 @@ def integrate(
     plain = eqx.filter_closure_convert(lambda: _solve(problem, equation, limits, quick))
     careful = _solve(
         problem.silent(),
-        _with_probe(equation, is_implicit(plan.solver)),
+        with_probe(equation, is_implicit(plan.solver)),
         limits,
         plan.adjoint,
     )
     return when_differentiated(constant(plain)(), careful)
-
-
-def _with_probe(equation: Equation, implicit: bool) -> Equation:
-    """The equation, stacked on its linearisation along one generic direction.
-
-    Controlling the error of both makes the steps right for derivatives too. At an
-    equilibrium the state alone would allow steps of any length.
-    """
-    field, y0, scale, measure, keep, _ = equation
-    parameters, rest = constant(traced_closure(field, jnp.zeros((), y0.dtype), y0))
-
-    firsts = itertools.count(100, 37)  # Each parameter gets numbers of its own.
-
-    def nudge(p: Array) -> Array:
-        return jnp.where(p == 0, 1, jnp.abs(p)) * uneven(p.shape, p.dtype, next(firsts))
-
-    # Larger arrays are tables, and doubling the work on them would gain nothing.
-    small, tables = eqx.partition(parameters, lambda p: p.size <= 4096)
-
-    nudges = jax.tree.map(nudge, small)
-
-    def both(t: Array, y: Array) -> Array:
-        def rate(small: PyTree, x: Array) -> Array:
-            return eqx.combine(small, tables, rest)(jax.lax.stop_gradient(t), x)
-
-        # An implicit solver must see the slope of the probe, to find its root.
-        x, probe = constant(y[0]), y[1] if implicit else constant(y[1])
-        _, slope = jax.jvp(rate, (small, x), (nudges, probe))
-        slope = jnp.where(jnp.isfinite(slope), slope, 0)
-        return jnp.stack([field(t, y[0]), slope])
-
-    return Equation(
-        both,
-        jnp.stack([y0, uneven(y0.shape, y0.dtype) * scale]),
-        jnp.stack([scale, scale]),
-        jax.vmap(measure),
-        lambda t, y: keep(t, y[0]),
-    )
 
 
 def _solve(
@@ -175,7 +120,7 @@ def _solve(
     # diffrax asserts that times are in order; `Plan.status` reports when they are not.
     valid = problem.clock.ordered(forward_only=False) & all_finite(y0)
     ts = jnp.where(valid, _reported(problem, time), 0)
-    measure = _Measure(None if backsolve else equation.measure, scale)
+    measure = Measure(None if backsolve else equation.measure, scale)
     solver, controller, dt0 = _stepping(problem, time, limits, measure)
     if time.jumps is not None and is_implicit(solver) and not backsolve:
         solver = StepAware.of(solver, adjoint)
@@ -228,20 +173,8 @@ def _reported(problem: Problem, time: SolverTime) -> Float[Array, " times"]:
     return ts.at[0].set(first).at[-1].set(last)
 
 
-class _Measure(eqx.Module):
-    """The size of each entry of the solver's state, which is in `unit`."""
-
-    measure: Callable[[Array], Array] | None
-    unit: Array
-
-    def __call__(self, y: PyTree) -> PyTree:
-        if self.measure is None:  # A backward solve has a state of its own.
-            return jax.tree.map(jnp.abs, y)
-        return self.measure(y * self.unit) / self.unit
-
-
 def _stepping(
-    problem: Problem, time: SolverTime, limits: StepLimits, measure: _Measure
+    problem: Problem, time: SolverTime, limits: StepLimits, measure: Measure
 ) -> tuple[diffrax.AbstractSolver, diffrax.AbstractStepSizeController, Array | None]:
     """The solver, the controller and the first step."""
     plan = problem.plan

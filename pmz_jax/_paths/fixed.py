@@ -18,7 +18,6 @@ from .noise import Drawn, Ids, NoiseStep
 from .plan import Plan
 from .problem import AbstractIntegrator, Keep, Problem, Starts
 from .runge_kutta import (
-    Edges,
     Packed,
     add,
     batch_axis,
@@ -47,9 +46,7 @@ class FixedSteps(AbstractIntegrator):
     def solve(
         self, problem: Problem, y0: Starts, ids: Ids, keep: Keep
     ) -> tuple[PyTree, Codes]:
-        kept, last = take_steps(
-            problem, y0, ids, keep, even_edges(problem.plan.stops.elapsed)
-        )
+        kept, last = _take_steps(problem, y0, ids, keep)
         return kept, code_if(~jnp.isfinite(last).all(1), RESULTS.diverged)
 
 
@@ -73,8 +70,8 @@ class _Steps(NamedTuple):
     following: UInt32[Array, " steps"]
 
 
-def take_steps(
-    problem: Problem, y0: Starts, ids: Ids, keep: Keep, edges: Edges
+def _take_steps(
+    problem: Problem, y0: Starts, ids: Ids, keep: Keep
 ) -> tuple[PyTree, Starts]:
     """What `keep` reports of each path at each time, and the last states.
 
@@ -90,7 +87,7 @@ def take_steps(
     packed = jax.vmap(functools.partial(pack, problem.system), out_axes=axis)
     states = jax.vmap(unpack, axis)
     taken = jnp.cumsum(counts) - counts
-    padding = taken % schedule.group
+    padding, edges = taken % schedule.group, even_edges(plan.stops.elapsed)
 
     @checkpoint
     def block(batch: _Batch, k: Array, index: Array) -> _Batch:

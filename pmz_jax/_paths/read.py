@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import diffrax
 import jax
 import numpy as np
 from jax.typing import DTypeLike
@@ -17,7 +16,7 @@ from .._base.names import frame_labels
 from .._base.times import Clock
 from .._systems.base import AbstractSystem, check_fits, check_system
 from .._systems.tabulated import tabulation
-from .adaptive import AdaptiveBatch
+from .adaptive import AdaptiveBatch, has_default_steps
 from .devices import with_whole_rows
 from .diffeqsolve import Diffeqsolve
 from .exact import ExactPaths
@@ -79,8 +78,7 @@ def choose_integrator(
         return ExactPaths()
     if explicit and plan.controller is None and tabulation(system).has_snapshots:
         return SharedGrids()
-    default = type(plan.solver) is diffrax.Tsit5 and plan.controller is None
-    if default and not system.stochastic and plan.stops.jumps is None and is_eager():
+    if has_default_steps(plan) and not system.stochastic and is_eager():
         return AdaptiveBatch()
     return Diffeqsolve()
 

@@ -2,20 +2,24 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._base.internals import Tableau, tableau_of
 from .._base.linalg import total
 from .._base.times import inside
+from .._base.transforms import checkpoint
 from .._systems.base import AbstractSystem
 from .._systems.tabulated import tabulation
 from .fusion import in_own_loop, needs_own_loop
 from .problem import Problem
+
+T = TypeVar("T")
 
 Packed: TypeAlias = Array | tuple[Array, ...]
 """A state, or a batch of them, in the layout that steps work on."""
@@ -37,7 +41,7 @@ def unpack(y: Packed) -> Float[Array, "... state"]:
     return jnp.stack(y, axis=-1) if isinstance(y, tuple) else y
 
 
-def add(y: Packed, change: Packed) -> Packed:
+def add(y: T, change: T) -> T:
     return jax.tree.map(jnp.add, y, change)
 
 
@@ -116,6 +120,52 @@ def runge_kutta(
         slopes.append(once(functools.partial(slope, index), advance(coefficients)))
     new = add(y if base is None else base, change(weights))
     return new, change(errors) if estimate else ()
+
+
+def looped_slopes(
+    table: Tableau,
+    slope: Callable[[Array, T], T],
+    width: Float[Array, ""],
+    y: T,
+    known: tuple[Array, T] | None = None,
+) -> T:
+    """`slope(stage, state)` at each stage, along a new first axis.
+
+    The stages are a loop, so the program holds `slope` once. That compiles several
+    times sooner than `runge_kutta`, but does not fuse. `known` says whether the first
+    slope is known already, and gives it; there is then no reverse mode.
+    """
+    count = len(table.times)
+    lower = np.zeros((count, count))
+    lower[np.tril_indices(count, -1)] = np.hstack([[], *table.lower])
+
+    def put(i: ArrayLike, slopes: T, new: T) -> T:
+        update = jax.lax.dynamic_update_index_in_dim
+        return jax.tree.map(lambda all_, one: update(all_, one, i, 0), slopes, new)
+
+    def add_stage(i: Array, slopes: T) -> T:
+        weights = width * jnp.asarray(lower, width.dtype)[i]
+        # Checkpointed apart, a stage stores its own state and not every slope.
+        state = add(y, checkpoint(weighted)(weights, slopes))
+        return put(i, slopes, checkpoint(slope)(i, state))
+
+    slopes = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), y)
+    if known is None:
+        return jax.lax.fori_loop(0, count, add_stage, slopes)
+    first = known[0].astype(int)
+    return jax.lax.fori_loop(first, count, add_stage, put(0, slopes, known[1]))
+
+
+def weighted(weights: Float[Array, " stages"], slopes: T) -> T:
+    """The sum over the first axis of `slopes`, in a form that fuses."""
+    return jax.tree.map(lambda k: total(map(jnp.multiply, weights, k)), slopes)
+
+
+def dense_weights(fractions: Float[Array, " times"]) -> Float[Array, "stages times"]:
+    """Those of the slopes of `Tsit5`, at fractions of a step of length one."""
+    eye = jnp.eye(7, dtype=fractions.dtype)
+    curve = diffrax.Tsit5.interpolation_cls(t0=0, t1=1, y0=0 * eye[0], y1=eye[0], k=eye)
+    return jax.vmap(curve.evaluate, out_axes=1)(fractions)
 
 
 def diffuse(

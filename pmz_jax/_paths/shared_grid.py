@@ -6,32 +6,36 @@ fine as the last, and a path takes the first grid on which its error test holds 
 every step. Its result thus depends on no other path.
 """
 
-import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.derivatives import constant, with_derivatives_of
+from .._base.derivatives import constant, when_differentiated, with_derivatives_of
+from .._base.internals import while_loop
 from .._base.interpolation import at_place, place_among
 from .._base.limits import MAX_STEPS
 from .._base.linalg import epsilon, uneven
 from .._base.results import RESULTS, Codes, code_if, first_failure
 from .._base.transforms import where_rows
 from .._systems.tabulated import tabulation
-from .fixed import take_steps
 from .noise import Ids
-from .problem import AbstractIntegrator, Keep, Problem, Starts, whole_state
+from .problem import AbstractIntegrator, Keep, Problem, Starts
 from .runge_kutta import (
     Packed,
+    add,
+    looped_slopes,
     pack,
     runge_kutta,
     stage,
     tabulate_stages,
     unpack,
+    used_stages,
+    weighted,
 )
-from .schedule import Schedule
 from .tolerances import default_tolerances
 
 _STRIDE = 4  # Snapshots that a step of the coarsest grid crosses.
@@ -39,6 +43,7 @@ _BUDGET = 32  # The most steps of the coarsest grid that count against `max_step
 _GROUP = 2**14  # The most paths that are solved together.
 
 Trajectories = Float[Array, "batch times state"]
+_Solved = tuple[Trajectories, Int[Array, " batch"]]
 
 
 class _Progress(NamedTuple):
@@ -113,14 +118,21 @@ def _solve_on_grid(
         y = jax.lax.fori_loop(jnp.int32(0), count, step, y)
         return y, unpack(y)
 
-    y, later = jax.lax.scan(interval, pack(system, y0), jnp.arange(len(counts)))
+    ys, last = _over_intervals(problem, interval, y0)
+    return ys, jnp.isfinite(last).all(1)
+
+
+def _over_intervals(
+    problem: Problem, cross: Callable[[Packed, Array], tuple[Packed, Array]], y0: Starts
+) -> tuple[Trajectories, Starts]:
+    """The reported states and the last, if `cross` goes from one stop to the next."""
+    stops, start = problem.plan.stops, pack(problem.system, y0)
+    y, later = jax.lax.scan(cross, start, jnp.arange(len(stops.elapsed) - 1))
     ys = jnp.concatenate([y0[:, None], jnp.moveaxis(later, 0, 1)], axis=1)
-    return plan.stops.reported(ys), jnp.isfinite(unpack(y)).all(1)
+    return stops.reported(ys), unpack(y)
 
 
-def _solve_by_levels(
-    problem: Problem, y0: Array
-) -> tuple[Trajectories, Int[Array, " batch"]]:
+def _solve_by_levels(problem: Problem, y0: Array) -> _Solved:
     """Each path on the first grid that it passes, and that level, or -1 if none."""
     grid, size = _Grid.of(problem), len(y0)
     steps = grid.counts.sum().astype(y0.dtype)
@@ -183,19 +195,30 @@ class SharedGrids(AbstractIntegrator):
     def solve(
         self, problem: Problem, y0: Starts, ids: Ids, keep: Keep
     ) -> tuple[PyTree, Codes]:
-        plan, (known, starts) = problem.plan, constant((problem, y0))
+        plan, (known, starts) = problem.plan, constant((problem.silent(), y0))
+        solve = functools.partial(_solve_by_levels, known)
         meter = plan.meter.init()
-        ys, levels = _solve_by_levels(known, starts)
+        ys, levels = (
+            _with_replay(problem, y0, jax.jit(solve))
+            if problem.traced
+            else solve(starts)
+        )
         plan.meter.close(meter)
-        if problem.traced:
-            _, near = _solve_by_levels(known, _neighbours(known, starts))
-            level = jnp.maximum(levels, near).max(initial=0)
-            ys = with_derivatives_of(ys, _replay(problem, y0, ids, level))
         kept = jax.vmap(jax.vmap(keep), (None, 0))(problem.clock.elapsed, ys)
         return kept, first_failure(
             code_if(jnp.isinf(ys).any((1, 2)), RESULTS.diverged),
             code_if(levels < 0, RESULTS.max_steps_reached),
         )
+
+
+def _with_replay(
+    problem: Problem, y0: Starts, solve: Callable[[Starts], _Solved]
+) -> _Solved:
+    """`solve(y0)`. Only for derivatives are the neighbours solved, in the same loop."""
+    known, starts = constant((problem, y0))
+    ys, levels = jax.lax.map(solve, jnp.stack([starts, _neighbours(known, starts)]))
+    careful = with_derivatives_of(ys[0], _replay(problem, y0, levels.max(initial=0)))
+    return when_differentiated(solve(starts), (careful, levels[0]))
 
 
 def _neighbours(problem: Problem, y0: Starts) -> Starts:
@@ -205,18 +228,39 @@ def _neighbours(problem: Problem, y0: Starts) -> Starts:
     return y0 + 0.1 * uneven(y0.shape[1:], y0.dtype) * jnp.where(size > 0, size, 1e-3)
 
 
-def _replay(problem: Problem, y0: Starts, ids: Ids, level: Array) -> Trajectories:
+def _replay(problem: Problem, y0: Starts, level: Array) -> Trajectories:
     """The paths on the grid of one level, by steps that can be differentiated."""
-    grid = _Grid.of(problem)
-    snapshots = len(grid.marks)
+    system, plan, grid = problem.system, problem.plan, _Grid.of(problem)
+    table, snapshots = used_stages(plan.solver), len(grid.marks)
     # No interval has more steps than this at the top level.
-    most = (snapshots // (_STRIDE * _BUDGET) + 2) * problem.plan.max_steps
-    plan = dataclasses.replace(
-        problem.plan.silent(),
-        schedule=Schedule(grid.counts << level, 1, None, True),
-        max_steps=min(max(most, snapshots), MAX_STEPS),
-        compensated=False,
-    )
-    return take_steps(
-        dataclasses.replace(problem, plan=plan), y0, ids, whole_state, grid.edges
-    )[0]
+    most = (snapshots // (_STRIDE * _BUDGET) + 2) * plan.max_steps
+
+    def move(y: Packed, start: Array, width: Array) -> Packed:
+        rows = tabulate_stages(problem, start, width)
+
+        def slope(i: Array, y: Packed) -> Packed:
+            rates = jax.vmap(system.drift_from, (None, 0))(stage(rows, i), unpack(y))
+            return pack(system, rates)
+
+        slopes = looped_slopes(table, slope, width, y)
+        return add(y, weighted(width * table.weights.astype(y0.dtype), slopes))
+
+    def interval(y: Packed, k: Array) -> tuple[Packed, Array]:
+        count = grid.counts[k] << level
+
+        def step(state: tuple[Array, Packed]) -> tuple[Array, Packed]:
+            j, y = state
+            start, end = grid.edges(k, jnp.stack([j, j + 1]).astype(y0.dtype) / count)
+            return j + 1, move(y, start, end - start)
+
+        _, y = while_loop(
+            lambda state: state[0] < count,
+            step,
+            (jnp.int32(0), y),
+            plan.adjoint,
+            max_steps=min(max(most, snapshots), MAX_STEPS),
+            checkpoints=max(4, 64 // len(grid.counts)),  # About 64 in all.
+        )
+        return y, unpack(y)
+
+    return _over_intervals(problem, interval, y0)[0]

@@ -8,15 +8,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._base.linalg import epsilon, safe_divide, total
+from .._base.linalg import epsilon, safe_divide
 from .._base.results import RESULTS, Codes, code_if
 from .._systems.tabulated import tabulation
 from .noise import Ids
 from .problem import AbstractIntegrator, Keep, Problem, Starts
-from .runge_kutta import stage, tabulate_stages, used_stages
+from .runge_kutta import looped_slopes, stage, tabulate_stages, used_stages, weighted
 
 _RTOL = 1e-4  # Of the spread: a hundredth of any error that a check looks for.
 
@@ -70,24 +69,16 @@ class SharedSteps(AbstractIntegrator):
 def _step(problem: Problem, t: Array, width: Array, y: Starts) -> tuple[Starts, Array]:
     """One step, and its mean error over the tolerance."""
     system, table = problem.system, used_stages(problem.plan.solver, estimate=True)
-    count = len(table.times)
-    lower = np.zeros((count, count), y.dtype)
-    lower[np.tril_indices(count, -1)] = np.concatenate(table.lower)
     rows = tabulate_stages(problem, t, width, estimate=True)
 
-    def combine(weights: ArrayLike, slopes: Array) -> Starts:
-        return total(map(jnp.multiply, width * jnp.asarray(weights, y.dtype), slopes))
+    def slope(i: Array, x: Starts) -> Starts:
+        return jax.vmap(system.drift_from, (None, 0))(stage(rows, i), x)
 
-    def add_stage(i: Array, slopes: Array) -> Array:
-        x = y + combine(jnp.asarray(lower)[i], slopes)
-        return slopes.at[i].set(
-            jax.vmap(system.drift_from, (None, 0))(stage(rows, i), x)
-        )
-
-    slopes = jax.lax.fori_loop(
-        0, count, add_stage, jnp.zeros((count, *y.shape), y.dtype)
+    slopes = looped_slopes(table, slope, width, y)
+    change, error = (
+        weighted(width * weights.astype(y.dtype), slopes)
+        for weights in (table.weights, table.errors)
     )
-    change, error = combine(table.weights, slopes), combine(table.errors, slopes)
     spread = jnp.asarray(tabulation(system).spread(stage(rows, -1)), y.dtype)
     bound = _RTOL * (spread + 0.01 * jnp.abs(change)) + 4 * epsilon(y) * jnp.abs(y)
     # A path that is lost already must not hold up the others.

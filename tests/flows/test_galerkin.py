@@ -268,3 +268,31 @@ def test_singular_start_under_noise(law):
 def test_bad_options(options, error, message):
     with pytest.raises(error, match=message):
         pmz.evolve(DECAY, pmz.Normal(0, 1), [0, 1], **options)
+
+
+@pytest.mark.parametrize("span", [2.0, -0.5])
+def test_derivatives_at_more_times_than_a_step_reports_at_once(span):
+    """The logistic curve from a narrow start, against its closed form."""
+    fractions, start = np.linspace(0, 1, 2001), 0.2
+    weights = np.cos(7 * fractions)
+
+    def found(rate, start, span):
+        system = pmz.ODE(lambda t, x, args: rate * x * (1 - x))
+        law, method = pmz.Normal(start, 1e-12), pmz.Galerkin(1)
+        flow = pmz.evolve(system, law, span * fractions, method=method)
+        return weights @ flow.mean()[:, 0]
+
+    def true(rate, start, span):
+        return weights @ (1 / (1 + (1 / start - 1) * jnp.exp(-rate * span * fractions)))
+
+    ours, exact = (
+        jax.jit(jax.value_and_grad(f, (0, 1, 2)))(1.5, start, span)
+        for f in (found, true)
+    )
+    close(jax.tree.leaves(ours), jax.tree.leaves(exact), rtol=1e-6)
+
+
+def test_round_off_in_a_sparse_rule_does_not_shorten_the_steps(float32):
+    system = pmz.examples.cubic_network()[0]
+    flow = pmz.evolve(system, pmz.Normal(jnp.ones(10), 0.3), [0, 5], max_steps=100)
+    assert flow.result == pmz.RESULTS.successful

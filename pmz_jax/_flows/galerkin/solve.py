@@ -18,8 +18,9 @@ from ..._base.transforms import compiled
 from ..._laws.base import AbstractLaw
 from ..._laws.chaos import Chaos, expand, with_coeffs
 from ..._laws.discrete import Mixture
-from ..._paths.diffeqsolve import Equation, integrate
+from ..._paths.equation import Equation
 from ..._paths.problem import Problem
+from ..._paths.single import solve_equation
 from ..._paths.tolerances import default_tolerances, state_scale, step_limits
 from ..._polynomials.indices import IndexSet
 from ..._polynomials.quadrature import AbstractQuadrature
@@ -96,7 +97,7 @@ def _solve(
     size = state_scale(problem, jnp.abs(mean) + std, mean + std, limits)
     scale = _sizes(size, jnp.where(std > 0, std, size), len(start.coeffs))
     equation = Equation(form, start.coeffs, scale, _measure)
-    coeffs, codes = integrate(problem, equation, limits)
+    coeffs, codes = solve_equation(problem, equation, limits)
     found = audit(*jax.lax.stop_gradient((start, coeffs, clock.elapsed)), form, pulsed)
     singular = is_singular(start) if system.stochastic else False
     return (coeffs, found), first_failure(

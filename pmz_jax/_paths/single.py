@@ -1,0 +1,129 @@
+"""Solving one large equation, such as that of a Galerkin flow.
+
+For derivatives, the default steps are chosen first and then taken again. The loop that
+is differentiated thus holds neither the controller nor its probe, and compiles in half
+the time of diffrax's.
+"""
+
+from typing import NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._base.derivatives import constant, when_differentiated, with_derivatives_of
+from .._base.internals import while_loop
+from .._base.linalg import safe_divide
+from .._base.results import Codes
+from .adaptive import Stepper, has_default_steps
+from .diffeqsolve import integrate
+from .equation import Equation, with_probe
+from .problem import Problem
+from .runge_kutta import dense_weights, looped_slopes, used_stages, weighted
+from .solver_time import solver_time
+from .tolerances import StepLimits
+
+_REPORTS = 32  # The most times that one pass over a step reports at.
+_CHECKPOINTS = 128
+
+
+class _Steps(NamedTuple):
+    """The `count` steps that were accepted lie between the first `edges`, in spans."""
+
+    edges: Float[Array, " edges"]
+    count: Int[Array, ""]
+
+    def reaching(self, t: Float[Array, " 1"]) -> "_Steps":
+        count = self.count + (t[0] > self.edges[self.count])
+        return _Steps(self.edges.at[count].set(t[0]), count)
+
+
+def solve_equation(
+    problem: Problem, equation: Equation, limits: StepLimits
+) -> tuple[Float[Array, "times ..."], Codes]:
+    """The states of an equation without noise, at the problem's times."""
+    plan = problem.plan
+    usual = plan.adjoint == diffrax.RecursiveCheckpointAdjoint()
+    if not has_default_steps(plan) or (problem.traced and not usual):
+        return integrate(problem, equation, limits)
+    if not problem.traced:
+        return _adapt(problem, equation, limits)[:2]
+    plain, (ys, codes, steps) = constant(
+        eqx.filter_closure_convert(
+            lambda: (
+                _adapt(problem, equation, limits)[:2],
+                _adapt(problem.silent(), with_probe(equation, False), limits),
+            )
+        )
+    )()
+    careful = with_derivatives_of(ys, _replay(problem, equation, steps))
+    return when_differentiated(plain, (careful, codes))
+
+
+def _adapt(
+    problem: Problem, equation: Equation, limits: StepLimits
+) -> tuple[PyTree, Codes, _Steps]:
+    field, y0, scale, measure, keep, _ = equation
+    flat = Equation(
+        lambda t, y: field(t, y.reshape(y0.shape)).ravel(),
+        y0.reshape(1, -1),
+        scale.reshape(1, -1),
+        lambda y: measure(y.reshape(y0.shape)).ravel(),
+        lambda t, y: keep(t, y.reshape(y0.shape)),
+    )
+    stepper = Stepper(problem, flat, limits)
+    none = _Steps(jnp.zeros(stepper.budget + 1, y0.dtype), jnp.int32(0))
+    ys, codes, steps = stepper.run(_Steps.reaching, none)
+    return ys[0], codes[0], steps
+
+
+class _Place(NamedTuple):
+    """The state `y` before a `step`, and `ys` at the times that are `reported`."""
+
+    step: Int[Array, ""]
+    y: Array
+    reported: Int[Array, ""]
+    ys: Array
+
+
+def _replay(problem: Problem, equation: Equation, steps: _Steps) -> Array:
+    plan, y0 = problem.plan, equation.y0
+    time, table = solver_time(problem.clock, plan, True), used_stages(plan.solver, True)
+    ts, count = time.ts, len(time.ts)
+
+    def advance(place: _Place) -> _Place:
+        start, end = jax.lax.dynamic_slice_in_dim(steps.edges, place.step, 2)
+        times = (start + table.times.astype(ts.dtype) * (end - start)) * time.unit
+        width = (end - start) * time.unit
+        slopes = looped_slopes(
+            table, lambda i, y: equation.field(times[i], y), width, place.y
+        )
+        rows = place.reported + jnp.arange(min(count, _REPORTS), dtype=jnp.int32)
+        due = (rows < count) & (ts[rows] <= end)
+        shares = dense_weights(
+            jnp.where(due, safe_divide(ts[rows] - start, end - start), 0)
+        )
+        found = place.y + jnp.tensordot(width * shares, slopes, (0, 0))
+        # The last row takes what is not due. If all were, the step may hold more.
+        ys, again = place.ys.at[jnp.where(due, rows, count)].set(found), due[-1]
+        change = weighted(width * table.weights.astype(y0.dtype), slopes)
+        y, reported = (
+            jnp.where(again, place.y, place.y + change),
+            due.sum(dtype=jnp.int32),
+        )
+        return _Place(place.step + ~again, y, place.reported + reported, ys)
+
+    zero, empty = jnp.int32(0), jnp.zeros((count + 1, *y0.shape), y0.dtype)
+    return while_loop(
+        lambda place: (
+            (place.reported < count) & (place.step < jnp.maximum(steps.count, 1))
+        ),
+        advance,
+        _Place(zero, y0, zero, empty),
+        plan.adjoint,
+        max_steps=len(steps.edges) + count,
+        checkpoints=_CHECKPOINTS,
+        buffers=lambda place: place.ys,
+    ).ys[:count]
