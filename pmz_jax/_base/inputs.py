@@ -38,7 +38,7 @@ def shape_of_data(x: PyTree) -> tuple[int, ...]:
     return np.shape(x)
 
 
-def on_host(x: Array) -> Array | np.ndarray:
+def on_host(x: Array | np.ndarray) -> Array | np.ndarray:
     """`x` as a NumPy view if that needs no copy, and otherwise as it is.
 
     A check written with operators and methods serves both. In NumPy it compiles
@@ -124,7 +124,9 @@ def as_vectors(**values: Data) -> list[Array]:
         return [jnp.broadcast_to(a, (size,)) for a in arrays]
 
 
-def require(valid: Callable[[], Array], value: Array, message: str) -> Array:
+def require(
+    valid: Callable[[], Array | np.ndarray], value: Array, message: str
+) -> Array:
     """Raise `message` if concretely not `valid`; make a wrong traced `value` NaN.
 
     Whatever uses that NaN reports `RESULTS.invalid_input`, so that under `vmap` one

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .lapack import solve_lower
 
@@ -37,6 +37,16 @@ def clip(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
 def total(terms: Iterable[ArrayLike]) -> Array:
     """A sum that is written out, so that XLA fuses it into an elementwise loop."""
     return jnp.asarray(functools.reduce(jnp.add, terms))
+
+
+def count_marks(*marks: Bool[Array, " size"]) -> tuple[Int[Array, ""], ...]:
+    """How many of each are true, in one loop. On a CPU, each `sum` makes up to five."""
+    return jax.lax.reduce(
+        tuple(x.astype(jnp.int32) for x in marks),
+        (np.int32(0),) * len(marks),
+        lambda a, b: jax.tree.map(jnp.add, a, b),
+        [0],
+    )
 
 
 def combine_rows(

@@ -101,6 +101,11 @@ def number_of(member: RESULTS) -> int:
     return int(code(member))
 
 
+def succeeded(result: RESULTS) -> bool:
+    """Whether all of a concrete `result` did. Unlike `==`, this compiles nothing."""
+    return not on_host(code(result)).any()
+
+
 def as_result(codes: ArrayLike) -> RESULTS:
     return member_at(RESULTS.successful, jnp.asarray(codes, jnp.int32))
 

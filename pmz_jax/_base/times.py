@@ -84,14 +84,12 @@ def read_times(
 def within(clock: Clock, origin: Origin, snapshots: Array) -> Bool[Array, ""]:
     """Whether the clock stays, up to round-off, between the ends of `snapshots`."""
     elapsed = offset(clock.origin, origin) + clock.elapsed.astype(snapshots.dtype)
-    low, high = (
-        jnp.minimum(snapshots[0], snapshots[-1]),
-        jnp.maximum(snapshots[0], snapshots[-1]),
-    )
-    rounding = max(epsilon(snapshots), epsilon(clock.ts)) * jnp.abs(origin[0])
+    ends = snapshots[np.array([0, -1])]
+    low, high = ends.min(), ends.max()
+    rounding = max(epsilon(snapshots), epsilon(clock.ts)) * abs(origin[0])
     # A millionth of the span, plus the rounding of a far clock up to 1 % of the span.
-    slack = 1e-6 * (high - low) + jnp.minimum(2 * rounding, 0.01 * (high - low))
-    return jnp.all((elapsed >= low - slack) & (elapsed <= high + slack))
+    slack = 1e-6 * (high - low) + (2 * rounding).clip(max=0.01 * (high - low))
+    return ((elapsed >= low - slack) & (elapsed <= high + slack)).all()
 
 
 def check_within(
@@ -100,15 +98,15 @@ def check_within(
     """Raise if concrete times leave the concrete span of a flow or a surrogate."""
     if is_traced((clock, origin, snapshots)):
         return
-    with jax.ensure_compile_time_eval():
-        if not jax.jit(within)(clock, origin, snapshots):
-            asked = np.asarray(clock.ts)
-            ends = np.asarray(origin, float).sum() + np.asarray(snapshots)[[0, -1]]
-            raise ValueError(
-                f"`{name}` must lie in the span of the {owner}, [{ends.min():g}, "
-                f"{ends.max():g}], but covers [{asked.min():g}, {asked.max():g}]. "
-                "Evolve the flow over a span that holds these times."
-            )
+    # In NumPy, the check compiles nothing.
+    clock, origin, snapshots = jax.device_get((clock, origin, snapshots))
+    if not within(clock, origin, snapshots):
+        ends = origin.sum(dtype=float) + snapshots[np.array([0, -1])]
+        raise ValueError(
+            f"`{name}` must lie in the span of the {owner}, [{ends.min():g}, "
+            f"{ends.max():g}], but covers [{clock.ts.min():g}, {clock.ts.max():g}]. "
+            "Evolve the flow over a span that holds these times."
+        )
 
 
 def describe_times(ts: Array) -> str:

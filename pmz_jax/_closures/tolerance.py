@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from .._base.inputs import check_tolerance, is_traced, power_of_two
 from .._base.internals import is_eager
-from .._base.results import RESULTS, AccuracyWarning, warn
+from .._base.results import AccuracyWarning, succeeded, warn
 from .._base.transforms import numpy_promotion
 from .._flows.ensemble import Ensemble
 from .._flows.galerkin.method import Galerkin
@@ -191,10 +191,8 @@ class _Search:
         else:
             flow = choice.method.resolve(evolution, self.observable)
         surrogate = fit_surrogate(flow, choice.basis, self.stationary, evolution.throw)
-        failed = surrogate.result != RESULTS.successful
-        return _Round(
-            choice, flow, surrogate, math.nan if failed else self._measure(surrogate)
-        )
+        error = self._measure(surrogate) if succeeded(surrogate.result) else math.nan
+        return _Round(choice, flow, surrogate, error)
 
     def _measure(self, surrogate: Surrogate) -> float:
         """The error against the truth, which grows while chance may be to blame."""

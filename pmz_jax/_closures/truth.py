@@ -68,7 +68,7 @@ class Truth(NamedTuple):
     def most_paths(self) -> int:
         schedule = self.problem.plan.schedule
         # An adaptive solve takes some hundreds of evaluations of the drift.
-        steps = 1000 if schedule is None else int(np.sum(schedule.counts))
+        steps = 1000 if schedule is None else schedule.total
         return min(_MAX_PATHS, _MAX_WORK // (steps * self.dim))
 
 

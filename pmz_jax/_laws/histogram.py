@@ -136,6 +136,7 @@ def continued_interp(x: Array, xs: Array, ys: Array) -> Array:
     return ys[right - 1] + share * (ys[right] - ys[right - 1])
 
 
+@jax.jit  # Called outside of a program, it would compile each operation.
 def yardstick(means: Numbers, stds: Numbers) -> Float[Array, "times m"]:
     """The standard deviations, but no less than what solving and rounding resolve."""
     means, stds = jnp.asarray(means), jnp.asarray(stds)

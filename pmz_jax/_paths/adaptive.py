@@ -68,11 +68,9 @@ class AdaptiveBatch(AbstractIntegrator):
     def solve(
         self, problem: Problem, y0: Starts, ids: Ids, keep: Keep
     ) -> tuple[PyTree, Codes]:
-        limits, axis = step_limits(problem, y0[0]), batch_axis(y0.shape[1])
-        scale = jax.vmap(
-            lambda x: state_scale(problem, jnp.abs(x), x, limits), axis, axis
-        )(jnp.moveaxis(y0, 0, axis))
-        paths = Equation(problem.drift, y0, jnp.moveaxis(scale, axis, 0), keep=keep)
+        limits = step_limits(problem, y0[0])
+        scale = jax.vmap(lambda x: state_scale(problem, jnp.abs(x), x, limits))(y0)
+        paths = Equation(problem.drift, y0, scale, keep=keep)
         return Stepper(problem, paths, limits).run(lambda *_: None, None)[:2]
 
 
@@ -171,31 +169,29 @@ class Stepper:
             jnp.int32(0),
         )
 
-    def _stages(self, state: _State) -> tuple[list[Columns], Columns, Columns]:
-        """The slopes, the next states and their errors."""
-        table, width, y = self.table, state.end - state.t, state.y
-        slopes = self._looped_stages(state) if self.alone else [state.slope]
+    def _change(
+        self, state: _State, weights: np.ndarray, slopes: list[Columns]
+    ) -> Columns:
+        pairs = zip(weights.tolist(), slopes, strict=True)
+        return self._across(state.end - state.t) * total(w * k for w, k in pairs if w)
 
-        def change(weights: np.ndarray) -> Columns:
-            pairs = zip(weights.tolist(), slopes, strict=True)
-            return self._across(width) * total(w * k for w, k in pairs if w)
-
-        if self.alone:
-            return slopes, y + change(table.weights), change(table.errors)
-        for fraction, weights in zip(
-            table.times[1:].tolist(), table.lower, strict=True
-        ):
+    def _unrolled_stages(self, state: _State) -> tuple[list[Columns], Columns]:
+        """The slopes, and the next states."""
+        width, slopes, y = state.end - state.t, [state.slope], state.y
+        fractions = self.table.times[1:].tolist()
+        for fraction, weights in zip(fractions, self.table.lower, strict=True):
             t = state.end if fraction == 1 else state.t + fraction * width
-            y = state.y + change(weights)
+            y = state.y + self._change(state, weights, slopes)
             # A branch that is never taken keeps XLA from repeating earlier stages.
             slopes.append(
                 jax.lax.cond(
                     state.steps < 0, lambda t, y, s: -y, self.slopes, t, y, self.scale
                 )
             )
-        return slopes, y, change(table.errors)
+        return slopes, y
 
-    def _looped_stages(self, state: _State) -> list[Columns]:
+    def _looped_stages(self, state: _State) -> tuple[list[Columns], Columns]:
+        """The same for one path, whose very first slope is found here too."""
         (t,), (end,), scale = state.t, state.end, self.scale.ravel()
         fractions = self.table.times.astype(t.dtype)
         times = jnp.where(fractions == 1, end, t + fractions * (end - t))
@@ -204,10 +200,13 @@ class Stepper:
             return self._field(times[i], y.ravel(), scale).reshape(y.shape)
 
         known = (state.steps > 0, state.slope)
-        return list(looped_slopes(self.table, slope, end - t, state.y, known))
+        slopes = list(looped_slopes(self.table, slope, end - t, state.y, known))
+        return slopes, state.y + self._change(state, self.table.weights, slopes)
 
     def _advance(self, state: _State) -> _State:
-        slopes, y, error = self._stages(state)
+        stages = self._looped_stages if self.alone else self._unrolled_stages
+        slopes, y = stages(state)
+        error = self._change(state, self.table.errors, slopes)
 
         def decide(*args: PyTree) -> PyTree:
             t, end, old, new, error, control, scale = args

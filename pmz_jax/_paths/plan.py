@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.inputs import Data, as_array, as_count, check_type, is_traced, require
+from .._base.inputs import (
+    Data,
+    as_array,
+    as_count,
+    check_type,
+    is_traced,
+    on_host,
+    require,
+)
 from .._base.internals import tableau_of
 from .._base.results import RESULTS, Codes, code_if, first_failure
 from .._base.times import Clock
@@ -125,7 +133,7 @@ def make_plan(
         max_steps = as_count("max_steps", max_steps)
     elif schedule is not None and schedule.blocks is not None:
         # A power of two, so that a slightly different `dt` does not recompile.
-        max_steps = 1 << int(np.sum(np.asarray(schedule.counts))).bit_length()
+        max_steps = 1 << schedule.total.bit_length()
     elif schedule is not None:
         # Traced jumps hide the count, but add no more than a step each.
         known = not is_traced((clock, step))
@@ -182,7 +190,7 @@ def _read_step(dt: Data | None, clock: Clock) -> Float[Array, ""] | None:
     if step.ndim:
         raise ValueError(f"`dt` must be a scalar, but has shape {step.shape}.")
     message = "`dt` must be positive, also for decreasing times, but is {value}."
-    return require(lambda: step > 0, step, message)
+    return require(lambda: on_host(step) > 0, step, message)
 
 
 def as_meter(

@@ -72,6 +72,11 @@ class Schedule(eqx.Module):
     ragged: bool = eqx.field(static=True)
     group: int = eqx.field(static=True, default=1)
 
+    @property
+    def total(self) -> int:
+        """The number of steps, which must be concrete."""
+        return int(np.asarray(self.counts).sum())
+
 
 def make_schedule(clock: Clock, stops: Float[Array, " stops"], dt: Array) -> Schedule:
     def steps(xp: ModuleType, elapsed: A, start: A, dt: A) -> A:

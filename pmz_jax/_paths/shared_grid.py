@@ -18,7 +18,7 @@ from .._base.derivatives import constant, when_differentiated, with_derivatives_
 from .._base.internals import while_loop
 from .._base.interpolation import at_place, place_among
 from .._base.limits import MAX_STEPS
-from .._base.linalg import epsilon, uneven
+from .._base.linalg import count_marks, epsilon, uneven
 from .._base.results import RESULTS, Codes, code_if, first_failure
 from .._base.transforms import where_rows
 from .._systems.tabulated import tabulation
@@ -142,7 +142,9 @@ def _solve_by_levels(problem: Problem, y0: Array) -> _Solved:
     def refine_until(state: _Progress, allowed: int, group: int) -> _Progress:
         """Refine until no more than `allowed` paths are pending."""
         return jax.lax.while_loop(
-            lambda state: (state.pending.sum() > allowed) & (state.level <= top),
+            lambda state: (
+                (count_marks(state.pending)[0] > allowed) & (state.level <= top)
+            ),
             lambda state: _refine(problem, grid, y0, state, group),
             state,
         )
@@ -174,7 +176,7 @@ def _refine(
             new = _solve_on_grid(problem, grid, y0[rows], level)
             return jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), found, new)
 
-        needed, none = -(-pending.sum() // size), jnp.zeros_like(pending)
+        needed, none = -(-count_marks(pending)[0] // size), jnp.zeros_like(pending)
         ys, passed = jax.lax.fori_loop(0, needed, solve, (ys, none))
     return _Progress(ys, jnp.where(passed, level, levels), pending & ~passed, level + 1)
 
@@ -195,15 +197,10 @@ class SharedGrids(AbstractIntegrator):
     def solve(
         self, problem: Problem, y0: Starts, ids: Ids, keep: Keep
     ) -> tuple[PyTree, Codes]:
-        plan, (known, starts) = problem.plan, constant((problem.silent(), y0))
-        solve = functools.partial(_solve_by_levels, known)
-        meter = plan.meter.init()
-        ys, levels = (
-            _with_replay(problem, y0, jax.jit(solve))
-            if problem.traced
-            else solve(starts)
-        )
-        plan.meter.close(meter)
+        solve = _with_replay if problem.traced else _solve_by_levels
+        meter = problem.plan.meter.init()
+        ys, levels = solve(problem, y0)
+        problem.plan.meter.close(meter)
         kept = jax.vmap(jax.vmap(keep), (None, 0))(problem.clock.elapsed, ys)
         return kept, first_failure(
             code_if(jnp.isinf(ys).any((1, 2)), RESULTS.diverged),
@@ -211,11 +208,10 @@ class SharedGrids(AbstractIntegrator):
         )
 
 
-def _with_replay(
-    problem: Problem, y0: Starts, solve: Callable[[Starts], _Solved]
-) -> _Solved:
-    """`solve(y0)`. Only for derivatives are the neighbours solved, in the same loop."""
+def _with_replay(problem: Problem, y0: Starts) -> _Solved:
+    """Only for derivatives are the neighbours solved, by the same code."""
     known, starts = constant((problem, y0))
+    solve = jax.jit(functools.partial(_solve_by_levels, known))
     ys, levels = jax.lax.map(solve, jnp.stack([starts, _neighbours(known, starts)]))
     careful = with_derivatives_of(ys[0], _replay(problem, y0, levels.max(initial=0)))
     return when_differentiated(solve(starts), (careful, levels[0]))

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.derivatives import constant, when_differentiated, with_derivatives_of
 from .._base.internals import while_loop
-from .._base.linalg import safe_divide
+from .._base.linalg import epsilon, safe_divide
 from .._base.results import Codes
 from .adaptive import Stepper, has_default_steps
 from .diffeqsolve import integrate
@@ -95,13 +95,17 @@ def _replay(problem: Problem, equation: Equation, steps: _Steps) -> Array:
 
     def advance(place: _Place) -> _Place:
         start, end = jax.lax.dynamic_slice_in_dim(steps.edges, place.step, 2)
+        # Under `vmap`, a member that is done steps on, and must stay finite.
+        end = jnp.maximum(start, end)
         times = (start + table.times.astype(ts.dtype) * (end - start)) * time.unit
         width = (end - start) * time.unit
         slopes = looped_slopes(
             table, lambda i, y: equation.field(times[i], y), width, place.y
         )
         rows = place.reported + jnp.arange(min(count, _REPORTS), dtype=jnp.int32)
-        due = (rows < count) & (ts[rows] <= end)
+        # The last time may round otherwise here than it did for the last step.
+        slack = jnp.where(place.step == steps.count - 1, 4 * epsilon(ts), 0)
+        due = (rows < count) & (ts[rows] <= end + slack)
         shares = dense_weights(
             jnp.where(due, safe_divide(ts[rows] - start, end - start), 0)
         )

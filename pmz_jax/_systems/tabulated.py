@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
+from .._base.linalg import count_marks
 from .._base.names import Labels
 from .._base.periods import Periods
 from .._base.results import RESULTS, Codes, code
@@ -48,7 +49,7 @@ class Strays(NamedTuple):
     unspread: Array
 
     def count(self, used: Array | bool = True) -> "Strays":
-        return Strays(*((marks & used).sum(dtype=jnp.int32) for marks in self))
+        return Strays(*count_marks(*(marks & used for marks in self)))
 
 
 class Tabulation:

@@ -296,3 +296,15 @@ def test_round_off_in_a_sparse_rule_does_not_shorten_the_steps(float32):
     system = pmz.examples.cubic_network()[0]
     flow = pmz.evolve(system, pmz.Normal(jnp.ones(10), 0.3), [0, 5], max_steps=100)
     assert flow.result == pmz.RESULTS.successful
+
+
+def test_a_member_that_needs_fewer_steps_keeps_its_derivative(float32):
+    def end(rate):
+        system = pmz.ODE(lambda t, x, args: rate * (x @ x) * jnp.stack([-x[1], x[0]]))
+        flow = pmz.evolve(
+            system, pmz.Normal([1, 0], 1e-8), [0, 1], method=pmz.Galerkin(1)
+        )
+        return flow.mean()[-1, 0]
+
+    rates = np.array([20, 40], np.float32)
+    close(jax.jit(jax.vmap(jax.grad(end)))(rates), -np.sin(rates), 5e-3)

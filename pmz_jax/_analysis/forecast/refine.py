@@ -11,19 +11,19 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._base.derivatives import constant
-from ..._base.inputs import Data, power_of_two, require
+from ..._base.inputs import Data, on_host, power_of_two, require
 from ..._base.limits import MAX_TABLE, check_size
 from ..._base.linalg import safe_divide, safe_sqrt
 from ..._base.results import (
-    RESULTS,
     as_result,
     code,
     first_failure,
     raise_if_failed,
+    succeeded,
     warn_if_above,
 )
 from ..._base.times import Clock
-from ..._base.transforms import compiled, numpy_promotion
+from ..._base.transforms import compiled, compiled_plainly, numpy_promotion
 from ..._flows.observe import Observable
 from ..._laws.base import AbstractLaw, check_support, conditioned_or_nan, sobol_nodes
 from ..._laws.histogram import yardstick
@@ -86,7 +86,7 @@ class Builder(NamedTuple):
         resolution = resolution or _first_resolution(marginal)
         region = _region(marginal, reach, resolution.skewed)
         message = "A variable is fixed, or tied to the others: leave it out of `given`."
-        require(lambda: jnp.diagonal(region.lower) > 0, region.lower, message)
+        require(lambda: on_host(region.lower).diagonal() > 0, region.lower, message)
         paths = size or (2048 if noisy else max(2048 >> m, 256))
         dt, step_error = (
             self._steps(region, dt, tolerance) if noisy and refine else (dt, 0.0)
@@ -100,18 +100,18 @@ class Builder(NamedTuple):
                 known[1], region, design, marginal, self.clock.ts, self.given, paths
             )
             finer, gap = design, 0.0
-            if refine and found.result == RESULTS.successful:
-                means = np.asarray(safe_divide(known[1].mean, scale))
+            if refine and succeeded(found.result):
+                means = np.asarray(_in_units(known[1].mean, scale))
                 finer, gap = design.refined(means.reshape(len(means), -1), room / 2)
             if finer != design and self._affordable(table, finer, paths):
                 design = finer
                 continue
-            u = _check_points(design, safe_divide(known[1].std, scale))
+            u = _check_points(design, _in_units(known[1].std, scale))
             error = jnp.asarray(step_error, scale.dtype)
             found = _checked(found, u, self._solve(fresh, region, u), scale, error)
-            if not refine or size or gap > room or not found.error > tolerance:
+            if not refine or size or gap > room or not float(found.error) > tolerance:
                 break
-            factors = (16, 4) if found.error > 4 * room else (4,)
+            factors = (16, 4) if float(found.error) > 4 * room else (4,)
             more = [
                 k * paths for k in factors if self._affordable(table, design, k * paths)
             ]
@@ -185,7 +185,7 @@ class Builder(NamedTuple):
     def _affordable(self, sampler: Sampler, design: AbstractDesign, size: int) -> bool:
         schedule = sampler.problem.plan.schedule
         # An adaptive solve costs about as much as 300 fixed steps.
-        steps = 300 if schedule is None else int(np.sum(schedule.counts))
+        steps = 300 if schedule is None else schedule.total
         work = (design.size + 16) * size * steps * self.law.dim
         return (
             work <= _MAX_WORK
@@ -221,10 +221,9 @@ class Builder(NamedTuple):
         return float(plan.dt) / factor, error / factor
 
 
-_region = compiled(Region.of)
-
-
-_starts = compiled(Region.from_cube)
+_region = compiled_plainly(Region.of)
+_starts = compiled_plainly(Region.from_cube)
+_in_units = compiled_plainly(safe_divide)
 
 
 @compiled

@@ -8,12 +8,14 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from ..._base.transforms import compiled_plainly
 from .event import Budget, Event
 
 CHAINS = 16
 GRADIENT = 4  # The solves that one gradient counts as.
 
 _ITERATIONS = 40
+_normal = compiled_plainly(jr.normal)
 _FARTHEST = 12.0  # A probability of 2e-33, near the least that float32 holds.
 _STRIDE = 2.0  # How much farther out one iteration may go.
 
@@ -71,7 +73,7 @@ def spread_seeds(
 ) -> tuple[np.ndarray, np.ndarray]:
     """One set of seeds in mirrored pairs, and their deadlines. Sets differ in reach."""
     scores, pairs = event.law.scores, CHAINS // 2
-    u = np.array(jr.normal(key, (pairs, event.size), event.law.dtype))
+    u = np.array(_normal(key, (pairs, event.size), event.law.dtype))
     if scores:
         lengths = np.linalg.norm(u[:, :scores], axis=1, keepdims=True)
         u[:, :scores] *= max(scores**0.5, 2) * 2 ** (number % 3) / lengths

@@ -14,9 +14,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from ..._base.inputs import Data, as_array, as_count, as_key, check_tolerance
 from ..._base.internals import is_eager
 from ..._base.printing import numbers, outcome, summary
-from ..._base.results import RESULTS, as_result, raise_if_failed, warn
+from ..._base.results import RESULTS, as_result, raise_if_failed, succeeded, warn
 from ..._base.times import read_times
-from ..._base.transforms import numpy_promotion
+from ..._base.transforms import compiled_plainly, numpy_promotion
 from ..._flows.model import read_model
 from ..._flows.observe import Observable, read_observable
 from ..._laws.base import AbstractLaw
@@ -161,8 +161,8 @@ def probability(
             "`probability` weights the Euler steps of an SDE. Leave out `solver` and "
             "`stepsize_controller`, and set their length by `dt`."
         )
-    raise_if_failed(None, as_result(numpy_promotion(problem.status)()), True)
-    steps = 300 if plan.schedule is None else max(int(np.sum(plan.schedule.counts)), 1)
+    raise_if_failed(None, as_result(_status(problem)), True)
+    steps = 300 if plan.schedule is None else max(plan.schedule.total, 1)
     most = min(_MAX_SOLVES, max(_MAX_WORK // (steps * law.dim), 50_000))
     most = (
         most if max_solves is None else as_count("max_solves", max_solves, minimum=256)
@@ -173,12 +173,15 @@ def probability(
     found = dataclasses.replace(
         found, paths=dataclasses.replace(found.paths, labels=naming.labels)
     )
-    if not throw or found.result == RESULTS.successful:
+    if not throw or succeeded(found.result):
         _warn(found, notes, rtol, exhausted=not budget.allows(most // 2))
     context = f"{int(found.diverged)} paths failed, and may be part of the event. "
     return raise_if_failed(
         found, found.result, throw, context, explain=Explanation(problem)
     )
+
+
+_status = compiled_plainly(Problem.status)
 
 
 @numpy_promotion
@@ -317,7 +320,7 @@ def _warn(found: Probability, notes: list[str], rtol: float, exhausted: bool) ->
             "above `rtol`. Raise `max_solves`; or, for an `Empirical` start, give "
             "more samples."
         )
-    if found.step_error > rtol:
+    if float(found.step_error) > rtol:
         notes.append(
             f"The default steps move this probability by about {found.step_error:.0%}, "
             "which `stderr` leaves out. Pass a smaller `dt`."

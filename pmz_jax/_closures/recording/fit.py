@@ -21,6 +21,7 @@ from ..._base.results import (
     code_if,
     first_failure,
     raise_if_failed,
+    succeeded,
     warn,
 )
 from ..._base.transforms import compiled
@@ -82,7 +83,7 @@ def fit_recording(
         surrogate, found = _checked(
             _fit(source, frames, basis, count, None, throw), frames
         )
-    if not is_traced(surrogate) and surrogate.result == RESULTS.successful:
+    if not is_traced(surrogate) and succeeded(surrogate.result):
         faults = find_faults(surrogate, frames, found, lag is not None)
         if advice := [fault.advice for fault in faults if fault.matters]:
             warn(" ".join(advice))
