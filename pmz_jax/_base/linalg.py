@@ -41,8 +41,9 @@ def total(terms: Iterable[ArrayLike]) -> Array:
 
 def count_marks(*marks: Bool[Array, " size"]) -> tuple[Int[Array, ""], ...]:
     """How many of each are true, in one loop. On a CPU, each `sum` makes up to five."""
+    # Without the barrier, XLA would fold constant marks, slowly.
     return jax.lax.reduce(
-        tuple(x.astype(jnp.int32) for x in marks),
+        tuple(x.astype(jnp.int32) for x in jax.lax.optimization_barrier(marks)),
         (np.int32(0),) * len(marks),
         lambda a, b: jax.tree.map(jnp.add, a, b),
         [0],

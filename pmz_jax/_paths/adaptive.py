@@ -10,16 +10,20 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
+from .._base.derivatives import constant, when_differentiated
 from .._base.internals import any_of_batch
 from .._base.linalg import epsilon, total
 from .._base.results import RESULTS, Codes, all_finite, code_if, first_failure
 from .._base.transforms import where_rows
+from .._systems.base import State
 from .controllers import Adaptive, Measure
+from .diffeqsolve import integrate_for_derivatives
 from .equation import Equation
 from .noise import Ids
 from .plan import Plan
@@ -60,7 +64,7 @@ def has_default_steps(plan: Plan) -> bool:
 
 
 class AdaptiveBatch(AbstractIntegrator):
-    """Each path takes its own steps of `Tsit5`. It has no derivatives and no jumps."""
+    """Each path takes its own steps of `Tsit5`. Derivatives are left to diffrax."""
 
     def largest_chunk(self, dim: int) -> int:
         return cache_chunk(_CACHE_CHUNK, dim)
@@ -70,8 +74,19 @@ class AdaptiveBatch(AbstractIntegrator):
     ) -> tuple[PyTree, Codes]:
         limits = step_limits(problem, y0[0])
         scale = jax.vmap(lambda x: state_scale(problem, jnp.abs(x), x, limits))(y0)
-        paths = Equation(problem.drift, y0, scale, keep=keep)
-        return Stepper(problem, paths, limits).run(lambda *_: None, None)[:2]
+
+        def plain() -> tuple[PyTree, Codes]:
+            paths = Equation(problem.drift, y0, scale, keep=keep)
+            return Stepper(problem, paths, limits).run(lambda *_: None, None)[:2]
+
+        def careful(x: State, scale: State) -> tuple[PyTree, Codes]:
+            path = Equation(problem.drift, x, scale, keep=keep)
+            return integrate_for_derivatives(problem, path, limits)
+
+        if not problem.traced:
+            return plain()
+        found = constant(eqx.filter_closure_convert(plain))()
+        return when_differentiated(found, jax.vmap(careful)(y0, scale))
 
 
 class Stepper:

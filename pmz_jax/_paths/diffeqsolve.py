@@ -68,13 +68,18 @@ def integrate(
     if plan.controller is not None or plan.schedule is not None or backsolve:
         return _solve(problem, equation, limits, plan.adjoint)
     plain = eqx.filter_closure_convert(lambda: _solve(problem, equation, limits, quick))
-    careful = _solve(
-        problem.silent(),
-        with_probe(equation, is_implicit(plan.solver)),
-        limits,
-        plan.adjoint,
-    )
+    careful = integrate_for_derivatives(problem, equation, limits)
     return when_differentiated(constant(plain)(), careful)
+
+
+def integrate_for_derivatives(
+    problem: Problem, equation: Equation, limits: StepLimits
+) -> tuple[PyTree, Codes]:
+    """By default steps that suit the derivatives too, and with no progress meter."""
+    plan = problem.plan
+    if not isinstance(plan.adjoint, diffrax.BacksolveAdjoint):
+        equation = with_probe(equation, is_implicit(plan.solver))
+    return _solve(problem.silent(), equation, limits, plan.adjoint)
 
 
 def _solve(

@@ -78,7 +78,7 @@ def choose_integrator(
         return ExactPaths()
     if explicit and plan.controller is None and tabulation(system).has_snapshots:
         return SharedGrids()
-    if has_default_steps(plan) and not system.stochastic and is_eager():
+    if has_default_steps(plan) and not system.stochastic:
         return AdaptiveBatch()
     return Diffeqsolve()
 

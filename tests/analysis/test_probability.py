@@ -117,6 +117,12 @@ def test_an_ode_that_ever_exceeds(dt, float32):
     agrees(found, np.exp(-18))
 
 
+def test_adaptive_steps_from_more_normals_than_forward_mode_takes(float32):
+    law, level = pmz.Normal(jnp.zeros(80), 1), 5 * 80**0.5 / np.e
+    found = pmz.probability(DECAY, law, jnp.sum, level, [0, 1], key=KEY)
+    agrees(found, stats.norm.sf(5))
+
+
 def test_degenerate_weights_warn(float32):
     with pytest.warns(pmz.AccuracyWarning, match="degenerated"):
         found = static(lambda x: x @ x, pmz.Normal([0] * 16, 1), 110, max_solves=3000)
