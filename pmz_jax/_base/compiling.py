@@ -1,8 +1,9 @@
 """Getting the programs of an eager call compiled sooner."""
 
+import contextlib
 import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import ParamSpec, TypeVar
 
@@ -32,10 +33,11 @@ def jit(fn: Callable[P, T], options: Options) -> Callable[P, T]:
         return eqx.filter_jit(shared, compiler_options=known)  # pyright: ignore
 
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        if (compilers := _compilers.get()) is not None:
-            lowered = _with(None, outermost().lower, *args, **kwargs)  # pyright: ignore
-            compilers.submit(lowered.compile)
-        return (outermost() if is_eager() else plain)(*args, **kwargs)
+        if (compilers := _compilers.get()) is None:
+            return (outermost() if is_eager() else plain)(*args, **kwargs)
+        with _compiling_in(None):
+            compilers.submit(outermost().lower(*args, **kwargs).compile)  # pyright: ignore
+            return plain(*args, **kwargs)
 
     return call
 
@@ -49,27 +51,27 @@ def overlapped(fn: Callable[P, T]) -> Callable[P, T]:
 
     @eqx.filter_jit
     def rehearse(*args: P.args, **kwargs: P.kwargs) -> None:
-        with ThreadPoolExecutor() as compilers:
-            _with(compilers, fn, *args, **kwargs)
+        with ThreadPoolExecutor() as compilers, _compiling_in(compilers):
+            fn(*args, **kwargs)
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         arrays = [
             x for x in jax.tree.leaves((args, kwargs)) if isinstance(x, jax.Array)
         ]
+        compiles = is_eager() and not jax.config.jax_disable_jit  # pyright: ignore
         # Shapes do not say on which devices a program is to run.
-        if is_eager() and not any(x.committed for x in arrays):
+        if compiles and not any(x.committed for x in arrays):
             rehearse(*args, **kwargs)
         return fn(*args, **kwargs)
 
     return call
 
 
-def _with(
-    compilers: Executor | None, fn: Callable[P, T], *args: P.args, **kwargs: P.kwargs
-) -> T:
+@contextlib.contextmanager
+def _compiling_in(compilers: Executor | None) -> Iterator[None]:
     token = _compilers.set(compilers)
     try:
-        return fn(*args, **kwargs)
+        yield
     finally:
         _compilers.reset(token)

@@ -27,6 +27,11 @@ def constant(tree: T) -> T:
     return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
+def without_derivatives(fn: Callable[[], T]) -> T:
+    """`fn()`, with all that it reads held constant, so it needs no derivative."""
+    return constant(eqx.filter_closure_convert(fn))()
+
+
 @jax.custom_jvp
 def with_derivatives_of(value: Array, carrier: Array) -> Array:
     """`value`, with the derivatives of `carrier`."""

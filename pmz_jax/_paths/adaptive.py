@@ -10,13 +10,12 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
-from .._base.derivatives import constant, when_differentiated
+from .._base.derivatives import when_differentiated, without_derivatives
 from .._base.internals import any_of_batch
 from .._base.linalg import epsilon, total
 from .._base.results import RESULTS, Codes, all_finite, code_if, first_failure
@@ -77,7 +76,7 @@ class AdaptiveBatch(AbstractIntegrator):
 
         def plain() -> tuple[PyTree, Codes]:
             paths = Equation(problem.drift, y0, scale, keep=keep)
-            return Stepper(problem, paths, limits).run(lambda *_: None, None)[:2]
+            return Stepper(problem, paths, limits).solve()
 
         def careful(x: State, scale: State) -> tuple[PyTree, Codes]:
             path = Equation(problem.drift, x, scale, keep=keep)
@@ -85,7 +84,7 @@ class AdaptiveBatch(AbstractIntegrator):
 
         if not problem.traced:
             return plain()
-        found = constant(eqx.filter_closure_convert(plain))()
+        found = without_derivatives(plain)
         return when_differentiated(found, jax.vmap(careful)(y0, scale))
 
 
@@ -108,8 +107,12 @@ class Stepper:
         # One path has nothing to fuse, and a loop over its stages compiles sooner.
         self.alone = len(equation.y0) == 1
 
+    def solve(self) -> tuple[PyTree, Codes]:
+        """What is kept of each path, and how it ended."""
+        return self.run(lambda *_: None, None)[:2]
+
     def run(self, note: Callable[[T, Times], T], notes: T) -> tuple[PyTree, Codes, T]:
-        """What is kept, how each path ended, and a `note` of every try's times."""
+        """`solve`, and fold the times after each try of a step into `notes`."""
         meter = self.plan.meter
 
         def advance(carry: tuple[_State, PyTree, T]) -> tuple[_State, PyTree, T]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._base.derivatives import constant, when_differentiated
+from .._base.derivatives import when_differentiated, without_derivatives
 from .._base.internals import without_time_checks
 from .._base.linalg import epsilon
 from .._base.results import RESULTS, Codes, all_finite, code_if, first_failure
@@ -67,9 +67,9 @@ def integrate(
     backsolve = isinstance(plan.adjoint, diffrax.BacksolveAdjoint)
     if plan.controller is not None or plan.schedule is not None or backsolve:
         return _solve(problem, equation, limits, plan.adjoint)
-    plain = eqx.filter_closure_convert(lambda: _solve(problem, equation, limits, quick))
+    plain = without_derivatives(lambda: _solve(problem, equation, limits, quick))
     careful = integrate_for_derivatives(problem, equation, limits)
-    return when_differentiated(constant(plain)(), careful)
+    return when_differentiated(plain, careful)
 
 
 def integrate_for_derivatives(

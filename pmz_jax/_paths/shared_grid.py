@@ -209,7 +209,7 @@ class SharedGrids(AbstractIntegrator):
 
 
 def _with_replay(problem: Problem, y0: Starts) -> _Solved:
-    """Only for derivatives are the neighbours solved, by the same code."""
+    """Neighbours are solved only for derivatives, and by the same copy of the loop."""
     known, starts = constant((problem, y0))
     solve = jax.jit(functools.partial(_solve_by_levels, known))
     ys, levels = jax.lax.map(solve, jnp.stack([starts, _neighbours(known, starts)]))

@@ -1,19 +1,22 @@
 """Solving one large equation, such as that of a Galerkin flow.
 
 For derivatives, the default steps are chosen first and then taken again. The loop that
-is differentiated thus holds neither the controller nor its probe, and compiles in half
-the time of diffrax's.
+is differentiated thus holds neither the controller nor its probe, and compiles sooner
+than diffrax's.
 """
 
 from typing import NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
-from .._base.derivatives import constant, when_differentiated, with_derivatives_of
+from .._base.derivatives import (
+    when_differentiated,
+    with_derivatives_of,
+    without_derivatives,
+)
 from .._base.internals import while_loop
 from .._base.linalg import epsilon, safe_divide
 from .._base.results import Codes
@@ -48,23 +51,26 @@ def solve_equation(
     usual = plan.adjoint == diffrax.RecursiveCheckpointAdjoint()
     if not has_default_steps(plan) or (problem.traced and not usual):
         return integrate(problem, equation, limits)
+
+    def plain() -> tuple[Array, Codes]:
+        ys, codes = _stepper(problem, equation, limits).solve()
+        return ys[0], codes[0]
+
+    def probed() -> tuple[Array, Codes, _Steps]:
+        stepper = _stepper(problem.silent(), with_probe(equation, False), limits)
+        none = _Steps(jnp.zeros(stepper.budget + 1, equation.y0.dtype), jnp.int32(0))
+        ys, codes, steps = stepper.run(_Steps.reaching, none)
+        return ys[0], codes[0], steps
+
     if not problem.traced:
-        return _adapt(problem, equation, limits)[:2]
-    plain, (ys, codes, steps) = constant(
-        eqx.filter_closure_convert(
-            lambda: (
-                _adapt(problem, equation, limits)[:2],
-                _adapt(problem.silent(), with_probe(equation, False), limits),
-            )
-        )
-    )()
+        return plain()
+    ys, codes, steps = without_derivatives(probed)
     careful = with_derivatives_of(ys, _replay(problem, equation, steps))
-    return when_differentiated(plain, (careful, codes))
+    return when_differentiated(without_derivatives(plain), (careful, codes))
 
 
-def _adapt(
-    problem: Problem, equation: Equation, limits: StepLimits
-) -> tuple[PyTree, Codes, _Steps]:
+def _stepper(problem: Problem, equation: Equation, limits: StepLimits) -> Stepper:
+    """For the equation as a batch of one vector."""
     field, y0, scale, measure, keep, _ = equation
     flat = Equation(
         lambda t, y: field(t, y.reshape(y0.shape)).ravel(),
@@ -73,10 +79,7 @@ def _adapt(
         lambda y: measure(y.reshape(y0.shape)).ravel(),
         lambda t, y: keep(t, y.reshape(y0.shape)),
     )
-    stepper = Stepper(problem, flat, limits)
-    none = _Steps(jnp.zeros(stepper.budget + 1, y0.dtype), jnp.int32(0))
-    ys, codes, steps = stepper.run(_Steps.reaching, none)
-    return ys[0], codes[0], steps
+    return Stepper(problem, flat, limits)
 
 
 class _Place(NamedTuple):
@@ -89,6 +92,7 @@ class _Place(NamedTuple):
 
 
 def _replay(problem: Problem, equation: Equation, steps: _Steps) -> Array:
+    """The states again, by a loop that can be differentiated."""
     plan, y0 = problem.plan, equation.y0
     time, table = solver_time(problem.clock, plan, True), used_stages(plan.solver, True)
     ts, count = time.ts, len(time.ts)
@@ -113,10 +117,8 @@ def _replay(problem: Problem, equation: Equation, steps: _Steps) -> Array:
         # The last row takes what is not due. If all were, the step may hold more.
         ys, again = place.ys.at[jnp.where(due, rows, count)].set(found), due[-1]
         change = weighted(width * table.weights.astype(y0.dtype), slopes)
-        y, reported = (
-            jnp.where(again, place.y, place.y + change),
-            due.sum(dtype=jnp.int32),
-        )
+        y = jnp.where(again, place.y, place.y + change)
+        reported = due.sum(dtype=jnp.int32)
         return _Place(place.step + ~again, y, place.reported + reported, ys)
 
     zero, empty = jnp.int32(0), jnp.zeros((count + 1, *y0.shape), y0.dtype)

@@ -66,3 +66,9 @@ def test_an_error_leaves_no_rehearsal_behind(compilations):
         fn(jnp.ones(2), "two")
     close(jax.jit(jax.grad(fn), static_argnums=1)(jnp.array([1.0, 2]), 2), [24, 36])
     assert not ours(compilations)
+
+
+def test_nothing_is_rehearsed_without_jit(compilations):
+    with jax.disable_jit():
+        close(pipeline()(jnp.array([1.0, 2]), 2), 78)
+    assert not ours(compilations)
