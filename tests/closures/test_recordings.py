@@ -153,6 +153,14 @@ def test_an_oscillator_keeps_its_variances_and_its_position_alone_needs_memory()
         fit(xs[:, :1], 0.05)
 
 
+@pytest.mark.extended
+def test_a_slow_random_walk_is_too_short_but_not_inertial():
+    xs = np.random.default_rng(4).normal(size=(10**6, 1)).cumsum(0)
+    with pytest.warns(pmz.AccuracyWarning, match="too few transitions") as caught:
+        fit(xs, 1.0)
+    assert "inertial" not in str(caught[0].message)
+
+
 def test_a_coarse_transient_is_not_taken_for_an_equilibrium():
     rng, decay = np.random.default_rng(0), np.exp(-0.5)
     xs = [rng.normal(100, 1, 20_000)]

@@ -119,8 +119,10 @@ def _timing(
     )
     faster, slower = ((sign * ratios * longer).max() > limit for sign in (1, -1))
     off, faults = error > TRUSTED_CORRELATION or faster or slower, []
+    # Under plain diffusion, the mean square of a move grows as its lag does.
+    diffusive = recorded[0] * lags[1] / lags[0]
     if ratios[0].max() > limit / 2 or (
-        slower and (recorded[1] < 1.6 * recorded[0]).any()
+        slower and (recorded[1] < 0.8 * diffusive).any()
     ):
         advice = (
             "The recording holds measurement noise, or motion that is faster than its "
@@ -154,7 +156,7 @@ def _timing(
                 f" If only times beyond {lag * step:.3g} matter, pass that as `lag`."
             )
         faults.append(Finding("memory", advice, bool(off or not chosen_lag)))
-        if (recorded[1] > 3 * recorded[0]).any():
+        if (recorded[1] > 1.5 * diffusive).any():
             advice = (
                 "The data are smooth, or inertial: from frame to frame they move with "
                 "a velocity. Record that too, or use `memory`. If they have no noise "
