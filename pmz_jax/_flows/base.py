@@ -219,7 +219,10 @@ class _ModelRates(AbstractResolvedFlow):
         return self._observer().at_law(line.rate_time(line.grid[row]), law, request)
 
     def sample(self, row: ArrayLike) -> Nodes:
-        x, weights = representative_nodes(self.flow.law_at_row(row), SAMPLE)
+        law, indices = self.flow.law_at_row(row), self.observable.indices
+        if indices is not None:  # Then the rest of a large state need not be drawn.
+            return representative_nodes(law.marginal(indices), SAMPLE)
+        x, weights = representative_nodes(law, SAMPLE)
         return jax.vmap(self.observable)(x), weights
 
     def origin(self) -> tuple[AbstractSystem, AbstractLaw] | None:

@@ -193,6 +193,15 @@ def test_thinned_terms():
     close(flow.cov()[-1, 2, 2], 96 + 2, 1e-6)
 
 
+def test_hundreds_of_terms_carry_a_quadratic_map_exactly():
+    # One variable gathers a product and a square of the others, which stay normal.
+    system = pmz.ODE(lambda t, x, args: (0 * x).at[0].set(x[1] * x[2] + x[22] ** 2))
+    method = pmz.Galerkin(2, quadrature=pmz.SparseGauss(5))
+    flow = pmz.evolve(system, pmz.Normal(np.zeros(23), 1), [0, 2], method=method)
+    close(flow.mean()[-1, 0], 2, 1e-8)
+    close(flow.std()[-1, 0] ** 2, 1 + 4 * (1 + 2), 1e-8)
+
+
 @pytest.mark.optimised
 @pytest.mark.slow
 def test_ring_of_a_thousand():

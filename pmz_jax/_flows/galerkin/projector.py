@@ -17,6 +17,8 @@ from ..._polynomials.quadrature import AbstractQuadrature
 Coeffs = Float[Array, "terms columns"]
 Values = Float[Array, "columns nodes"]
 
+_FEW_TERMS = 256
+
 
 class AbstractProjector(eqx.Module):
     """The basis at the nodes of a rule. Coefficients may be of its first terms only."""
@@ -55,13 +57,30 @@ class _Plain(AbstractProjector):
         return sums if self.gram is None else self.gram.solve(sums)
 
 
+class _Table(eqx.Module):
+    """Terms at nodes, and their transpose where that multiplies faster on a CPU."""
+
+    rows: Float[Array, "terms nodes"]
+    columns: Float[Array, "nodes terms"] | None
+
+    def __init__(self, rows: Float[Array, "terms nodes"]):
+        self.rows = rows
+        many = len(rows) > _FEW_TERMS
+        self.columns = jax.lax.optimization_barrier(rows.T) if many else None
+
+    def combine(self, coeffs: Coeffs) -> Values:
+        if self.columns is None:
+            return combine_rows(self.rows[: len(coeffs)], coeffs)
+        return jax.lax.optimization_barrier(self.columns[:, : len(coeffs)] @ coeffs).T
+
+
 class _Mirrored(AbstractProjector):
     """Half of the nodes, then their negatives, where each term only changes sign.
 
     That halves the products.
     """
 
-    tables: tuple[Float[Array, "_ half"], ...]
+    tables: tuple[_Table, ...]
     weights: Float[Array, " nodes"]
     parities: tuple[int, ...] = eqx.field(static=True)
 
@@ -73,7 +92,7 @@ class _Mirrored(AbstractProjector):
     ):
         self.parities = tuple((chaos.multi_indices.sum(1) % 2).tolist())
         basis = basis_matrix(chaos.germ, chaos.terms, xi)
-        self.tables = tuple(basis[rows] for rows in self._rows(len(basis)))
+        self.tables = tuple(_Table(basis[rows]) for rows in self._rows(len(basis)))
         self.weights = jnp.tile(weights, 2)
 
     def _rows(self, terms: int) -> list[np.ndarray]:
@@ -82,7 +101,7 @@ class _Mirrored(AbstractProjector):
 
     def evaluate(self, coeffs: Coeffs) -> Values:
         even, odd = (
-            combine_rows(table[: len(rows)], coeffs[rows])
+            table.combine(coeffs[rows])
             for table, rows in zip(self.tables, self._rows(len(coeffs)), strict=True)
         )
         return jnp.hstack([even + odd, even - odd])
@@ -91,8 +110,8 @@ class _Mirrored(AbstractProjector):
         here, opposite = jnp.split(weighted, 2, axis=1)
         even, odd = self._rows(terms)
         sums = [
-            _sums(self.tables[0][: len(even)], here + opposite),
-            _sums(self.tables[1][: len(odd)], here - opposite),
+            _sums(self.tables[0].rows[: len(even)], here + opposite),
+            _sums(self.tables[1].rows[: len(odd)], here - opposite),
         ]
         return jnp.concatenate(sums)[np.argsort(np.concatenate([even, odd]))]
 
