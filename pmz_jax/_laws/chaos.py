@@ -154,7 +154,10 @@ class Chaos(AbstractLaw):
 
     def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points:
         def evaluate(xi: Array) -> Points:
-            return combine_rows(basis_matrix(self.germ, self.terms, xi), self.coeffs).T
+            basis = basis_matrix(self.germ, self.terms, xi)
+            if self.dim > len(basis):  # Transpose the smaller of the two.
+                return basis.T @ self.coeffs
+            return combine_rows(basis, self.coeffs).T
 
         return in_blocks(evaluate, xi, len(self.terms))
 

@@ -15,7 +15,8 @@ from ..._polynomials.indices import basis_matrix
 from ..._polynomials.quadrature import AbstractQuadrature
 
 Coeffs = Float[Array, "terms columns"]
-Values = Float[Array, "columns nodes"]
+Values = Float[Array, "_ _"]
+"""Columns at the nodes, which lie along an `axis`."""
 
 _FEW_TERMS = 256
 
@@ -26,52 +27,51 @@ class AbstractProjector(eqx.Module):
     weights: eqx.AbstractVar[Float[Array, " nodes"]]
 
     @abc.abstractmethod
-    def evaluate(self, coeffs: Coeffs) -> Values: ...
+    def evaluate(self, coeffs: Coeffs, axis: int = -1) -> Values: ...
 
     @abc.abstractmethod
-    def _fit(self, weighted: Values, terms: int) -> Coeffs: ...
+    def _fit(self, weighted: Values, terms: int, axis: int) -> Coeffs: ...
 
-    def project(self, values: Values, terms: int) -> Coeffs:
+    def project(self, values: Values, terms: int, axis: int = -1) -> Coeffs:
         # Taking out a constant keeps a large mean from leaking into the other terms.
-        level = values[:, jnp.argmax(self.weights)]
-        weighted = self.weights * (values - level[:, None])
-        return self._fit(weighted, terms).at[0].add(level)
-
-
-def _sums(basis: Float[Array, "terms nodes"], weighted: Values) -> Coeffs:
-    # In this layout a CPU adds the nodes in order, so that their weights cancel as
-    # they go. The transposed product has ten times the round-off.
-    return jax.lax.optimization_barrier(jnp.inner(basis, weighted))
-
-
-class _Plain(AbstractProjector):
-    basis: Float[Array, "terms nodes"]
-    weights: Float[Array, " nodes"]
-    gram: Positive | None
-
-    def evaluate(self, coeffs: Coeffs) -> Values:
-        return combine_rows(self.basis[: len(coeffs)], coeffs)
-
-    def _fit(self, weighted: Values, terms: int) -> Coeffs:
-        sums = _sums(self.basis[:terms], weighted)
-        return sums if self.gram is None else self.gram.solve(sums)
+        level = jnp.take(values, jnp.argmax(self.weights)[None], axis, mode="clip")
+        weighted = jnp.expand_dims(self.weights, 1 + axis) * (values - level)
+        return self._fit(weighted, terms, axis).at[0].add(level.ravel())
 
 
 class _Table(eqx.Module):
-    """Terms at nodes, and their transpose where that multiplies faster on a CPU."""
+    """Terms at nodes, in both layouts. A program keeps only those that it uses."""
 
     rows: Float[Array, "terms nodes"]
-    columns: Float[Array, "nodes terms"] | None
+    columns: Float[Array, "nodes terms"]
 
     def __init__(self, rows: Float[Array, "terms nodes"]):
-        self.rows = rows
-        many = len(rows) > _FEW_TERMS
-        self.columns = jax.lax.optimization_barrier(rows.T) if many else None
+        self.rows, self.columns = rows, jax.lax.optimization_barrier(rows.T)
 
-    def combine(self, coeffs: Coeffs) -> Values:
-        if self.columns is None:
+    def combine(self, coeffs: Coeffs, axis: int) -> Values:
+        if axis and len(coeffs) <= _FEW_TERMS:
             return combine_rows(self.rows[: len(coeffs)], coeffs)
-        return jax.lax.optimization_barrier(self.columns[:, : len(coeffs)] @ coeffs).T
+        values = jax.lax.optimization_barrier(self.columns[:, : len(coeffs)] @ coeffs)
+        return jnp.moveaxis(values, 0, axis)
+
+    def sums(self, weighted: Values, terms: int, axis: int) -> Coeffs:
+        # With the table first, a CPU adds the nodes in order, so that their weights
+        # cancel as they go. The transposed product has ten times the round-off.
+        sums = jnp.tensordot(self.rows[:terms], weighted, (1, axis))
+        return jax.lax.optimization_barrier(sums)
+
+
+class _Plain(AbstractProjector):
+    table: _Table
+    weights: Float[Array, " nodes"]
+    gram: Positive | None
+
+    def evaluate(self, coeffs: Coeffs, axis: int = -1) -> Values:
+        return self.table.combine(coeffs, axis)
+
+    def _fit(self, weighted: Values, terms: int, axis: int) -> Coeffs:
+        sums = self.table.sums(weighted, terms, axis)
+        return sums if self.gram is None else self.gram.solve(sums)
 
 
 class _Mirrored(AbstractProjector):
@@ -99,19 +99,19 @@ class _Mirrored(AbstractProjector):
         """The even and the odd ones among the first `terms`."""
         return [np.flatnonzero(np.equal(self.parities[:terms], p)) for p in (0, 1)]
 
-    def evaluate(self, coeffs: Coeffs) -> Values:
+    def evaluate(self, coeffs: Coeffs, axis: int = -1) -> Values:
         even, odd = (
-            table.combine(coeffs[rows])
+            table.combine(coeffs[rows], axis)
             for table, rows in zip(self.tables, self._rows(len(coeffs)), strict=True)
         )
-        return jnp.hstack([even + odd, even - odd])
+        return jnp.concatenate([even + odd, even - odd], axis)
 
-    def _fit(self, weighted: Values, terms: int) -> Coeffs:
-        here, opposite = jnp.split(weighted, 2, axis=1)
+    def _fit(self, weighted: Values, terms: int, axis: int) -> Coeffs:
+        here, opposite = jnp.split(weighted, 2, axis)
         even, odd = self._rows(terms)
         sums = [
-            _sums(self.tables[0].rows[: len(even)], here + opposite),
-            _sums(self.tables[1].rows[: len(odd)], here - opposite),
+            self.tables[0].sums(here + opposite, len(even), axis),
+            self.tables[1].sums(here - opposite, len(odd), axis),
         ]
         return jnp.concatenate(sums)[np.argsort(np.concatenate([even, odd]))]
 
@@ -127,4 +127,4 @@ def projector(
     gram = None
     if solve and not quadrature.gaussian:
         gram = Positive.of((basis * weights) @ basis.T)
-    return _Plain(basis, weights, gram)
+    return _Plain(table=_Table(basis), weights=weights, gram=gram)

@@ -16,6 +16,7 @@ from ..._base.lapack import one_at_a_time, solve
 from ..._base.linalg import safe_divide, safe_sqrt
 from ..._base.times import Origin
 from ..._laws.chaos import Chaos
+from ..._paths.runge_kutta import batch_axis
 from ..._polynomials.indices import derivative_tensor
 from ..._polynomials.quadrature import AbstractQuadrature
 from ..._systems.base import AbstractSystem
@@ -60,8 +61,9 @@ class WeakForm(eqx.Module):
         return jax.vmap(fn, (None, 1), -1)(row, rule.evaluate(c))
 
     def _drift_term(self, row: PyTree, coeffs: Coeffs) -> Coeffs:
-        values = self._over(self.system.drift_from, row, self.drift_rule, coeffs)
-        return self.drift_rule.project(values, len(coeffs))
+        rule, axis = self.drift_rule, batch_axis(coeffs.shape[1])
+        drift = jax.vmap(self.system.drift_from, (None, axis), axis)
+        return rule.project(drift(row, rule.evaluate(coeffs, axis)), len(coeffs), axis)
 
     def _noise(self, row: PyTree, x: Array) -> Float[Array, "state noise"]:
         return dense_noise(self.system.noise_from(row, x), len(x))
