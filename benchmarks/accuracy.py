@@ -129,7 +129,7 @@ def run(out: Path) -> None:
             ],
             rows,
         )
-        for family, side in (("Galerkin", 1), ("Ensemble", -1), ("Monte Carlo", 1)):
+        for family, side in (("Galerkin", -1), ("Ensemble", -1), ("Monte Carlo", 1)):
             own = [row for row in rows if row[0] == family]
             (line,) = ax.loglog(
                 [row[2] for row in own], [row[3] for row in own], "o-", label=family

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import signal
 
 import pmz_jax as pmz
 
@@ -24,7 +25,8 @@ def _tenfold() -> Iterator[list[Any]]:
     system, law = pmz.examples.cubic_network()
     surrogate = pmz.reduce(system, law, 0, [0, 5])
     y0 = np.asarray(law.marginal(0).sample(KEY, 10**7))
-    walks = np.random.default_rng(0).normal(size=(1, 10**7, 1)).cumsum(1)
+    kicks = np.random.default_rng(0).normal(size=(1, 10**7, 1))
+    recording = signal.lfilter([1], [1, -0.99], kicks, axis=1)
 
     def germ(dim: int) -> Any:
         start = pmz.Normal(np.ones(dim), 0.1)
@@ -56,7 +58,7 @@ def _tenfold() -> Iterator[list[Any]]:
         ),
         "records of one path": (
             lambda n: pmz.project(
-                pmz.from_paths(np.arange(n), walks[:, :n]), 0, stationary=True
+                pmz.from_paths(np.arange(n), recording[:, :n]), 0, stationary=True
             ),
             10**6,
             10**7,
