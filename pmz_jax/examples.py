@@ -14,10 +14,11 @@ from jaxtyping import Array, Float, PyTree
 
 from ._base.inputs import Data
 from ._laws.base import AbstractLaw
-from ._laws.discrete import Empirical, Mixture
+from ._laws.convert import Product
+from ._laws.discrete import Empirical
 from ._laws.independent import Uniform
+from ._laws.mixture import Mixture
 from ._laws.normal import Dirac, Normal
-from ._laws.product import Product
 from ._polynomials.sobol import sobol_scores
 from ._systems.base import AbstractSystem, State
 from ._systems.equations import ODE, SDE

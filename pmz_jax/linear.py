@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ._base.inputs import Data, as_array, check_type, require
-from ._base.linalg import cholesky, invert_lower, safe_sqrt
 from ._base.names import Variables, as_variables
+from ._base.numerics.linalg import cholesky, invert_lower, safe_sqrt
 from ._base.times import read_times
 from ._base.transforms import compiled
 from ._laws.convert import Law, as_law

@@ -11,29 +11,29 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.inputs import Data, as_key, concrete
-from .._base.interpolation import durations
 from .._base.keyed import Naming
-from .._base.lapack import solve
-from .._base.linalg import centre, epsilon, safe_divide, safe_sqrt
 from .._base.names import Labels, label_of
+from .._base.numerics.interpolation import durations
+from .._base.numerics.lapack import solve
+from .._base.numerics.linalg import centre, epsilon, safe_divide, safe_sqrt
 from .._base.printing import summary
 from .._base.results import RESULTS
 from .._base.times import describe_times
 from .._base.transforms import compiled
 from .._closures.audit import TRUSTED as TRUSTED_SNAPSHOTS
 from .._closures.audit import law_remedy
+from .._closures.bases.splines import Splines
 from .._closures.project import recorded_frames
 from .._closures.regress import Regression
-from .._closures.splines import Splines
 from .._closures.surrogate import Surrogate
 from .._flows.base import AbstractFlow, check_flow
 from .._flows.galerkin.audit import TRUSTED as TRUSTED_GALERKIN
 from .._flows.observe import Observable
 from .._flows.resolved import AbstractResolvedFlow
 from .._laws.base import representative_nodes, sobol_nodes
-from .._laws.statistics import wasserstein
+from .._laws.statistics.weighted import wasserstein
 from .._paths.chunks import solve_paths
-from .._paths.noise import NoiseSource
+from .._paths.noise.kinds import NoiseSource
 from .._paths.problem import Problem
 from .._paths.read import read_problem
 from .recording import RecordingReport, diagnose_recording

@@ -10,7 +10,7 @@ from .._base.internals import ignores_argument
 from .._base.names import Labels
 from .._base.times import Clock, Origin, read_times
 from .._base.transforms import numpy_promotion
-from .._closures.basis import AbstractBasis
+from .._closures.bases.basis import AbstractBasis
 from .._closures.closure import AbstractClosure, Row, make_row
 from .._closures.project import DEFAULT_BASIS, project, read_basis
 from .._closures.regress import fit_table

@@ -18,7 +18,7 @@ from .._closures.recording.compare import compare
 from .._closures.recording.findings import Finding, find_faults
 from .._closures.recording.moments import spread_rows
 from .._closures.surrogate import Surrogate
-from .._flows.frames import Frames
+from .._flows.recordings.frames import Frames
 
 
 class RecordingReport(eqx.Module):

@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .inputs import Data, as_array, concrete, host_array, is_traced
-from .linalg import epsilon
+from .numerics.linalg import epsilon
 
 Origin = Float[Array, " 2"]
 """An instant as a sum of two floats, which keeps a far clock's digits in float32."""

@@ -7,17 +7,17 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.derivatives import constant
 from .._base.inputs import is_traced
-from .._base.interpolation import durations
-from .._base.linalg import safe_divide
+from .._base.numerics.interpolation import durations
+from .._base.numerics.linalg import safe_divide
 from .._base.results import code, warn
 from .._flows.observe import Observations
 from .._flows.resolved import AbstractResolvedFlow
-from .._laws.histogram import yardstick
-from .basis import AbstractQuantileMap
+from .._laws.statistics.histogram import yardstick
+from .bases.basis import AbstractQuantileMap
+from .bases.table import Table
 from .closure import make_row
 from .law_error import TRUSTED_LAW
 from .surrogate import Surrogate, table_at
-from .table import Table
 
 TRUSTED = 0.01
 """The `snapshot_error` above which a projection warns."""

@@ -10,15 +10,15 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.inputs import Data, float_dtype
 from .._base.keyed import in_order
-from .._base.linalg import cholesky, clip, invert_lower, safe_sqrt, total
+from .._base.numerics.linalg import cholesky, clip, invert_lower, safe_sqrt, total
 from .._base.periods import Periods, is_periodic
 from .._base.times import Clock, read_times
 from .._base.transforms import cast, compiled
 from .._systems.base import Noise, State, as_state
 from .._systems.tabulated import AbstractTabulatedSystem, StepHints
-from .basis import AbstractBasis
+from .bases.basis import AbstractBasis
+from .bases.table import Coords, Series, Table
 from .memory import Filters
-from .table import Coords, Series, Table
 
 _MAX_UNROLLED = 4  # Variables, beyond which a matrix product whitens them faster.
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.derivatives import constant
-from .._base.linalg import invert_lower, safe_divide
+from .._base.numerics.linalg import invert_lower, safe_divide
 from .._systems.tabulated import Strays
-from .table import Frame
+from .bases.table import Frame
 
 _STRAIGHT = 0.01  # The curvature below which a closure holds beyond its nodes too.
 

@@ -11,19 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.lapack import one_at_a_time
-from .._base.linalg import safe_divide, safe_sqrt
+from .._base.numerics.lapack import one_at_a_time
+from .._base.numerics.linalg import safe_divide, safe_sqrt
 from .._base.times import Clock
 from .._base.transforms import compiled
 from .._flows.resolved import SAMPLE, AbstractResolvedFlow
-from .._laws.histogram import distance, mean_and_std, yardstick
+from .._laws.statistics.histogram import distance, mean_and_std, yardstick
 from .._paths.chunks import numbered
-from .._paths.exact import ExactPaths
-from .._paths.fixed import FixedSteps
-from .._paths.noise import GaussianNoise
-from .._paths.plan import DEFAULT_SDE_STEPS, SolverOptions, make_plan
+from .._paths.integrators.exact import ExactPaths
+from .._paths.integrators.fixed import FixedSteps
+from .._paths.integrators.shared_steps import SharedSteps
+from .._paths.noise.kinds import GaussianNoise
+from .._paths.planning.plan import DEFAULT_SDE_STEPS, SolverOptions, make_plan
 from .._paths.problem import Problem, whole_state
-from .._paths.shared_steps import SharedSteps
 from .start import Start, first_spread, resample
 from .surrogate import Surrogate
 

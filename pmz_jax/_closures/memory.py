@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.linalg import total
-from .table import Series
+from .._base.numerics.linalg import total
+from .bases.table import Series
 
 
 class Filters(eqx.Module):

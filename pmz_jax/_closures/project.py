@@ -9,9 +9,9 @@ from jaxtyping import Array
 from .._base.compiling import overlapped
 from .._base.derivatives import isolate
 from .._base.inputs import as_count, check_type, is_traced
-from .._base.interpolation import durations
 from .._base.keyed import Naming
 from .._base.limits import MAX_OUTPUT, MAX_TERMS, check_size
+from .._base.numerics.interpolation import durations
 from .._base.periods import Periods, select_periods
 from .._base.results import (
     RESULTS,
@@ -26,24 +26,24 @@ from .._base.results import (
 )
 from .._base.transforms import compiled, compiled_plainly, map_blocks
 from .._flows.base import AbstractFlow, check_flow
-from .._flows.frames import Frames
 from .._flows.observe import (
     Observable,
     Observations,
     Resolved,
     read_observable,
 )
+from .._flows.recordings.frames import Frames
 from .._flows.resolved import AbstractResolvedFlow
 from .audit import curvature, interpolation_error, recording_error, warn_of_faults
-from .basis import AbstractBasis
+from .bases.basis import AbstractBasis
+from .bases.polynomials import Polynomials
+from .bases.table import Table
 from .law_error import Samples, measure_law_error, sample_flow
-from .polynomials import Polynomials
 from .recording.findings import wrapped_variable
 from .recording.fit import fit_recording
 from .regress import fit_table
 from .surrogate import Surrogate
-from .table import Table
-from .truth import rechecked
+from .tolerance.truth import rechecked
 
 DEFAULT_BASIS = Polynomials(3)
 

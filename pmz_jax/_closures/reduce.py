@@ -12,15 +12,15 @@ from .._flows.method import AbstractMethod
 from .._flows.model import read_model
 from .._flows.observe import Resolved, read_observable
 from .._laws.convert import Law
-from .._paths.plan import SolverOptions
+from .._paths.planning.plan import SolverOptions
 from .._systems.base import AbstractSystem
 from .audit import warn_of_faults
-from .basis import AbstractBasis
-from .choices import Choice
+from .bases.basis import AbstractBasis
 from .project import DEFAULT_BASIS, fit_surrogate, read_basis
 from .surrogate import Surrogate
-from .tolerance import meet_tolerance
-from .truth import rechecked
+from .tolerance.choices import Choice
+from .tolerance.search import meet_tolerance
+from .tolerance.truth import rechecked
 
 
 def reduce(

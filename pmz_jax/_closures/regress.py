@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.lapack import Positive
 from .._base.limits import WORKSPACE
-from .._base.linalg import (
+from .._base.numerics.lapack import Positive
+from .._base.numerics.linalg import (
     centre,
     epsilon,
     safe_divide,
@@ -18,8 +18,8 @@ from .._base.linalg import (
 )
 from .._base.transforms import checkpoint, in_blocks, split_rows
 from .._flows.observe import Observations
-from .basis import AbstractBasis
-from .table import Series, Table
+from .bases.basis import AbstractBasis
+from .bases.table import Series, Table
 
 T = TypeVar("T")
 

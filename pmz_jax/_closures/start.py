@@ -10,9 +10,9 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._base.linalg import epsilon, invert_lower
-from .._laws.histogram import continued_interp, quantile_table, table_scores
-from .table import Frame
+from .._base.numerics.linalg import epsilon, invert_lower
+from .._laws.statistics.histogram import continued_interp, quantile_table, table_scores
+from .bases.table import Frame
 
 _INTERVALS = 256
 _NODES = 8192  # Points that carry the dependence of several variables.

@@ -13,9 +13,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from .._base.inputs import Data, as_count, as_key, concrete, is_traced
-from .._base.interpolation import between, stencil
-from .._base.linalg import clip
 from .._base.names import Labels, names_of
+from .._base.numerics.interpolation import between, stencil
+from .._base.numerics.linalg import clip
 from .._base.periods import Period, with_periods
 from .._base.printing import numbers, outcome, summary
 from .._base.results import RESULTS, Codes, code, code_if, first_failure
@@ -33,12 +33,12 @@ from .._base.transforms import cast, compiled, numpy_promotion
 from .._paths.simulate import Paths, simulate_at
 from .._polynomials.families import Numbers
 from .._systems.tabulated import Strays
-from .basis import AbstractBasis
+from .bases.basis import AbstractBasis
+from .bases.table import Table
 from .closure import AbstractClosure, Row, make_row
 from .domain import covered_box, find_strays
 from .memory import Estimation, Memory
 from .start import Start
-from .table import Table
 
 
 class Surrogate(AbstractClosure):

@@ -17,30 +17,31 @@ from .._analysis.forecast.region import Region
 from .._analysis.forecast.result import Forecast
 from .._base.results import RESULTS, as_result, code
 from .._base.times import Clock
+from .._closures.bases.polynomials import Harmonics, Polynomials
+from .._closures.bases.quantiles import Quantiles
+from .._closures.bases.splines import PeriodicSplines, Splines
+from .._closures.bases.table import Frame, Series, Table
 from .._closures.memory import Estimation, Filters, Memory
-from .._closures.polynomials import Harmonics, Polynomials
-from .._closures.quantiles import Quantiles
-from .._closures.splines import PeriodicSplines, Splines
 from .._closures.start import Start
 from .._closures.surrogate import Surrogate
-from .._closures.table import Frame, Series, Table
 from .._flows.base import AbstractFlow
 from .._flows.galerkin.flow import GalerkinFlow
 from .._flows.grid.flow import GridFlow
 from .._flows.nodal import NodalFlow
-from .._flows.ragged import RaggedFlow
+from .._flows.recordings.ragged import RaggedFlow
+from .._flows.recordings.runs import Sampling
 from .._flows.resolved import Record
-from .._flows.runs import Sampling
 from .._flows.timeline import Timeline
-from .._laws.base import AbstractLaw
+from .._laws.base import AbstractLaw, Selection
 from .._laws.chaos import Chaos
+from .._laws.convert import Product
 from .._laws.copula import Copula
-from .._laws.discrete import Empirical, Mixture
+from .._laws.discrete import Empirical
 from .._laws.gridded import Gridded
 from .._laws.independent import Beta, Gamma, LogNormal, Uniform
+from .._laws.mixture import Mixture
 from .._laws.normal import Dirac, Normal
-from .._laws.product import Product
-from .._laws.selection import Selection
+from .._laws.product import Blocks
 from .._laws.tabulated import Tabulated
 from .._polynomials.families import AbstractFamily, Hermite, Legendre
 from .._polynomials.indices import IndexSet
@@ -125,7 +126,7 @@ _ADDED: dict[str, Node] = {
 }
 """What a file of an earlier version means by the fields that it lacks."""
 
-_NAMES = {entry.kind: name for name, entry in _TYPES.items()}
+_NAMES = {entry.kind: name for name, entry in _TYPES.items()} | {Blocks: "Product"}
 _FAMILIES = {kind.name: kind for kind in (Hermite, Legendre, Laguerre, Jacobi)}
 
 

@@ -14,8 +14,8 @@ from jaxtyping import Array, ArrayLike, Float, PyTree, UInt32
 from .._base.inputs import Data, check_type, float_dtype, is_traced, shape_of_data
 from .._base.keyed import Naming, of_state
 from .._base.limits import MAX_OUTPUT, WORKSPACE, check_size
-from .._base.linalg import safe_divide
 from .._base.names import Labels, names_of
+from .._base.numerics.linalg import safe_divide
 from .._base.periods import Period, select_periods
 from .._base.printing import names_row, numbers, outcome, summary
 from .._base.results import RESULTS, warn_if_above
@@ -32,10 +32,10 @@ from .._laws.base import AbstractLaw, Nodes, representative_nodes
 from .._laws.chaos import freeze_germs
 from .._laws.nodes import NodeRequest
 from .._systems.base import AbstractSystem
-from .frames import Frames
 from .observe import Observable, Observations, Observer
+from .recordings.frames import Frames
+from .recordings.runs import Run
 from .resolved import SAMPLE, AbstractResolvedFlow, Record
-from .runs import Run
 from .timeline import Timeline
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._base.inputs import as_count, as_key, concrete
 from .._base.limits import MAX_NODES, MAX_OUTPUT, check_size
-from .._base.linalg import safe_divide
+from .._base.numerics.linalg import safe_divide
 from .._base.results import RESULTS, as_result, raise_if_failed
 from .._base.transforms import compiled, where_rows
 from .._laws.base import AbstractLaw, Nodes, sobol_nodes
@@ -19,7 +19,7 @@ from .._laws.nodes import NodeRequest, Observe, tail_nodes
 from .._paths.chunks import solve_paths
 from .._paths.devices import Placement, auto_mesh, batch_placement, placement_of
 from .._paths.explain import Explanation, first_starts
-from .._paths.noise import NoiseSource
+from .._paths.noise.kinds import NoiseSource
 from .._paths.problem import Keep, Problem, whole_state
 from .._paths.read import read_problem
 from .._paths.step_error import StepErrors, step_errors, warn_of_step_errors

@@ -8,7 +8,7 @@ from .._base.inputs import Data, check_type, shape_of_data
 from .._base.times import read_times
 from .._laws.base import AbstractLaw
 from .._laws.convert import Law
-from .._paths.plan import SolverOptions
+from .._paths.planning.plan import SolverOptions
 from .._systems.base import AbstractSystem
 from .base import AbstractStoredFlow
 from .breaks import with_found_breaks

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._base.inputs import Data
 from .._base.times import Clock
 from .._laws.base import AbstractLaw
-from .._paths.plan import SolverOptions
+from .._paths.planning.plan import SolverOptions
 from .._systems.base import AbstractSystem
 from .base import AbstractStoredFlow
 from .observe import Observable

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._base.interpolation import interpolate, stencil
-from .._base.linalg import centre, safe_divide, safe_sqrt
+from .._base.numerics.interpolation import interpolate, stencil
+from .._base.numerics.linalg import centre, safe_divide, safe_sqrt
 from .._laws.discrete import Empirical
 from .._systems.base import AbstractSystem
 from .base import AbstractStoredFlow
-from .differences import Differences, Increments
-from .frames import Frames
 from .observe import Observable
+from .recordings.differences import Differences, Increments
+from .recordings.frames import Frames
+from .recordings.runs import Run, Sampling
 from .resolved import AbstractResolvedFlow
-from .runs import Run, Sampling
 
 
 class NodalFlow(AbstractStoredFlow):

@@ -25,14 +25,19 @@ from .._base.inputs import (
 )
 from .._base.keyed import Naming, States, in_order, of_state
 from .._base.limits import MAX_OUTPUT, check_size
-from .._base.linalg import safe_divide, safe_sqrt
 from .._base.names import Labels, Variables, as_variables, names_of, select
+from .._base.numerics.linalg import safe_divide, safe_sqrt
 from .._base.printing import names_row, numbers, summary
 from .._base.transforms import compiled, with_static
 from .._polynomials.sobol import sobol_scores
 from .expansion import Expansion
-from .expectation import Expectation, expectation, warn_of_dominant_nodes
-from .statistics import TailFunction, kernel_density, weighted_quantile, weighted_tails
+from .statistics.expectation import Expectation, expectation, warn_of_dominant_nodes
+from .statistics.weighted import (
+    TailFunction,
+    kernel_density,
+    weighted_quantile,
+    weighted_tails,
+)
 
 Vector = Float[Array, " state"]
 Points = Float[Array, "nodes state"]
@@ -318,8 +323,6 @@ class AbstractLaw(eqx.Module):
         return self.transform(jr.normal(key, (n, self.scores), self.dtype))
 
     def _marginal(self, indices: tuple[int, ...]) -> "AbstractLaw":
-        from .selection import Selection  # It is a law itself.
-
         return Selection(self, indices)
 
     @compiled
@@ -330,6 +333,83 @@ class AbstractLaw(eqx.Module):
     def _pdf(self, x: Points) -> Float[Array, " nodes"]:
         """The density, or NaN if the law is singular."""
         return kernel_density(*representative_nodes(self, _DENSE), x)
+
+
+class Selection(AbstractLaw):
+    """Some variables of another law, in any order."""
+
+    law: AbstractLaw
+    indices: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def dim(self) -> int:
+        return len(self.indices)
+
+    @property
+    def scores(self) -> int:
+        return self.law.scores
+
+    def _pick(self, x: Array) -> Array:
+        return x[..., np.array(self.indices)]
+
+    def transform(self, z: Float[Array, "nodes scores"]) -> Points:
+        return self._pick(self.law.transform(z))
+
+    def mean(self) -> Vector:
+        return self._pick(self.law.mean())
+
+    def cov(self) -> Float[Array, "state state"]:
+        return self._pick(self._pick(self.law.cov()).T)
+
+    def _variance(self) -> Vector:
+        return self._pick(self.law.std() ** 2)
+
+    def _shape(self) -> Float[Array, "2 state"]:
+        return self._pick(shape_of(self.law))
+
+    def _marginal(self, indices: tuple[int, ...]) -> AbstractLaw:
+        return self.law.marginal(tuple(self.indices[i] for i in indices))
+
+    def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:
+        return self._pick(self.law.quantile(q))
+
+    def tail_function(self) -> TailFunction:
+        whole = self.law.tail_function()
+
+        def tails(x: Points) -> tuple[Points, Points]:
+            padded = jnp.zeros((len(x), self.law.dim), x.dtype)
+            below, above = whole(padded.at[:, np.array(self.indices)].set(x))
+            return self._pick(below), self._pick(above)
+
+        return tails
+
+    def _pdf(self, x: Points) -> Float[Array, " nodes"]:
+        if self.dim < self.law.dim:
+            return super()._pdf(x)
+        return self.law.pdf(x[:, np.argsort(self.indices)])
+
+    def conditioned(self, indices: tuple[int, ...], values: Array) -> Conditioned:
+        given = self.law.conditioned(tuple(self.indices[i] for i in indices), values)
+        return given._replace(law=Selection(given.law, self.indices))
+
+    def score_weights(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
+        return self.law.score_weights(z)
+
+    def finite_support(self) -> Nodes | None:
+        atoms = self.law.finite_support()
+        return atoms and (self._pick(atoms[0]), atoms[1])
+
+    def mixture_parts(self) -> Components:
+        weights, parts = self.law.mixture_parts()
+        return Components(weights, tuple(Selection(p, self.indices) for p in parts))
+
+    def germ_expansion(self) -> Expansion | None:
+        whole = self.law.germ_expansion()
+        return whole and Expansion(
+            whole.germ,
+            lambda xi: self._pick(whole.evaluate(xi)),
+            lambda indices: self._pick(whole.coefficients(indices)),
+        )
 
 
 def _identity(x: Vector) -> Vector:

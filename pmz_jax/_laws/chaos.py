@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._base.inputs import Data, as_array, as_count
-from .._base.linalg import combine_rows, safe_divide
+from .._base.numerics.linalg import combine_rows, safe_divide
 from .._base.transforms import compiled, in_blocks
 from .._polynomials.families import (
     HERMITE,

@@ -11,7 +11,7 @@ from .base import AbstractLaw
 from .discrete import Empirical
 from .foreign import from_library
 from .normal import Dirac
-from .product import Product
+from .product import AbstractProduct
 
 Law = object
 """A law, or anything that `as_law` takes."""
@@ -64,6 +64,27 @@ def as_law(x: Law, name: str = "law") -> AbstractLaw:
             "samples, use `Empirical`."
         )
     return Dirac(x)  # pyright: ignore[reportArgumentType]
+
+
+class Product(AbstractProduct):
+    """Independent blocks. Their variables, and their germs, are joined in order.
+
+    Args:
+        *laws: Any laws, or anything that `as_law` takes, one by one or in a list.
+
+    Example:
+        ```python
+        start = pmz.Product(pmz.Dirac(1), pmz.Uniform(0, 1))
+        assert jnp.allclose(start.mean(), jnp.array([1, 0.5]))
+        ```
+    """
+
+    def __init__(self, *laws: object):
+        if len(laws) == 1 and isinstance(laws[0], list | tuple):
+            laws = tuple(laws[0])
+        if not laws:
+            raise ValueError("`Product` needs at least one law.")
+        super().__init__(*(as_law(law, "laws") for law in laws))
 
 
 def _is_numbers(x: object) -> bool:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._base.derivatives import constant
 from .._base.inputs import Data, as_array, check_type, concrete, float_dtype, require
 from .._base.keyed import labels_for
-from .._base.linalg import safe_divide
+from .._base.numerics.linalg import safe_divide
 from .._base.transforms import cast, compiled
 from .._polynomials.families import HERMITE
 from .._polynomials.indices import IndexSet
@@ -21,7 +21,7 @@ from .base import AbstractLaw, Conditioned, Points, Vector, shape_of
 from .convert import Law, as_law
 from .expansion import Expansion
 from .normal import Normal
-from .statistics import TailFunction, invert_tails
+from .statistics.weighted import TailFunction, invert_tails
 from .tabulated import SCORES, Tabulated, hermite_series, slopes_of
 
 

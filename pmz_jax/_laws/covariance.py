@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.inputs import as_array, concrete
-from .._base.linalg import cholesky, epsilon, safe_sqrt
+from .._base.numerics.linalg import cholesky, epsilon, safe_sqrt
 from .._base.transforms import compiled
 
 

@@ -1,7 +1,6 @@
-"""Laws that choose by weight: among samples, or among other laws."""
+"""A law that chooses among weighted samples."""
 
-import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,25 +9,21 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from .._base.inputs import Data, as_array, float_dtype, require
-from .._base.linalg import centre, safe_divide
+from .._base.inputs import Data, as_array, require
 from .._base.names import frame_labels
-from .._base.transforms import cast, compiled
+from .._base.numerics.linalg import centre, safe_divide
+from .._base.transforms import compiled
 from .._paths.devices import with_auto_axes
 from .base import (
     AbstractLaw,
-    Components,
-    Conditioned,
     Nodes,
     Points,
     Vector,
-    shape_of,
 )
-from .expectation import Expectation, weighted_moments
-from .statistics import TailFunction, invert_tails
+from .statistics.expectation import Expectation, weighted_moments
 
 
-def _read_weights(weights: Data, count: int, of: str, dtype: DTypeLike) -> Array:
+def read_weights(weights: Data, count: int, of: str, dtype: DTypeLike) -> Array:
     given = with_auto_axes(as_array("weights", weights, dtype))
     if given.shape != (count,):
         raise ValueError(
@@ -45,14 +40,14 @@ def _read_weights(weights: Data, count: int, of: str, dtype: DTypeLike) -> Array
         return valid / valid.sum()
 
 
-def _choose(weights: Float[Array, " k"], z: Float[Array, " n"]) -> Int[Array, " n"]:
+def choose(weights: Float[Array, " k"], z: Float[Array, " n"]) -> Int[Array, " n"]:
     """The choice that each standard normal makes."""
     edges = jnp.cumsum(jax.lax.stop_gradient(weights))
     level = jnp.clip(special.ndtr(z), 1e-30, 1) * edges[-1]
     return jnp.minimum(jnp.searchsorted(edges, level), len(weights) - 1)
 
 
-def _unit(weights: Array) -> Array:
+def unit_weights(weights: Array) -> Array:
     """One in value, with the derivative of `log(weights)`."""
     return safe_divide(weights, jax.lax.stop_gradient(weights))
 
@@ -80,7 +75,7 @@ class Empirical(AbstractLaw):
         if weights is None:
             self.weights = jnp.full(count, 1 / count, points.dtype)
         else:
-            self.weights = _read_weights(weights, count, "samples", points.dtype)
+            self.weights = read_weights(weights, count, "samples", points.dtype)
 
     @property
     def dim(self) -> int:
@@ -91,7 +86,7 @@ class Empirical(AbstractLaw):
         return 1
 
     def transform(self, z: Float[Array, "nodes scores"]) -> Points:
-        return self.samples[_choose(self.weights, z[:, 0])]
+        return self.samples[choose(self.weights, z[:, 0])]
 
     @compiled
     def mean(self) -> Vector:
@@ -118,147 +113,7 @@ class Empirical(AbstractLaw):
         return Empirical(self.samples[:, np.array(indices)], self.weights)
 
     def score_weights(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
-        return _unit(self.weights[_choose(self.weights, z[:, 0])])
+        return unit_weights(self.weights[choose(self.weights, z[:, 0])])
 
     def finite_support(self) -> Nodes:
         return self.samples, self.weights
-
-
-class Mixture(AbstractLaw):
-    """One of `laws`, chosen at random. A Galerkin flow evolves each for itself.
-
-    Args:
-        weights: One for each law. They are normalised.
-        laws: Laws of one dimension.
-
-    Example:
-        ```python
-        law = pmz.Mixture([1, 1], [pmz.Normal(-1, 0.25), pmz.Normal(1, 0.25)])
-        assert jnp.allclose(law.cov(), 1.25)
-        ```
-    """
-
-    weights: Float[Array, " parts"]
-    laws: tuple[AbstractLaw, ...]
-
-    def __init__(self, weights: Data, laws: Sequence[object]):
-        from .convert import as_law  # It builds laws of this kind.
-
-        if not isinstance(laws, Iterable) or not (laws := tuple(laws)):
-            raise ValueError("`laws` must be a sequence of at least one law.")
-        parts = [as_law(law, "laws[i]") for law in laws]
-        if len(dims := {law.dim for law in parts}) > 1:
-            raise ValueError(
-                f"`laws` must all have one dimension, but have {sorted(dims)}."
-            )
-        dtype, labels = float_dtype(parts), parts[0].labels
-        self._labels = labels
-        if labels is not None:
-            parts = [
-                p if p.labels in (None, labels) else p.marginal(labels) for p in parts
-            ]
-        self.weights = _read_weights(weights, len(laws), "laws", dtype)
-        self.laws = cast(tuple(part.labelled(None) for part in parts), dtype)
-
-    @property
-    def dim(self) -> int:
-        return self.laws[0].dim
-
-    @property
-    def scores(self) -> int:
-        return 1 + max(law.scores for law in self.laws)
-
-    def _chosen(self, z: Array, fn: Callable[[AbstractLaw, Array], Array]) -> Array:
-        values = jnp.stack([fn(law, z[:, 1 : 1 + law.scores]) for law in self.laws])
-        return values[_choose(self.weights, z[:, 0]), jnp.arange(len(z))]
-
-    def _each(self, fn: Callable[[AbstractLaw], Array]) -> Array:
-        return jnp.stack([fn(law) for law in self.laws])
-
-    def _gaps(self) -> tuple[Vector, Float[Array, "parts state"]]:
-        return centre(self._each(lambda law: law.mean()), self.weights)
-
-    def transform(self, z: Float[Array, "nodes scores"]) -> Points:
-        return self._chosen(z, lambda law, own: law.transform(own))
-
-    @compiled
-    def mean(self) -> Vector:
-        return self._gaps()[0]
-
-    @compiled
-    def cov(self) -> Float[Array, "state state"]:
-        _, gaps = self._gaps()
-        within = jnp.tensordot(self.weights, self._each(lambda law: law.cov()), 1)
-        return within + (gaps.T * self.weights) @ gaps
-
-    def _variance(self) -> Vector:
-        within = self._each(lambda law: law.std() ** 2)
-        return self.weights @ (within + self._gaps()[1] ** 2)
-
-    def _shape(self) -> Float[Array, "2 state"]:
-        std = self.std()
-        d = safe_divide(self._gaps()[1], std)
-        s = safe_divide(self._each(lambda law: law.std()), std)
-        skew, kurt = jnp.moveaxis(self._each(lambda law: shape_of(law)), 1, 0)
-        third = skew * s**3 + 3 * d * s**2 + d**3
-        fourth = kurt * s**4 + 4 * d * skew * s**3 + 6 * d**2 * s**2 + d**4
-        return jnp.stack([self.weights @ third, self.weights @ fourth])
-
-    def _detail(self) -> str:
-        return f", {len(self.laws)} components"
-
-    @compiled
-    def _marginal(self, indices: tuple[int, ...]) -> "Mixture":
-        return Mixture(self.weights, [law.marginal(indices) for law in self.laws])
-
-    def tail_function(self) -> TailFunction:
-        parts = [law.tail_function() for law in self.laws]
-
-        def tails(x: Points) -> tuple[Points, Points]:
-            below, above = zip(*(part(x) for part in parts), strict=True)
-            blend = functools.partial(jnp.tensordot, self.weights, axes=1)
-            return blend(jnp.stack(below)), blend(jnp.stack(above))
-
-        return tails
-
-    @compiled
-    def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:
-        # It lies between the least and the greatest of the components' own quantiles.
-        own, level = self._each(lambda law: law.quantile(q)), q[:, None]
-        present = (self.weights > 0)[:, None, None]
-        low = jnp.min(jax.lax.stop_gradient(own), 0, initial=jnp.inf, where=present)
-        high = jnp.max(jax.lax.stop_gradient(own), 0, initial=-jnp.inf, where=present)
-        x = invert_tails(self.tail_function(), level, low, high)
-        # At an atom the quantile moves with that component alone.
-        atoms = present & (own == x) & (self._each(lambda law: law.std()) == 0)[:, None]
-        at_atom = jnp.take_along_axis(own, jnp.argmax(atoms, 0)[None], 0)[0]
-        x = jnp.where(atoms.any(0), at_atom, x)
-        return jnp.where(level == 0, low, jnp.where(level == 1, high, x))
-
-    @compiled
-    def _pdf(self, x: Points) -> Float[Array, " nodes"]:
-        return self.weights @ self._each(lambda law: law.pdf(x))
-
-    def conditioned(self, indices: tuple[int, ...], values: Array) -> Conditioned:
-        parts = [law.conditioned(indices, values) for law in self.laws]
-        logs = jnp.stack([part.log_density for part in parts])
-        ranks = jnp.stack([part.rank for part in parts])
-        possible = (logs > -jnp.inf) & (self.weights > 0)
-        rank = jnp.min(jnp.where(possible, ranks, len(indices)))
-        possible = possible & (ranks == rank)
-        logs = logs + jnp.log(jnp.where(possible, self.weights, 1))
-        logs = jnp.where(possible, jnp.minimum(logs, 1e30), -jnp.inf)
-        # An impossible condition must leave a law that an outer mixture can ignore.
-        weights = jax.nn.softmax(jnp.where(possible.any(), logs, 0))
-        law = Mixture(weights, [part.law for part in parts])
-        return Conditioned(law, special.logsumexp(logs), rank)
-
-    def score_weights(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
-        inner = self._chosen(z, lambda law, own: law.score_weights(own))
-        return inner * _unit(self.weights)[_choose(self.weights, z[:, 0])]
-
-    def mixture_parts(self) -> Components:
-        inner = [law.mixture_parts() for law in self.laws]
-        weights = [self.weights[k] * own for k, (own, _) in enumerate(inner)]
-        laws = tuple(part for _, parts in inner for part in parts)
-        return Components(jnp.concatenate(weights), laws)

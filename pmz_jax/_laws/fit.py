@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from .._base.functions import as_function, call
 from .._base.inputs import Data, as_array, as_count, as_key, require
 from .._base.limits import check_size
-from .._base.linalg import centre, cholesky, safe_divide, safe_sqrt
+from .._base.numerics.linalg import centre, cholesky, safe_divide, safe_sqrt
 from .._base.printing import numbers, outcome, summary
 from .._base.results import (
     RESULTS,
@@ -27,14 +27,14 @@ from .._base.results import (
     warn_if_above,
 )
 from .._base.transforms import compiled
-from .._paths.plan import as_meter
+from .._paths.planning.plan import as_meter
 from .._polynomials.indices import IndexSet, index_set
 from .._polynomials.sobol import sobol_scores
 from .base import AbstractLaw, Points, representative_nodes
 from .chaos import Chaos
 from .convert import as_law
 from .discrete import Empirical
-from .statistics import wasserstein, weighted_quantile
+from .statistics.weighted import wasserstein, weighted_quantile
 
 if TYPE_CHECKING:
     import optax

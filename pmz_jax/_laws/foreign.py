@@ -18,7 +18,7 @@ from .._polynomials.families import Numbers
 from .base import AbstractLaw
 from .independent import Beta, Gamma, LogNormal, Uniform
 from .normal import Normal
-from .product import Product
+from .product import Blocks
 from .tabulated import SCORES, Tabulated, slopes_of
 
 Distribution = Any
@@ -117,7 +117,7 @@ def _from_numpyro(x: Distribution, argument: str) -> AbstractLaw:
     kind = type(x).__name__
     if kind in ("Independent", "ExpandedDistribution") and len(x.shape()) <= 1:
         law, size = _from_numpyro(x.base_dist, argument), int(np.prod(x.shape()))
-        return law if law.dim == size else Product([law] * size)
+        return law if law.dim == size else Blocks(*[law] * size)
     twins: dict[str, Callable[[], AbstractLaw]] = {
         "Normal": lambda: Normal(
             jnp.broadcast_to(x.loc, x.shape()),

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.inputs import Data
-from .._base.linalg import safe_divide
+from .._base.numerics.linalg import safe_divide
 from .._base.transforms import compiled, map_blocks
 from .base import AbstractLaw, Nodes, Points, Vector
-from .expectation import Expectation, weighted_moments
-from .histogram import continued_interp
-from .statistics import TailFunction
+from .statistics.expectation import Expectation, weighted_moments
+from .statistics.histogram import continued_interp
+from .statistics.weighted import TailFunction
 
 
 class Gridded(AbstractLaw):

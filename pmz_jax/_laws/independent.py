@@ -18,7 +18,7 @@ from .base import AbstractLaw, Conditioned, Points, Vector
 from .expansion import Expansion
 from .normal import Dirac
 from .product import join
-from .statistics import TailFunction
+from .statistics.weighted import TailFunction
 
 
 class AbstractIndependent(AbstractLaw):

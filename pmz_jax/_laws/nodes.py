@@ -9,8 +9,8 @@ import jax.scipy.special as special
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.lapack import solve
-from .._base.linalg import centre, orthonormalise, safe_divide
+from .._base.numerics.lapack import solve
+from .._base.numerics.linalg import centre, orthonormalise, safe_divide
 from .._polynomials.quadrature import TensorGauss, tensor_points
 from .._polynomials.sobol import sobol_scores
 from .base import AbstractLaw, Nodes, Vector, representative_nodes

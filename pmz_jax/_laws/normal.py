@@ -11,14 +11,14 @@ from jaxtyping import Array, Float
 
 from .._base.inputs import Data, as_array, as_vectors, concrete, float_dtype
 from .._base.limits import MAX_TABLE, check_size
-from .._base.linalg import epsilon, invert_lower, orthonormalise, safe_divide
+from .._base.numerics.linalg import epsilon, invert_lower, orthonormalise, safe_divide
 from .._base.transforms import compiled
 from .._polynomials.families import HERMITE
 from .._polynomials.indices import IndexSet
 from .base import AbstractLaw, Conditioned, Points, Vector
 from .covariance import factor_of
 from .expansion import Expansion
-from .statistics import TailFunction
+from .statistics.weighted import TailFunction
 
 
 class AbstractNormal(AbstractLaw):

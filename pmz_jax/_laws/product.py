@@ -18,44 +18,25 @@ from .base import (
     Components,
     Conditioned,
     Points,
+    Selection,
     Vector,
     shape_of,
 )
 from .expansion import Expansion
-from .selection import Selection
-from .statistics import TailFunction
+from .statistics.weighted import TailFunction
 
 MAX_COMPONENTS = 64
 """A product of mixtures is split into at most this many components."""
 
 
-class Product(AbstractLaw):
-    """Independent blocks. Their variables, and their germs, are joined in order.
-
-    Args:
-        *laws: Any laws, or anything that `as_law` takes, one by one or in a list.
-
-    Example:
-        ```python
-        start = pmz.Product(pmz.Dirac(1), pmz.Uniform(0, 1))
-        assert jnp.allclose(start.mean(), jnp.array([1, 0.5]))
-        ```
-    """
+class AbstractProduct(AbstractLaw):
+    """Independent blocks. Their variables, and their germs, are joined in order."""
 
     laws: tuple[AbstractLaw, ...]
 
-    def __init__(self, *laws: object):
-        from .convert import as_law  # It builds laws of this kind.
-
-        if len(laws) == 1 and isinstance(laws[0], list | tuple):
-            laws = tuple(laws[0])
-        if not laws:
-            raise ValueError("`Product` needs at least one law.")
-        blocks = [as_law(law, "laws") for law in laws]
-        self.laws = cast(
-            tuple(law.labelled(None) for law in blocks), float_dtype(blocks)
-        )
-        labels = tuple(label for law in blocks for label in law.labels or ())
+    def __init__(self, *laws: AbstractLaw):
+        self.laws = cast(tuple(law.labelled(None) for law in laws), float_dtype(laws))
+        labels = tuple(label for law in laws for label in law.labels or ())
         self._labels = labels if len(set(labels)) == self.dim else None
 
     @property
@@ -132,7 +113,7 @@ class Product(AbstractLaw):
         ]
         laws, logs, ranks = zip(*parts, strict=True)
         return Conditioned(
-            Product(*laws), jnp.stack(logs).sum(), jnp.stack(ranks).sum()
+            type(self)(*laws), jnp.stack(logs).sum(), jnp.stack(ranks).sum()
         )
 
     def score_weights(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
@@ -143,7 +124,7 @@ class Product(AbstractLaw):
         weights, parts = zip(*(law.mixture_parts() for law in self.laws), strict=True)
         if math.prod(map(len, parts)) > MAX_COMPONENTS:
             return super().mixture_parts()
-        laws = tuple(Product(*choice) for choice in itertools.product(*parts))
+        laws = tuple(type(self)(*choice) for choice in itertools.product(*parts))
         return Components(functools.reduce(jnp.kron, weights), laws)
 
     def germ_expansion(self) -> Expansion | None:
@@ -170,9 +151,13 @@ class Product(AbstractLaw):
         return Expansion(germ, evaluate, coefficients)
 
 
+class Blocks(AbstractProduct):
+    """A product of blocks that are laws already, and so need no conversion."""
+
+
 def join(blocks: Sequence[AbstractLaw], places: Sequence[int]) -> AbstractLaw:
     """The product of `blocks`, with their `k`th variable moved to `places[k]`."""
-    law = blocks[0] if len(blocks) == 1 else Product(*blocks)
+    law = blocks[0] if len(blocks) == 1 else Blocks(*blocks)
     if list(places) == sorted(places):
         return law
     return Selection(law, tuple(np.argsort(places).tolist()))

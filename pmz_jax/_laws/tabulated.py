@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._base.derivatives import constant, with_derivatives_of
 from .._base.inputs import concrete
-from .._base.linalg import clip, safe_divide
+from .._base.numerics.linalg import clip, safe_divide
 from .._base.transforms import compiled
 from .._polynomials.families import HERMITE, Germ, Numbers
 from .base import Points, Vector

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from .._base.limits import WORKSPACE
 from .._base.results import Codes
 from .devices import Placement, over_devices
-from .noise import Ids
+from .noise.kinds import Ids
 from .problem import Keep, Problem, Starts, whole_state
 
 T = TypeVar("T")

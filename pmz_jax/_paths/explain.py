@@ -15,8 +15,8 @@ from .._base.times import Origin
 from .._base.transforms import compiled
 from .._systems.base import AbstractSystem, Noise, State
 from .._systems.tabulated import tabulation
-from .noise import Ids
-from .plan import is_implicit
+from .noise.kinds import Ids
+from .planning.plan import is_implicit
 from .problem import Problem, Starts
 
 _RETRIED = 4096  # Paths that are solved again to find a cause.

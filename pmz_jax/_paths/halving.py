@@ -8,10 +8,10 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .fixed import FixedSteps
-from .noise import AbstractNoise, GaussianNoise, PairedNoise
+from .integrators.fixed import FixedSteps
+from .noise.kinds import AbstractNoise, GaussianNoise, PairedNoise
+from .planning.schedule import lay_out
 from .problem import Problem
-from .schedule import lay_out
 
 
 def coarse_and_fine(problem: Problem, key: PRNGKeyArray) -> tuple[Problem, Problem]:

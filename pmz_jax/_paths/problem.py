@@ -19,8 +19,8 @@ from .._base.times import Clock
 from .._systems.base import AbstractSystem, State
 from .._systems.noise import noise_size
 from .._systems.tabulated import tabulation
-from .noise import AbstractNoise, Ids
-from .plan import Plan
+from .noise.kinds import AbstractNoise, Ids
+from .planning.plan import Plan
 
 T = TypeVar("T")
 Starts = Float[Array, "batch state"]

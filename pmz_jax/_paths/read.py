@@ -16,15 +16,21 @@ from .._base.names import frame_labels
 from .._base.times import Clock
 from .._systems.base import AbstractSystem, check_fits, check_system
 from .._systems.tabulated import tabulation
-from .adaptive import AdaptiveBatch, has_default_steps
 from .devices import with_whole_rows
-from .diffeqsolve import Diffeqsolve
-from .exact import ExactPaths
-from .fixed import FixedSteps
-from .noise import NoiseSource, read_noise
-from .plan import DEFAULT_SDE_STEPS, Plan, SolverOptions, is_explicit, make_plan
+from .integrators.adaptive import AdaptiveBatch, has_default_steps
+from .integrators.diffeqsolve import Diffeqsolve
+from .integrators.exact import ExactPaths
+from .integrators.fixed import FixedSteps
+from .integrators.shared_grid import SharedGrids
+from .noise.kinds import NoiseSource, read_noise
+from .planning.plan import (
+    DEFAULT_SDE_STEPS,
+    Plan,
+    SolverOptions,
+    is_explicit,
+    make_plan,
+)
 from .problem import AbstractIntegrator, Problem
-from .shared_grid import SharedGrids
 
 
 def read_problem(

@@ -26,8 +26,8 @@ from .chunks import solve_paths
 from .devices import Placement, batch_placement, over_devices
 from .explain import Explanation, first_starts
 from .labelled import dataset, pick
-from .noise import NoiseSource
-from .plan import SolverOptions
+from .noise.kinds import NoiseSource
+from .planning.plan import SolverOptions
 from .problem import Problem, Starts
 from .read import check_starts, read_named_starts, read_problem
 from .step_error import StepErrors, step_errors, warn_of_step_errors

@@ -13,15 +13,22 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.derivatives import constant
 from .._base.inputs import is_traced, on_host
-from .._base.linalg import safe_divide
+from .._base.numerics.linalg import safe_divide
 from .._base.results import RESULTS, code, warn_if_above
 from .._systems.base import State
 from .._systems.forcing import reads_time
 from .._systems.noise import has_additive_noise, noise_size
 from .._systems.tabulated import tabulation
-from .plan import DEFAULT_SDE_STEPS
+from .planning.plan import DEFAULT_SDE_STEPS
 from .problem import Problem, Starts
-from .runge_kutta import diffuse, even_edges, pack, stage, tabulate_stages, unpack
+from .stepping.runge_kutta import (
+    diffuse,
+    even_edges,
+    pack,
+    stage,
+    tabulate_stages,
+    unpack,
+)
 
 _PATHS = 32
 _CORRECTION_STEPS = 256  # Smooth noise then leaves a few thousandths.

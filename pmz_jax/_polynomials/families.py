@@ -14,8 +14,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._base.inputs import concrete
-from .._base.lapack import eigh
-from .._base.linalg import clip
+from .._base.numerics.lapack import eigh
+from .._base.numerics.linalg import clip
 
 Numbers: TypeAlias = Array | np.ndarray
 

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._base.derivatives import constant, with_derivatives_of
-from .._base.linalg import clip
+from .._base.numerics.linalg import clip
 from .families import AbstractFamily, Numbers
 
 _CELLS = 8192

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base.derivatives import constant
 from .._base.internals import ignores_argument, intermediates
-from .._base.linalg import epsilon, safe_divide, uneven
+from .._base.numerics.linalg import epsilon, safe_divide, uneven
 from .._base.times import Origin
 from .._base.transforms import map_blocks
 from .base import AbstractSystem, State

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
-from .._base.linalg import count_marks
 from .._base.names import Labels
+from .._base.numerics.linalg import count_marks
 from .._base.periods import Periods
 from .._base.results import RESULTS, Codes, code
 from .._base.times import Clock, Origin

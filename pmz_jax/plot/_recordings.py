@@ -12,8 +12,8 @@ from .._base.names import as_variable, label_of
 from .._base.transforms import compiled
 from .._closures.recording.moments import spread_rows
 from .._closures.surrogate import Surrogate
-from .._flows.frames import Frames
-from .._flows.runs import Run
+from .._flows.recordings.frames import Frames
+from .._flows.recordings.runs import Run
 from ._axes import axes_for, finish
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import pytest
 from jax.test_util import check_grads
 
 import pmz_jax as pmz
-from pmz_jax._base import lapack
+from pmz_jax._base.numerics import lapack
 from tests.helpers import KEY, close
 
 RNG = np.random.default_rng(0)

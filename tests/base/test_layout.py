@@ -1,4 +1,5 @@
 import ast
+import graphlib
 
 import pytest
 
@@ -12,6 +13,7 @@ LAYERS = [
     ["_polynomials"],
     ["_paths"],
     ["_laws"],
+    ["_engine"],
     ["_flows"],
     ["_closures"],
     ["_analysis"],
@@ -34,6 +36,24 @@ def test_imports_run_one_way():
     assert crossings > 50
 
 
+def test_no_files_import_each_other_in_a_circle():
+    imports = {}
+    for path in (ROOT / "pmz_jax").rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        imports[parts] = {
+            (*parts[: -node.level], *node.module.split("."))
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            if isinstance(node, ast.ImportFrom) and node.level and node.module
+        }
+    assert sum(name in imports for own in imports.values() for name in own) > 500
+    graphlib.TopologicalSorter(imports).prepare()
+
+
+def test_folders_are_small():
+    for package in (ROOT / "pmz_jax").rglob("__init__.py"):
+        assert len(list(package.parent.glob("*.py"))) <= 17, package.parent
+
+
 def nodes(kind):
     for path in (ROOT / "pmz_jax").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -53,7 +73,7 @@ def test_objects_keep_out_of_each_others_private_members():
 
 
 def test_types_are_real():
-    assert sum(node.id == "Any" for _, node in nodes(ast.Name)) < 120
+    assert sum(node.id == "Any" for _, node in nodes(ast.Name)) <= 26
 
 
 def test_functions_are_short():

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import pmz_jax as pmz
-from pmz_jax._paths.gaussian import box_muller
+from pmz_jax._paths.noise.gaussian import box_muller
 from tests.helpers import KEY, close
 
 OU = pmz.SDE(lambda t, x, args: -x, 0.5)

@@ -25,7 +25,7 @@ from ..._laws.base import (
     conditioned_or_nan,
 )
 from ..._laws.convert import Law
-from ..._paths.plan import SolverOptions
+from ..._paths.planning.plan import SolverOptions
 from ..._systems.base import AbstractSystem, check_fits
 from .refine import Builder, Resolution
 from .result import Forecast

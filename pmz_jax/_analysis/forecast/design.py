@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base.bsplines import cell_splines, locate, look_up
 from ..._base.inputs import power_of_two
-from ..._base.linalg import total, uneven
+from ..._base.numerics.bsplines import cell_splines, locate, look_up
+from ..._base.numerics.linalg import total, uneven
 from ..._base.transforms import in_blocks
-from ..._closures.basis import continued
+from ..._closures.bases.basis import continued
 from ..._polynomials.families import LEGENDRE
 from ..._polynomials.indices import IndexSet, basis_matrix, index_set
 from ..._polynomials.sobol import sobol_words

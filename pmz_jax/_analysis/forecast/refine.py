@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ..._base.derivatives import constant
 from ..._base.inputs import Data, on_host, power_of_two, require
 from ..._base.limits import MAX_TABLE, check_size
-from ..._base.linalg import safe_divide, safe_sqrt
+from ..._base.numerics.linalg import safe_divide, safe_sqrt
 from ..._base.results import (
     as_result,
     code,
@@ -26,11 +26,11 @@ from ..._base.times import Clock
 from ..._base.transforms import compiled, compiled_plainly, numpy_promotion
 from ..._flows.observe import Observable
 from ..._laws.base import AbstractLaw, check_support, conditioned_or_nan, sobol_nodes
-from ..._laws.histogram import yardstick
+from ..._laws.statistics.histogram import yardstick
 from ..._paths.explain import Explanation, first_starts
 from ..._paths.halving import coarse_and_fine
-from ..._paths.noise import Ids, NoiseSource
-from ..._paths.plan import SolverOptions
+from ..._paths.noise.kinds import Ids, NoiseSource
+from ..._paths.planning.plan import SolverOptions
 from ..._paths.problem import Starts
 from ..._paths.read import read_problem
 from ..._polynomials.families import Numbers

@@ -6,9 +6,9 @@ import jax.scipy.special as special
 from jaxtyping import Array, Float
 
 from ..._base.derivatives import constant
-from ..._base.linalg import cholesky, invert_lower, total
+from ..._base.numerics.linalg import cholesky, invert_lower, total
 from ..._laws.base import AbstractLaw
-from ..._laws.statistics import invert_tails
+from ..._laws.statistics.weighted import invert_tails
 
 
 class Region(eqx.Module):

@@ -20,7 +20,7 @@ from ..._base.results import RESULTS, warn
 from ..._base.settings import Settings
 from ..._base.times import describe_times
 from ..._base.transforms import cast, compiled
-from ..._laws.histogram import continued_interp, table_scores
+from ..._laws.statistics.histogram import continued_interp, table_scores
 from ..._paths.devices import Placement, batch_placement, over_devices
 from ..._paths.problem import Starts
 from ..._paths.read import describe_starts, read_starts

@@ -17,9 +17,9 @@ from ..._base.results import RESULTS, Codes, all_finite, code_if, first_failure
 from ..._base.transforms import checkpoint, compiled
 from ..._flows.observe import Observable
 from ..._laws.base import AbstractLaw, Nodes, conditioned_or_nan
-from ..._laws.histogram import mean_and_std, quantile_table
+from ..._laws.statistics.histogram import mean_and_std, quantile_table
 from ..._paths.chunks import solve_paths
-from ..._paths.noise import MirroredNoise
+from ..._paths.noise.kinds import MirroredNoise
 from ..._paths.problem import Problem
 from ..._polynomials.sobol import sobol_scores
 from .result import INTERVALS

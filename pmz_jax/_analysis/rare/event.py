@@ -22,10 +22,10 @@ from ..._flows.observe import Observable
 from ..._laws.base import AbstractLaw
 from ..._paths.chunks import numbered
 from ..._paths.devices import Placement, over_devices
-from ..._paths.noise import GivenNoise
-from ..._paths.plan import unwrapped
+from ..._paths.noise.kinds import GivenNoise
+from ..._paths.planning.plan import unwrapped
+from ..._paths.planning.schedule import Stops, lay_out
 from ..._paths.problem import Keep, Problem, whole_state
-from ..._paths.schedule import Stops, lay_out
 from ..._paths.simulate import Paths
 from ..._systems.noise import noise_size
 

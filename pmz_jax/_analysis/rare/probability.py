@@ -22,8 +22,8 @@ from ..._flows.observe import Observable, read_observable
 from ..._laws.base import AbstractLaw
 from ..._laws.convert import Law
 from ..._paths.explain import Explanation
-from ..._paths.noise import NoiseSource
-from ..._paths.plan import SolverOptions, is_explicit
+from ..._paths.noise.kinds import NoiseSource
+from ..._paths.planning.plan import SolverOptions, is_explicit
 from ..._paths.problem import Problem
 from ..._paths.read import read_problem
 from ..._paths.simulate import Paths

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._base.linalg import uneven
+from ..._base.numerics.linalg import uneven
 from .design_points import CHAINS, design_points, spread_seeds
 from .event import Budget, Event
 from .importance import (

@@ -15,8 +15,8 @@ from ..._base.derivatives import constant
 from ..._base.inputs import as_count, float_dtype
 from ..._base.keyed import Naming
 from ..._base.limits import check_size
-from ..._base.linalg import safe_divide
 from ..._base.names import read_labels
+from ..._base.numerics.linalg import safe_divide
 from ..._base.printing import names_row, numbers, outcome, summary
 from ..._base.results import RESULTS, all_finite, as_result, code_if, raise_if_failed
 from ..._base.transforms import compiled

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._base.derivatives import constant, with_derivatives_of
-from ..._base.linalg import uneven
+from ..._base.numerics.linalg import uneven
 from ..._flows.grid.generator import Bounds, Cells, fluxes
 from ..._systems.base import AbstractSystem
 

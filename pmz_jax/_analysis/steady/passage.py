@@ -12,7 +12,7 @@ from ..._base.derivatives import constant
 from ..._base.functions import call
 from ..._base.inputs import Data, as_array, require
 from ..._base.keyed import States, of_state
-from ..._base.linalg import safe_divide
+from ..._base.numerics.linalg import safe_divide
 from ..._base.periods import shortest, wrap
 from ..._base.results import RESULTS
 from ..._base.transforms import compiled

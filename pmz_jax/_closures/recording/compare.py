@@ -11,16 +11,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ..._base.derivatives import constant
-from ..._base.lapack import one_at_a_time
-from ..._base.linalg import safe_divide, safe_sqrt
+from ..._base.numerics.lapack import one_at_a_time
+from ..._base.numerics.linalg import safe_divide, safe_sqrt
 from ..._base.times import Clock
 from ..._base.transforms import compiled
-from ..._flows.frames import Frames
-from ..._laws.histogram import distance, mean_and_std, yardstick
+from ..._flows.recordings.frames import Frames
+from ..._laws.statistics.histogram import distance, mean_and_std, yardstick
 from ..._paths.chunks import numbered
-from ..._paths.fixed import FixedSteps
-from ..._paths.noise import GaussianNoise
-from ..._paths.plan import SolverOptions, make_plan
+from ..._paths.integrators.fixed import FixedSteps
+from ..._paths.noise.kinds import GaussianNoise
+from ..._paths.planning.plan import SolverOptions, make_plan
 from ..._paths.problem import Problem, whole_state
 from ..surrogate import Surrogate
 from .density import is_settled

@@ -14,12 +14,12 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 
 from ..._base.derivatives import constant
-from ..._base.lapack import solve
-from ..._base.linalg import clip, safe_divide
+from ..._base.numerics.lapack import solve
+from ..._base.numerics.linalg import clip, safe_divide
 from ..._base.periods import shortest
-from ..._flows.frames import Frames
-from ..basis import AbstractBasis, continued
-from ..table import Series, Table
+from ..._flows.recordings.frames import Frames
+from ..bases.basis import AbstractBasis, continued
+from ..bases.table import Series, Table
 from .likelihood import maximise_likelihood
 from .moments import coordinates
 

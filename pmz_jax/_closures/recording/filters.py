@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.transforms import compiled, in_blocks
-from ..._flows.frames import Frames
-from ..basis import AbstractBasis
+from ..._flows.recordings.frames import Frames
+from ..bases.basis import AbstractBasis
+from ..bases.table import Series, Table
 from ..memory import Filters, Memory
-from ..table import Series, Table
 from .moments import Extra, coordinates, spread_rows
 
 _ROWS = 2**16  # Frames on which rates are judged.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.names import Labels, label_of
-from ..._flows.frames import Frames
+from ..._flows.recordings.frames import Frames
 from ..law_error import TRUSTED_LAW
 from ..surrogate import Surrogate
 from .compare import Comparison

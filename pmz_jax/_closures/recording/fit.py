@@ -26,14 +26,14 @@ from ..._base.results import (
 )
 from ..._base.transforms import compiled
 from ..._flows.base import AbstractFlow
-from ..._flows.frames import Frames
 from ..._flows.observe import Observable
+from ..._flows.recordings.frames import Frames
 from ..audit import curvature
-from ..basis import AbstractBasis
+from ..bases.basis import AbstractBasis
+from ..bases.table import Series, Table
 from ..memory import Estimation, Memory
 from ..start import Start
 from ..surrogate import Surrogate
-from ..table import Series, Table
 from .compare import Comparison, compare, find_pace
 from .density import is_settled, keep_histogram
 from .filters import Past, Prepared, propose_rates

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._base.derivatives import constant, with_derivatives_of
-from ..._base.lapack import eigh
-from ..._base.linalg import epsilon, safe_divide, safe_sqrt
+from ..._base.numerics.lapack import eigh
+from ..._base.numerics.linalg import epsilon, safe_divide, safe_sqrt
 
 Point = Float[Array, " size"]
 

@@ -14,13 +14,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.derivatives import constant
-from ..._base.lapack import solve
-from ..._base.linalg import epsilon, invert_lower, safe_divide, safe_sqrt
+from ..._base.numerics.lapack import solve
+from ..._base.numerics.linalg import epsilon, invert_lower, safe_divide, safe_sqrt
 from ..._base.periods import shortest
 from ..._base.transforms import checkpoint, split_rows
-from ..._flows.frames import Frames
-from ..basis import AbstractBasis
-from ..table import Frame, Series, Table
+from ..._flows.recordings.frames import Frames
+from ..bases.basis import AbstractBasis
+from ..bases.table import Frame, Series, Table
 
 T = TypeVar("T")
 

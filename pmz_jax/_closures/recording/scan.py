@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._base.transforms import compiled
-from ..._flows.frames import Frames
+from ..._flows.recordings.frames import Frames
 from .moments import spread_rows
 
 _KNOTS = 24

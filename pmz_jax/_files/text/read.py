@@ -13,8 +13,8 @@ from ..._base.names import Variables
 from ..._base.periods import GivenPeriods
 from ..._base.results import warn
 from ..._flows.base import AbstractStoredFlow
-from ..._flows.recorded import from_runs
-from ..._flows.runs import Cut, Run, cut_runs, out_of_order
+from ..._flows.recordings.recorded import from_runs
+from ..._flows.recordings.runs import Cut, Run, cut_runs, out_of_order
 from .layout import COMMENT, Layout, after_directive, is_directive, sniff
 from .lines import Batch, damaged, read_batches
 from .rows import Columns, Request, choose_columns, is_cut, parse_rows

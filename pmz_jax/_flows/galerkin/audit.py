@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.inputs import concrete
-from ..._base.interpolation import durations
-from ..._base.linalg import epsilon, safe_divide, safe_sqrt
+from ..._base.numerics.interpolation import durations
+from ..._base.numerics.linalg import epsilon, safe_divide, safe_sqrt
 from ..._base.results import warn_if_above
 from ..._laws.base import AbstractLaw
 from ..._laws.chaos import Chaos

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._base.interpolation import interpolate
+from ..._base.numerics.interpolation import interpolate
 from ..._laws.base import AbstractLaw
 from ..._laws.chaos import Chaos, with_coeffs
-from ..._laws.discrete import Mixture
+from ..._laws.mixture import Mixture
 from ..base import AbstractStoredFlow
 
 

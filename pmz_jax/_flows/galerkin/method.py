@@ -14,9 +14,9 @@ from ..._base.results import (
 from ..._base.transforms import compiled
 from ..._laws.base import AbstractLaw
 from ..._laws.chaos import expand, freeze_germs, germ_dims
-from ..._paths.diffeqsolve import Diffeqsolve
 from ..._paths.explain import Explanation
-from ..._paths.plan import make_plan
+from ..._paths.integrators.diffeqsolve import Diffeqsolve
+from ..._paths.planning.plan import make_plan
 from ..._paths.problem import Problem
 from ..._polynomials.indices import IndexSet, index_set
 from ..._polynomials.quadrature import (

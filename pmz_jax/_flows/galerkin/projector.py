@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base.lapack import Positive
-from ..._base.linalg import combine_rows
+from ..._base.numerics.lapack import Positive
+from ..._base.numerics.linalg import combine_rows
 from ..._laws.chaos import Chaos
 from ..._polynomials.indices import basis_matrix
 from ..._polynomials.quadrature import AbstractQuadrature

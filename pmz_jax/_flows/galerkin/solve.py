@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._base.linalg import epsilon
+from ..._base.numerics.linalg import epsilon
 from ..._base.results import (
     RESULTS,
     Codes,
@@ -17,11 +17,11 @@ from ..._base.results import (
 from ..._base.transforms import compiled
 from ..._laws.base import AbstractLaw
 from ..._laws.chaos import Chaos, expand, with_coeffs
-from ..._laws.discrete import Mixture
-from ..._paths.equation import Equation
+from ..._laws.mixture import Mixture
+from ..._paths.integrators.single import solve_equation
 from ..._paths.problem import Problem
-from ..._paths.single import solve_equation
-from ..._paths.tolerances import default_tolerances, state_scale, step_limits
+from ..._paths.stepping.equation import Equation
+from ..._paths.stepping.tolerances import default_tolerances, state_scale, step_limits
 from ..._polynomials.indices import IndexSet
 from ..._polynomials.quadrature import AbstractQuadrature
 from ..._systems.base import State, check_fits

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..._base.lapack import one_at_a_time, solve
-from ..._base.linalg import safe_divide, safe_sqrt
+from ..._base.numerics.lapack import one_at_a_time, solve
+from ..._base.numerics.linalg import safe_divide, safe_sqrt
 from ..._base.times import Origin
 from ..._laws.chaos import Chaos
-from ..._paths.runge_kutta import batch_axis
+from ..._paths.stepping.runge_kutta import batch_axis
 from ..._polynomials.indices import derivative_tensor
 from ..._polynomials.quadrature import AbstractQuadrature
 from ..._systems.base import AbstractSystem

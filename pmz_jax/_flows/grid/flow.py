@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._base.derivatives import constant
 from ..._base.inputs import is_traced
-from ..._base.interpolation import interpolate
+from ..._base.numerics.interpolation import interpolate
 from ..._base.periods import Periods, is_periodic
 from ..._base.results import RESULTS, warn_if_above
 from ..._laws.gridded import Gridded

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from ..._base.derivatives import constant
 from ..._base.inputs import Data, as_array, as_count, host_array, is_traced, require
 from ..._base.limits import MAX_TABLE, check_size
-from ..._base.linalg import safe_divide
+from ..._base.numerics.linalg import safe_divide
 from ..._base.periods import with_periods
 from ..._base.results import (
     RESULTS,
@@ -29,7 +29,7 @@ from ..._base.results import (
 from ..._base.transforms import compiled
 from ..._laws.base import AbstractLaw
 from ..._laws.gridded import Gridded
-from ..._paths.noise import NoiseSource
+from ..._paths.noise.kinds import NoiseSource
 from ..._paths.problem import Problem
 from ..._paths.read import read_problem
 from ..._systems.base import AbstractSystem, check_fits

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.derivatives import constant
-from ..._base.linalg import total
+from ..._base.numerics.linalg import total
 from ..._base.periods import Periods, is_periodic
 from ..._base.transforms import where_rows
 from ..._laws.base import AbstractLaw, representative_nodes, sobol_nodes
 from ..._laws.gridded import cell_widths
-from ..._laws.histogram import quantile_table, table_scores
+from ..._laws.statistics.histogram import quantile_table, table_scores
 from ..._paths.chunks import solve_paths
 from ..._paths.problem import Problem
 from .generator import Bounds, Cells

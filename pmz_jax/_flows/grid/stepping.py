@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base.lapack import solve_tridiagonal
-from ..._base.linalg import clip
+from ..._base.numerics.lapack import solve_tridiagonal
+from ..._base.numerics.linalg import clip
 from ..._base.times import Clock
 from ..._base.transforms import checkpoint
 from ..._systems.base import AbstractSystem

@@ -1,0 +1,1 @@
+"""Means over paths, with their errors."""

@@ -1,0 +1,365 @@
+"""The mean of the resolved variables given their start, from the full model."""
+
+from typing import NamedTuple, Unpack
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from ..._base.inputs import Data, as_array, as_count, as_key, require
+from ..._base.keyed import States, in_order
+from ..._base.limits import MAX_NODES, MAX_OUTPUT, check_size
+from ..._base.names import Variables, as_variables, select
+from ..._base.numerics.linalg import safe_divide
+from ..._base.results import (
+    RESULTS,
+    Codes,
+    as_result,
+    code,
+    code_if,
+    first_failure,
+    raise_if_failed,
+)
+from ..._base.times import Clock, read_times
+from ..._base.transforms import compiled, where_rows
+from ..._flows.model import read_model
+from ..._flows.observe import Observable, Resolved, read_observable
+from ..._laws.base import (
+    AbstractLaw,
+    check_support,
+    conditioned_or_nan,
+    sobol_nodes,
+)
+from ..._laws.convert import Law
+from ..._paths.chunks import Chunk, fold_chunks
+from ..._paths.explain import Explanation, first_starts
+from ..._paths.noise.kinds import Ids, NoiseSource
+from ..._paths.planning.plan import SolverOptions
+from ..._paths.problem import Problem, Starts
+from ..._paths.read import describe_starts, read_problem, read_starts
+from ..._paths.step_error import StepErrors, step_errors, warn_of_step_errors
+from ..._polynomials.sobol import sobol_scores
+from ..._systems.base import AbstractSystem, check_fits
+from .estimate import Estimate, Tally
+
+# Half of Student's 97.7 % quantile for each number of scramblings, and a tenth more for
+# the skew of their errors.
+_WIDENING = {8: 1.34, 16: 1.2, 32: 1.15}
+_SIZE = 4096
+
+
+class _Means(NamedTuple):
+    """The outcome for each start."""
+
+    value: Float[Array, "starts times m"]
+    stderr: Float[Array, "starts times m"]
+    codes: Codes
+    number: Int[Array, " starts"]
+
+
+class Conditioning(NamedTuple):
+    """Which variables are given, and their values at the start."""
+
+    law: AbstractLaw
+    observable: Observable
+    f: Observable
+    y0: Float[Array, "starts m"]
+    single: bool
+
+    def keep(self, elapsed: Array, x: Array) -> Array:
+        return self.f(x)
+
+    def answer(
+        self, problem: Problem, errors: StepErrors, means: _Means
+    ) -> tuple[Estimate, StepErrors]:
+        value, stderr, codes, count = (x[0] if self.single else x for x in means)
+        result = as_result(codes)
+        return Estimate(
+            problem.clock.ts,
+            value,
+            stderr,
+            result,
+            count,
+            errors.max(),
+            labels=self.f.labels,
+        ), errors
+
+
+def read_conditioning(
+    system: AbstractSystem,
+    law: Law,
+    resolved: Variables,
+    y0: States,
+    ts: Data,
+    f: Resolved | None = None,
+) -> tuple[AbstractSystem, Conditioning, Clock]:
+    system, law, naming = read_model(system, law)
+    indices = as_variables("resolved", resolved, law.dim, naming.labels)
+    y0 = in_order("y0", y0, select(naming.labels, indices), law.dtype)
+    starts, single = read_starts(y0, law.dtype)
+    if starts.shape[1] != len(indices):
+        raise ValueError(
+            f"`resolved` lists {len(indices)} variables, but "
+            f"{describe_starts(starts.shape[1], single)}"
+        )
+    wanted = read_observable(
+        indices if f is None else f, law.dim, law.dtype, "f", naming
+    )
+    clock = read_times(ts, law.dtype, sde=system.stochastic)
+    check_size(
+        "numbers", len(starts) * wanted.size * len(clock.ts), MAX_OUTPUT, "Split `y0`."
+    )
+    check_fits(system, clock, law.dim, f"`law` has {law.dim} variables.")
+    return (
+        system,
+        Conditioning(
+            law, Observable(indices, None, len(indices)), wanted, starts, single
+        ),
+        clock,
+    )
+
+
+def conditional_mean(
+    system: AbstractSystem,
+    law: Law,
+    resolved: Variables,
+    y0: States,
+    ts: Data,
+    *,
+    f: Resolved | None = None,
+    size: int | None = None,
+    dt: Data | None = None,
+    key: PRNGKeyArray | None = None,
+    brownian: diffrax.AbstractPath | None = None,
+    throw: bool = True,
+    **options: Unpack[SolverOptions],
+) -> Estimate:
+    """`E[f at t | resolved = y0 at the start]`, free of a surrogate's bias.
+
+    The full model runs from quasi-random nodes of `law.condition(resolved, y0)`, so
+    a rare start costs no more than a common one. The nodes come in mirrored pairs and
+    in 8 to 32 independent scramblings. Their spread gives `stderr`, which is widened so
+    that two of them cover about 95 %. For many starts, use `forecast`.
+
+    Args:
+        system: The full `ODE` or `SDE`.
+        law: The law of the full start. It must allow `condition`.
+        resolved: An index or a name, or several.
+        y0: Their values at the start: `(m,)`, or `(batch, m)`.
+        ts: Where to report. `value` is shaped like the `ys` of `simulate`.
+        f: A function of the state, an index or indices. By default, `resolved`.
+        size: Paths for each start, 4,096 by default; rounded up to a multiple of 16.
+        dt: As for `simulate`.
+        key: Scrambles the nodes, and drives the noise that `brownian` leaves free.
+        brownian: A diffrax path that fixes the first components of the noise.
+        throw: Whether a failed path raises.
+        **options: See `SolverOptions`.
+
+    Returns:
+        An `Estimate`, whose `value` and `stderr` are shaped like the `ys` of
+        `simulate`.
+
+    Example:
+        ```python
+        system, law = pmz.examples.linear()
+        mean = pmz.conditional_mean(system, law, 0, [2], [0, 1], size=16)
+        assert abs(mean.value[-1, 0] - 1.43577) < 1e-4
+        ```
+    """
+    system, asked, clock = read_conditioning(system, law, resolved, y0, ts, f)
+    size = _SIZE if size is None else as_count("size", size)
+    check_size("nodes", size, MAX_NODES, "Use a smaller `size`.")
+    check_support("y0", asked.y0, _log_densities(asked))
+    node_key, noise_key = jr.key(0), None  # Without a key, the nodes are a fixed set.
+    if key is not None:
+        node_key, noise_key = jr.split(as_key(key, "`conditional_mean`"))
+    problem = read_problem(
+        system,
+        clock,
+        dt,
+        throw,
+        options,
+        NoiseSource(noise_key, brownian, allow_both=True),
+    )
+    # More scramblings make `stderr` surer, and fewer make the mean more accurate.
+    units = -(-size // 16)
+    factor = next(k for k in (4, 2, 1) if units % k == 0 and units >= k**3)
+    out, errors = _conditional_mean(
+        problem, asked, 8 * factor, units // factor, node_key
+    )
+    warn_of_step_errors(errors, out.result, throw)
+
+    def failing() -> tuple[Starts, Ids]:
+        given, _ = _given(asked, asked.y0[jnp.argmax(code(out.result))])
+        return first_starts(sobol_nodes(given, size)[0])
+
+    explain = Explanation(problem, failing)
+    return raise_if_failed(out, out.result, throw, explain=explain, unit="starts")
+
+
+def _given(asked: Conditioning, y0: Array) -> tuple[AbstractLaw, Array]:
+    assert asked.observable.indices is not None
+    return conditioned_or_nan(asked.law, asked.observable.indices, y0)
+
+
+@compiled
+def _log_densities(asked: Conditioning) -> Float[Array, " starts"]:
+    return jax.vmap(lambda y0: _given(asked, y0)[1])(asked.y0)
+
+
+@compiled
+def _conditional_mean(
+    problem: Problem,
+    asked: Conditioning,
+    replicates: int,
+    pairs: int,
+    key: PRNGKeyArray,
+) -> tuple[Estimate, StepErrors]:
+    dtype, meter = asked.y0.dtype, problem.plan.meter
+    quiet = problem.silent()
+    start = jax.ShapeDtypeStruct(asked.y0.shape[1:], dtype)
+    scores = eqx.filter_eval_shape(_given, asked, start)[0].scores
+    z = jax.vmap(lambda key: sobol_scores(pairs, scores, dtype, key))(
+        jr.split(key, replicates)
+    )
+    z = jnp.concatenate([z, -z], axis=1).reshape(2 * pairs * replicates, scores)
+
+    def one(shown: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
+        y0, progress = inputs
+        given, _ = _given(asked, y0)
+        x0, unit = given.transform(z), given.score_weights(z)
+
+        # Sums of differences from a typical value lose less to round-off.
+        level = jnp.nan_to_num(
+            jax.lax.stop_gradient(asked.f(x0[0])), posinf=0, neginf=0
+        )
+
+        def add(total: PyTree, chunk: Chunk) -> PyTree:
+            start, fresh, ys, codes = chunk
+            finite = jnp.isfinite(ys).all((1, 2))
+            codes = first_failure(codes, code_if(~finite, RESULTS.diverged))
+            rows = start + jnp.arange(len(ys))
+            used = fresh & (codes == 0)
+            member = rows // (2 * pairs) == jnp.arange(replicates)[:, None]
+            weights = jnp.where(member & used, unit[rows], 0)
+            sums = jnp.tensordot(weights, where_rows(used, ys - level, 0), 1)
+            new = (sums, weights.sum(1), used.sum(dtype=jnp.int32))
+            return jax.tree.map(jnp.add, total[0], new), jnp.maximum(
+                total[1], codes.max()
+            )
+
+        shape = (replicates, len(problem.clock.ts), asked.f.size)
+        empty = (jnp.zeros(shape, dtype), jnp.zeros(replicates, dtype), jnp.int32(0))
+        (sums, mass, count), worst = fold_chunks(
+            quiet, x0, asked.keep, add, (empty, jnp.int32(0))
+        )
+        tally = Tally.of(safe_divide(sums, mass[:, None, None]), mass > 0)
+        means = _Means(
+            level + tally.value(), _WIDENING[replicates] * tally.stderr(), worst, count
+        )
+        return meter.step(shown, progress), (means, step_errors(quiet, x0))
+
+    progress = jnp.arange(1, len(asked.y0) + 1) / max(len(asked.y0), 1)
+    shown, (means, errors) = jax.lax.scan(one, meter.init(), (asked.y0, progress))
+    meter.close(shown)
+    return asked.answer(problem, errors.max(0, initial=0), means)
+
+
+def binned_mean(
+    system: AbstractSystem,
+    law: Law,
+    resolved: Variables,
+    y0: States,
+    ts: Data,
+    *,
+    key: PRNGKeyArray,
+    size: int = 100_000,
+    width: Data = 0.1,
+    dt: Data | None = None,
+    throw: bool = True,
+    **options: Unpack[SolverOptions],
+) -> Estimate:
+    """The paper's baseline for `conditional_mean`: Monte Carlo, binned on the start.
+
+    It serves any law that can be sampled, but rare starts leave their bins empty.
+    `count` is the number of paths in each bin, and `stderr` leaves out the bias of
+    the bin's width.
+
+    Args:
+        system: The full `ODE` or `SDE`.
+        law: The law of the full start.
+        resolved: An index or a name, or several.
+        y0: The centres of the bins: `(m,)`, or `(batch, m)`.
+        ts: Where to report.
+        key: Draws the starts and the noise.
+        size: The number of paths, which all bins share.
+        width: The full width of a bin, in standard deviations of each variable.
+        dt: As for `simulate`.
+        throw: Whether an empty bin or a failed path raises. If not, an empty bin has
+            a NaN `value`, and its `result` says so.
+        **options: See `SolverOptions`.
+
+    Returns:
+        An `Estimate`, whose `value` and `stderr` are shaped like the `ys` of
+        `simulate`.
+
+    Example:
+        ```python
+        decay, law = pmz.ODE(lambda t, x, args: -x), pmz.Normal(0, 1)
+        mean = pmz.binned_mean(decay, law, 0, [1], [0, 1], key=jr.key(0), dt=0.1)
+        assert jnp.allclose(mean.value[-1], 1 / jnp.e, atol=0.01)
+        ```
+    """
+    system, asked, clock = read_conditioning(system, law, resolved, y0, ts)
+    widths = as_array("width", width, asked.law.dtype)
+    if widths.shape not in ((), asked.y0.shape[1:]):
+        raise ValueError(
+            f"`width` must be a scalar or `(m,)`, but has shape {widths.shape}."
+        )
+    widths = require(
+        lambda: widths > 0, widths, "`width` must be positive, but is {value}."
+    )
+    start_key, noise_key = jr.split(as_key(key, "`binned_mean`"))
+    problem = read_problem(system, clock, dt, throw, options, NoiseSource(noise_key))
+    x0 = asked.law.sample(start_key, as_count("size", size))
+    out, errors = _binned_mean(problem, asked, x0, widths)
+    warn_of_step_errors(errors, out.result, throw)
+    explain = Explanation(problem, lambda: first_starts(x0))
+    return raise_if_failed(out, out.result, throw, explain=explain, unit="starts")
+
+
+@compiled
+def _binned_mean(
+    problem: Problem, asked: Conditioning, x0: Array, width: Array
+) -> tuple[Estimate, StepErrors]:
+    reach = width / 2 * asked.observable(asked.law.std())
+    starts = jax.vmap(asked.observable)(x0)
+
+    def add(total: PyTree, chunk: Chunk) -> PyTree:
+        start, fresh, ys, codes = chunk
+        own = jax.lax.dynamic_slice_in_dim(starts, start, len(ys))
+
+        def one(inputs: PyTree) -> tuple[Tally, Codes]:
+            y0, (tally, worst) = inputs
+            inside = fresh & jnp.all(jnp.abs(own - y0) <= reach, axis=1)
+            worst = jnp.maximum(worst, jnp.where(inside, codes, 0).max())
+            return tally.merge(Tally.of(ys, inside & (codes == 0))), worst
+
+        return jax.lax.map(one, (asked.y0, total))
+
+    bins, m = asked.y0.shape
+    zeros, none = (
+        jnp.zeros((bins, len(problem.clock.ts), m), x0.dtype),
+        jnp.zeros(bins, jnp.int32),
+    )
+    tally, worst = fold_chunks(
+        problem, x0, asked.keep, add, (Tally(none, zeros, zeros), none)
+    )
+    codes = first_failure(worst, code_if(tally.number == 0, RESULTS.empty_bin))
+    value, stderr = jax.vmap(lambda t: (t.value(), t.stderr()))(tally)
+    return asked.answer(
+        problem, step_errors(problem, x0), _Means(value, stderr, codes, tally.number)
+    )

@@ -1,0 +1,1 @@
+"""Factorisations, splines and interpolation."""

@@ -1,0 +1,1 @@
+"""The functions that a closure combines, and its tables."""

@@ -1,0 +1,1 @@
+"""Refining a surrogate until its law is within a tolerance."""

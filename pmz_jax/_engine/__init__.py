@@ -1,0 +1,1 @@
+"""From normal scores to observed paths: the layer under every question."""

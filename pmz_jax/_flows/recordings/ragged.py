@@ -1,0 +1,99 @@
+"""A recording whose runs do not share their times."""
+
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..._base.numerics.linalg import safe_divide
+from ..._laws.discrete import Empirical
+from ..._laws.nodes import NodeRequest
+from ..._systems.base import AbstractSystem
+from ..base import AbstractStoredFlow
+from ..observe import Observable, Observations, Observer
+from ..resolved import AbstractResolvedFlow
+from ..timeline import Timeline
+from .frames import Frames
+from .runs import Run, Sampling
+
+
+class RaggedFlow(AbstractStoredFlow):
+    """Runs of any lengths. Its law at a time is that of the runs that span the time.
+
+    Attributes:
+        elapsed: The time of each frame, on the flow's own clock.
+        spans: The first and the last frame of each run.
+    """
+
+    states: Float[Array, "frames state"]
+    sampling: Sampling
+    elapsed: Float[Array, " frames"]
+    spans: Int[Array, "runs 2"]
+    modelled: bool = eqx.field(static=True)
+    rough: bool = eqx.field(static=True)
+
+    @property
+    def runs(self) -> list[Run]:
+        return self.sampling.split(self.states)
+
+    @property
+    def shares_times(self) -> bool:
+        return False
+
+    def frames(self) -> Frames | None:
+        if self.modelled:
+            return None
+        return Frames(self.states, self.sampling.steps, self.record.periods, self.rough)
+
+    def with_system(self, system: AbstractSystem) -> Self:
+        rough = system.stochastic
+        return dataclasses.replace(self, system=system, modelled=True, rough=rough)
+
+    def resolve(self, observable: Observable) -> AbstractResolvedFlow:
+        if self.system is None:
+            return super().resolve(observable)  # It says how to load the model.
+        clock = self.record.timeline.clock
+        line = Timeline.at(clock.with_elapsed(clock.elapsed[:1]))
+        record = dataclasses.replace(self.record, timeline=line)
+        return _PooledRates(record, observable, 1, len(self.states), self)
+
+    def law_at_row(self, row: ArrayLike) -> Empirical:
+        return self._between(self.record.timeline.grid[row], 1)
+
+    def _between(self, elapsed: Float[Array, ""], points: int) -> Empirical:
+        """The latest frame of each run. In a gap, of the run that is nearest."""
+
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = ends
+            middle = high - (high - low) // 2
+            reached = self.elapsed[middle] <= elapsed
+            return jnp.where(reached, middle, low), jnp.where(
+                reached, high, jnp.maximum(middle - 1, low)
+            )
+
+        first, last = self.spans.T
+        rows, _ = jax.lax.fori_loop(
+            0, len(self.states).bit_length(), halve, (first, last)
+        )
+        away = jnp.maximum(self.elapsed[first] - elapsed, elapsed - self.elapsed[last])
+        present = away <= jnp.maximum(away.min(), 0)
+        return Empirical(self.states[rows], present.astype(elapsed.dtype))
+
+
+class _PooledRates(AbstractResolvedFlow):
+    """The rates that the model gives at every frame, as if at one time."""
+
+    flow: RaggedFlow
+
+    def observe(self, row: ArrayLike, request: NodeRequest) -> Observations:
+        flow = self.flow
+        assert flow.system is not None
+        observer = Observer(self.observable, flow.system, flow.record.timeline.clock)
+        widths = flow.sampling.steps + jnp.roll(flow.sampling.steps, 1)
+        rates = jax.vmap(observer)(flow.elapsed, flow.states)
+        return Observations(
+            rates, safe_divide(widths, widths.sum()), states=flow.states
+        )

@@ -1,0 +1,143 @@
+"""Cutting recorded times into runs, at gaps, restarts and missing frames."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+
+from ..._base.inputs import as_array
+from ..._base.times import Clock
+
+Times = Float[np.ndarray, " frames"]
+
+_GAP = 1.5  # On an even grid, a step this many times its neighbours is a gap.
+_UNEVEN_GAP = 20  # Random times have a step this long once in a million.
+
+
+class Run(NamedTuple):
+    """Frames that follow each other with nothing missing."""
+
+    ts: Times
+    xs: Float[np.ndarray, "frames state"]
+
+
+class Sampling(eqx.Module):
+    """When frames were recorded, to more digits than float32 holds.
+
+    Attributes:
+        times: Each is the sum of two floats.
+        steps: The time to the next frame. It is zero at the end of a run.
+    """
+
+    times: Float[Array, "frames 2"]
+    steps: Float[Array, " frames"]
+
+    @classmethod
+    def of(cls, runs: list[Times], dtype: DTypeLike) -> "Sampling":
+        ts = np.concatenate(runs)
+        high = ts.astype(dtype)
+        steps = np.concatenate([np.append(_steps(run), 0) for run in runs])
+        times = np.stack([high, (ts - high).astype(dtype)], axis=1)
+        return cls(as_array("ts", times, dtype), as_array("ts", steps, dtype))
+
+    @classmethod
+    def on(cls, clock: Clock) -> "Sampling":
+        """One run at the times of a clock, which may be traced."""
+        times = jnp.stack(
+            [
+                jnp.full_like(clock.elapsed, clock.origin[0]),
+                clock.origin[1] + clock.elapsed,
+            ],
+            1,
+        )
+        return cls(times, jnp.diff(clock.elapsed, append=clock.elapsed[-1]))
+
+    def split(self, xs: Array | np.ndarray) -> list[Run]:
+        ends = np.flatnonzero(np.asarray(self.steps) == 0)[:-1] + 1
+        ts = np.asarray(self.times, float).sum(1)
+        return list(map(Run, np.split(ts, ends), np.split(np.asarray(xs), ends)))
+
+    def tiled(self, count: int) -> Float[Array, " frames"]:
+        """The steps of that many paths, one after the other."""
+        with jax.ensure_compile_time_eval():
+            return jnp.tile(self.steps, count)
+
+
+def _steps(ts: Times) -> Times:
+    """Times that are even but for their rounding give even steps."""
+    if len(ts) > 8:
+        even, step = np.linspace(ts[0], ts[-1], len(ts), retstep=True)
+        if np.abs(ts - even).max() < 0.3 * step:
+            return np.full(len(ts) - 1, step)
+    return np.diff(ts)
+
+
+def find_gaps(ts: Times) -> Bool[np.ndarray, " steps"]:
+    """Which steps are much longer than those on both sides of them."""
+    steps = np.diff(ts)
+    gaps = np.zeros(len(steps), bool)
+    if len(steps) < 4:
+        return gaps
+    usual = np.median(steps)
+    factor = _GAP if np.mean(np.abs(steps - usual) < 0.3 * usual) > 0.7 else _UNEVEN_GAP
+    long = np.flatnonzero(steps > factor * usual)
+    # Mirrored at the ends, so that the first and the last step have neighbours too.
+    padded, reach = np.pad(steps, 7, mode="reflect"), np.arange(7)
+    before, after = (np.median(padded[long[:, None] + k + reach], 1) for k in (0, 8))
+    gaps[long] = steps[long] > factor * np.maximum(before, after)
+    return gaps
+
+
+def out_of_order(ts: Times) -> int | None:
+    """The first frame that goes back in time, if too many do to be restarts."""
+    back = np.flatnonzero(np.diff(ts) <= 0)
+    return int(back[0]) + 1 if len(back) > 0.2 * (len(ts) - 1) else None
+
+
+class Cut(NamedTuple):
+    """The `runs` of a recording, and how many of its frames were dropped and why."""
+
+    runs: list[Run]
+    overlapping: int
+    missing: int
+
+
+def cut_runs(pieces: list[Run]) -> Cut:
+    """Split `pieces`, which were written one after the other.
+
+    A piece that goes back to where the last began is a new run. One that goes back
+    less far is a restart, whose frames replace those that it overlaps.
+    """
+    ordered: list[Run] = []
+    overlapping, origin = 0, np.inf
+    for piece in pieces:
+        for run in _split(piece, np.diff(piece.ts) <= 0):
+            again = run.ts[0] <= origin
+            origin = run.ts[0] if again else origin
+            while not again and ordered and ordered[-1].ts[-1] >= run.ts[0]:
+                last = ordered.pop()
+                kept = int(np.searchsorted(last.ts, run.ts[0]))
+                overlapping += len(last.ts) - kept
+                ordered += [Run(last.ts[:kept], last.xs[:kept])] if kept else []
+            ordered.append(run)
+    runs, missing = [], 0
+    for run in ordered:
+        absent = np.asarray(np.isnan(run.xs).any(1))
+        missing += int(np.trim_zeros(~absent).size - (~absent).sum())
+        cuts = find_gaps(run.ts) | absent[1:] | absent[:-1]
+        pieces = _split(run, cuts & ~(absent[1:] & absent[:-1]))
+        runs += [piece for piece in pieces if not np.isnan(piece.xs[0]).any()]
+    return Cut(runs, overlapping, missing)
+
+
+def _split(run: Run, after: Bool[np.ndarray, " steps"]) -> list[Run]:
+    ends = np.flatnonzero(after) + 1
+    return (
+        list(map(Run, np.split(run.ts, ends), np.split(run.xs, ends)))
+        if len(run.ts)
+        else []
+    )

@@ -1,0 +1,1 @@
+"""Means, quantiles and distances of weighted nodes."""

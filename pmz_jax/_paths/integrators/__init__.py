@@ -1,0 +1,1 @@
+"""The loops that carry a batch of paths over its span."""

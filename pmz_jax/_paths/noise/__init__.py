@@ -1,0 +1,1 @@
+"""The Wiener increments of a batch of paths."""

@@ -1,0 +1,1 @@
+"""The solver options, and the times that steps land on."""

@@ -1,0 +1,1 @@
+"""One step of a solver, and the control of its error."""

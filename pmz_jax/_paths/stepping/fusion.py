@@ -1,0 +1,60 @@
+"""Identities that decide which loops XLA makes of a step on a CPU.
+
+Left alone, it gives each column of the state a loop that repeats what the columns
+share, and has each stage of a step repeat the stages before it. This module can go
+when the online benchmark is as fast without it.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ..._systems.tabulated import StepHints
+
+T = TypeVar("T")
+
+
+def needs_own_loop(hints: StepHints, staged: bool) -> bool:
+    """Whether `in_own_loop` pays: for each stage if `staged`, or for an Euler step."""
+    fuses = hints.fuse_stages if staged else hints.fuse_euler
+    return not fuses and jax.default_backend() == "cpu"
+
+
+def in_own_loop(
+    hints: StepHints, fn: Callable[[T], T], y: T, width: Float[Array, ""]
+) -> T:
+    """`fn(y)`, shaped like `y`, for one path of a batch that computes it only once."""
+    if hints.share_columns and isinstance(y, tuple):
+        return _reduce_together(fn(y))
+
+    # Nothing is fused across a branch. The other is for a step that gives NaN anyway;
+    # if it returned `y` itself, `fn(y)` would be copied into the buffer of `y`.
+    def spoil(y: T) -> T:
+        return jax.tree.map(lambda x: x + jnp.nan, y)
+
+    return jax.lax.cond(jnp.isnan(width), spoil, fn, y)
+
+
+@jax.custom_jvp
+def _reduce_together(columns: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The results of one reduction share a loop. This one is `x | x`, which is free."""
+
+    def either(a: Array, b: Array) -> Array:
+        word, cast = f"uint{8 * a.dtype.itemsize}", jax.lax.bitcast_convert_type
+        return cast(cast(a, word) | cast(b, word), a.dtype)
+
+    return jax.lax.reduce(
+        tuple(jnp.broadcast_to(x, (2,)) for x in columns),
+        tuple(np.zeros((), x.dtype) for x in columns),
+        lambda a, b: jax.tree.map(either, a, b),
+        [0],
+    )
+
+
+@_reduce_together.defjvp
+def _reduce_together_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    return _reduce_together(*primals), tangents[0]

@@ -1,0 +1,194 @@
+"""Single explicit steps of a whole batch, written so that XLA fuses them."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import TypeAlias, TypeVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from ..._base.internals import Tableau, tableau_of
+from ..._base.numerics.linalg import total
+from ..._base.times import inside
+from ..._base.transforms import checkpoint
+from ..._systems.base import AbstractSystem
+from ..._systems.tabulated import tabulation
+from ..problem import Problem
+from .fusion import in_own_loop, needs_own_loop
+
+T = TypeVar("T")
+
+Packed: TypeAlias = Array | tuple[Array, ...]
+"""A state, or a batch of them, in the layout that steps work on."""
+
+
+def pack(system: AbstractSystem, x: Float[Array, "... state"]) -> Packed:
+    """Split a small state into scalars, which XLA fuses better than rows."""
+    if x.shape[-1] > tabulation(system).hints.columns:
+        return x
+    return tuple(x[..., i] for i in range(x.shape[-1]))
+
+
+def batch_axis(dim: int) -> int:
+    """The batch goes last, along SIMD lanes and warps, unless one state fills them."""
+    return -1 if dim < 32 else 0
+
+
+def unpack(y: Packed) -> Float[Array, "... state"]:
+    return jnp.stack(y, axis=-1) if isinstance(y, tuple) else y
+
+
+def add(y: T, change: T) -> T:
+    return jax.tree.map(jnp.add, y, change)
+
+
+def used_stages(solver: diffrax.AbstractSolver, estimate: bool = False) -> Tableau:
+    """The tableau, less a last stage that only estimates the error."""
+    table = tableau_of(solver)
+    assert table is not None
+    count = len(table.times) - (not estimate and table.weights[-1] == 0)
+    lower = table.lower[: count - 1]
+    return Tableau(table.times[:count], lower, table.weights[:count], table.errors)
+
+
+def tabulate_stages(
+    problem: Problem,
+    start: Float[Array, ""],
+    width: Float[Array, ""],
+    estimate: bool = False,
+) -> PyTree:
+    """The system's rows at every stage of one step."""
+    origin, fractions = (
+        problem.clock.origin,
+        used_stages(problem.plan.solver, estimate).times,
+    )
+    times = start + width * fractions.astype(start.dtype)
+    if problem.plan.stops.jumps is not None:
+        times = inside(origin, times, start, start + width)
+    return jax.vmap(lambda t: problem.system.tabulate(origin, t))(times)
+
+
+def stage(rows: PyTree, index: Array | int) -> PyTree:
+    return jax.tree.map(lambda x: x[index], rows)
+
+
+def runge_kutta(
+    system: AbstractSystem,
+    solver: diffrax.AbstractSolver,
+    rows: PyTree,
+    width: Float[Array, ""],
+    y: Packed,
+    estimate: bool = False,
+    base: Packed | None = None,
+) -> tuple[Packed, Packed]:
+    """One step of one path, and its embedded error if `estimate`.
+
+    The step's change is added to `base`, which is `y` by default.
+    """
+    _, lower, weights, errors = used_stages(solver, estimate)
+    hints, staged = tabulation(system).hints, len(weights) > 1
+    own = needs_own_loop(hints, staged)
+
+    def slope(index: int, y: Packed) -> Packed:
+        return pack(system, system.drift_from(stage(rows, index), unpack(y)))
+
+    def euler(y: Packed) -> Packed:
+        start = y if base is None else base
+        return jax.tree.map(lambda x, k: x + width * k, start, slope(0, y))
+
+    def once(fn: Callable[[Packed], Packed], y: Packed) -> Packed:
+        return in_own_loop(hints, fn, y, width) if own else fn(y)
+
+    if not staged:
+        return once(euler, y), ()
+    slopes: list[Packed] = []
+
+    def change(coefficients: Iterable[float]) -> Packed:
+        def combine(*ks: Array) -> Array:
+            pairs = zip(coefficients, ks, strict=True)
+            return total([(float(c) * width) * k for c, k in pairs if c])
+
+        return jax.tree.map(combine, *slopes)
+
+    def advance(coefficients: Iterable[float]) -> Packed:
+        return add(y, change(coefficients)) if any(coefficients) else y
+
+    for index, coefficients in enumerate([(), *lower]):
+        slopes.append(once(functools.partial(slope, index), advance(coefficients)))
+    new = add(y if base is None else base, change(weights))
+    return new, change(errors) if estimate else ()
+
+
+def looped_slopes(
+    table: Tableau,
+    slope: Callable[[Array, T], T],
+    width: Float[Array, ""],
+    y: T,
+    known: tuple[Array, T] | None = None,
+) -> T:
+    """`slope(stage, state)` at each stage, along a new first axis.
+
+    The stages are a loop, so the program holds `slope` once. That compiles several
+    times sooner than `runge_kutta`, but does not fuse. `known` says whether the first
+    slope is known already, and gives it; there is then no reverse mode.
+    """
+    count = len(table.times)
+    lower = np.zeros((count, count))
+    lower[np.tril_indices(count, -1)] = np.hstack([[], *table.lower])
+
+    def put(i: ArrayLike, slopes: T, new: T) -> T:
+        update = jax.lax.dynamic_update_index_in_dim
+        return jax.tree.map(lambda all_, one: update(all_, one, i, 0), slopes, new)
+
+    def add_stage(i: Array, slopes: T) -> T:
+        weights = width * jnp.asarray(lower, width.dtype)[i]
+        # Checkpointed apart, a stage stores its own state and not every slope.
+        state = add(y, checkpoint(weighted)(weights, slopes))
+        return put(i, slopes, checkpoint(slope)(i, state))
+
+    slopes = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), y)
+    if known is None:
+        return jax.lax.fori_loop(0, count, add_stage, slopes)
+    first = known[0].astype(int)
+    return jax.lax.fori_loop(first, count, add_stage, put(0, slopes, known[1]))
+
+
+def weighted(weights: Float[Array, " stages"], slopes: T) -> T:
+    """The sum over the first axis of `slopes`, in a form that fuses."""
+    return jax.tree.map(lambda k: total(map(jnp.multiply, weights, k)), slopes)
+
+
+def dense_weights(fractions: Float[Array, " times"]) -> Float[Array, "stages times"]:
+    """Those of the slopes of `Tsit5`, at fractions of a step of length one."""
+    eye = jnp.eye(7, dtype=fractions.dtype)
+    curve = diffrax.Tsit5.interpolation_cls(t0=0, t1=1, y0=0 * eye[0], y1=eye[0], k=eye)
+    return jax.vmap(curve.evaluate, out_axes=1)(fractions)
+
+
+def diffuse(
+    system: AbstractSystem, row: PyTree, y: Packed, dw: Float[Array, " noise"]
+) -> Packed:
+    """The noise term of one Euler-Maruyama step of one path."""
+    noise = system.noise_from(row, unpack(y))
+    if noise.ndim < 2:
+        return pack(system, noise * dw)
+    if max(noise.shape) > tabulation(system).hints.columns:
+        return pack(system, noise @ dw)
+    return tuple(
+        total([noise[i, j] * dw[j] for j in range(len(dw))]) for i in range(len(noise))
+    )
+
+
+Edges: TypeAlias = Callable[[Array, Array], Array]
+"""The time at a fraction of the way through a numbered interval."""
+
+
+def even_edges(elapsed: Float[Array, " times"]) -> Edges:
+    def edges(k: Array, fraction: Array) -> Array:
+        start, end = elapsed[k], elapsed[k + 1]
+        return jnp.where(fraction >= 1, end, start + fraction * (end - start))
+
+    return edges

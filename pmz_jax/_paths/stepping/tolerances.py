@@ -1,0 +1,104 @@
+"""Default tolerances, and the sizes that they are relative to."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._base.derivatives import constant
+from ..._base.numerics.linalg import safe_divide, uneven
+from ..._systems.base import State
+from ..._systems.forcing import Forcing, reads_time
+from ..planning.plan import Plan, is_implicit
+from ..problem import Problem
+
+
+class Tolerances(NamedTuple):
+    """`atol` is for a state of size one. `tabulated` is `rtol` for a surrogate."""
+
+    rtol: float
+    atol: float
+    tabulated: float
+
+
+def default_tolerances(x: Array) -> Tolerances:
+    if x.dtype == jnp.float64:
+        return Tolerances(1e-8, 1e-10, 1e-6)
+    return Tolerances(1e-5, 1e-6, 1e-5)
+
+
+Field = Callable[[Float[Array, ""], Array], Array]
+"""A function of the elapsed time and the state."""
+
+
+ROUGH_STEP = 1 / 1024
+"""The longest step, in spans, of a system that changes abruptly in time."""
+
+
+class StepLimits(NamedTuple):
+    """What the default adaptive steps must allow for in a system that reads the time.
+
+    Attributes:
+        longest: The longest step, in spans.
+        tightening: A factor on the tolerances.
+        reach: How far the forcing could move each variable in a thousandth of the span.
+        forced: Whether it reads the time at all.
+    """
+
+    longest: Float[Array, ""]
+    tightening: Float[Array, ""]
+    reach: State
+    forced: bool
+
+    def max_steps(self, plan: Plan) -> int:
+        """The default grows for a system that reads the time: a jump takes dozens."""
+        return plan.max_steps * (4 if self.forced and plan.default_max_steps else 1)
+
+
+def step_limits(problem: Problem, x: State) -> StepLimits:
+    """Look for pulses and jumps near the state `x`, unless the user set the steps."""
+    system, clock, plan = problem.system, problem.clock, problem.plan
+    one = jnp.ones((), x.dtype)
+    chosen = plan.controller is not None or plan.schedule is not None
+    if chosen or not reads_time(system, clock.origin, x):
+        return StepLimits(jnp.inf * one, one, jnp.zeros_like(x), False)
+    forcing = constant(Forcing(system, clock.origin, clock.elapsed[-1], x))
+    signals = forcing.signals(forcing.grid())
+    rough = forcing.rough(signals, plan.stops.jumps).any()
+    return StepLimits(
+        # What is not rough is at least a fiftieth of the span wide.
+        longest=jnp.where(rough, ROUGH_STEP * one, one / 64),
+        # Across a jump, an embedded estimate can be fifty times below the true error.
+        # That of an implicit solver is too noisy to be held any tighter.
+        tightening=jnp.where(rough & (not is_implicit(plan.solver)), one / 50, one),
+        reach=forcing.largest_drift(signals) * jnp.abs(forcing.span) / 1000,
+        forced=True,
+    )
+
+
+def state_scale(problem: Problem, size: State, x: State, limits: StepLimits) -> State:
+    """A typical size for each variable: `size`, or where that is zero a guess.
+
+    The guess is how far the drift, and its response to the other variables, would
+    move the variable before any of the others changes much.
+    """
+    x, size, span = jax.lax.stop_gradient((x, size, problem.clock.elapsed[-1]))
+    size = jnp.where(size > 0, size, limits.reach)
+    # Uneven nudges keep the terms of a balanced drift from cancelling.
+    nudge = 0.01 * uneven(x.shape, x.dtype)
+
+    def guess(size: State, fraction: Array) -> tuple[State, None]:
+        pair = jnp.stack([x, x + nudge * size])
+        here, near = jax.lax.stop_gradient(
+            jax.vmap(problem.drift, (None, 0))(fraction * span, pair)
+        )
+        rate = jnp.nan_to_num(jnp.abs(here) + 100 * jnp.abs(near - here), posinf=0)
+        time = jnp.minimum(jnp.abs(span), 1 / jnp.max(safe_divide(rate, size)))
+        return jnp.where(size > 0, size, time * rate), None
+
+    # Golden sections of the span, on which no periodic forcing vanishes throughout.
+    size, _ = jax.lax.scan(guess, size, jnp.array([0, 0.382, 0.146, 0.854], x.dtype))
+    smallest = jnp.min(jnp.where(size > 0, size, jnp.inf))
+    return jnp.where(size > 0, size, jnp.where(jnp.isfinite(smallest), smallest, 1))
