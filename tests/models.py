@@ -2,6 +2,7 @@
 
 import functools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -132,3 +133,49 @@ def dwell_time(paths, step, low, high):
     """The time for each passage between two levels, over `(paths, T)`."""
     sides = [x[(x < low) | (x > high)] > high for x in paths]
     return paths.size * step / sum(np.sum(s[1:] != s[:-1]) for s in sides)
+
+
+HIRES_RATES = np.array([1.71, 0.43, 8.32, 0.69, 0.035, 8.32, 280, 0.69])
+HIRES_START = np.array([1, 0, 0, 0, 0, 0, 0, 0.0057])
+
+
+def hires(xp, y, k):
+    """Schäfer's model of a plant's response to light, from the Bari test set."""
+    k1, k2, k3, k4, k5, k6, on, off = k
+    net = on * y[5] * y[7] - (k2 + off + 0.69) * y[6]
+    return xp.array(
+        [
+            -k1 * y[0] + k2 * y[1] + k6 * y[2] + 0.0007,
+            k1 * y[0] - (k2 + k3) * y[1],
+            -(k6 + k1) * y[2] + k2 * y[3] + k5 * y[4],
+            k3 * y[1] + k1 * y[2] - (k4 + k2) * y[3],
+            -(k5 + k1) * y[4] + k2 * (y[5] + y[6]),
+            -on * y[5] * y[7] + k4 * y[3] + k1 * y[4] - k2 * y[5] + off * y[6],
+            net,
+            -net,
+        ]
+    )
+
+
+HIRES = pmz.ODE(lambda t, x, args: {"y": hires(jnp, x["y"], x["k"])})
+
+
+STILL = pmz.ODE(lambda t, x, args: 0 * x)
+LINEAR = pmz.ODE(lambda t, x, matrix: matrix @ x, np.zeros((1, 1)))
+
+
+def with_args(system, args):
+    """The same functions with other parameters, so that nothing compiles again."""
+    return eqx.tree_at(lambda s: s.args, system, jax.tree.map(jnp.asarray, args))
+
+
+def allen_cahn(nu, size=256):
+    x = 2 * np.pi * np.arange(size) / size
+    cov = 0.09 * np.exp(-8 * np.sin(np.subtract.outer(x, x) / 2) ** 2)
+    return pmz.ODE(_allen_cahn, nu * (size / (2 * np.pi)) ** 2), pmz.Normal(
+        0.1 + 0 * x, cov
+    )
+
+
+def _allen_cahn(t, u, rate):
+    return rate * (jnp.roll(u, 1) - 2 * u + jnp.roll(u, -1)) + u - u**3

@@ -199,7 +199,12 @@ def diagnose(
         )
     node_key, noise_key = jr.split(key)
     problem = read_problem(
-        surrogate, flow.full_timeline().clock, None, True, {}, NoiseSource(noise_key)
+        surrogate.resumed(),
+        flow.full_timeline().clock,
+        None,
+        True,
+        {},
+        NoiseSource(noise_key),
     )
     return _diagnose(flow, surrogate, found, problem, node_key)
 

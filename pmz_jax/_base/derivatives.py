@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, PyTree
 
 from .inputs import is_traced
+from .internals import is_eager
 from .transforms import where_rows
 
 T = TypeVar("T")
@@ -23,6 +24,8 @@ T = TypeVar("T")
 
 def constant(tree: T) -> T:
     """`stop_gradient` for a PyTree that may hold more than arrays."""
+    if is_eager():  # NumPy arrays then stay on the host.
+        return tree
     arrays, rest = eqx.partition(tree, eqx.is_array)
     return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from types import UnionType
+from types import ModuleType, UnionType
 from typing import Protocol, TypeAlias
 
 import jax
@@ -29,6 +29,14 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
 
 
+def namespace(*values: PyTree) -> ModuleType:
+    """`jax.numpy` if any of `values` is traced, and otherwise NumPy.
+
+    Small work that is written for both compiles nothing when its input is concrete.
+    """
+    return jnp if is_traced(values) else np
+
+
 def concrete(x: PyTree) -> np.ndarray | None:
     """The value of `x` on the host, or `None` if it is traced."""
     return None if is_traced(x) else np.asarray(x)
@@ -47,6 +55,14 @@ def on_host(x: Array | np.ndarray) -> Array | np.ndarray:
     if is_traced(x) or not isinstance(x, jax.Array) or not x.is_fully_addressable:
         return x
     return np.asarray(x) if [d.platform for d in x.devices()] == ["cpu"] else x
+
+
+def on_device(x: ArrayLike, dtype: DTypeLike) -> Array:
+    """A result as a JAX array. Unlike `jnp.asarray`, this never compiles a cast."""
+    if is_traced(x):
+        return jnp.asarray(x, dtype)
+    with np.errstate(over="ignore"):
+        return jax.device_put(np.asarray(x, dtype))
 
 
 def float_dtype(*values: PyTree, default: DTypeLike = float) -> np.dtype:

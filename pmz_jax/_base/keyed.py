@@ -13,7 +13,15 @@ from jaxtyping import Array, Float, PyTree
 
 from .functions import as_function, call
 from .inputs import Data, as_array, float_dtype, shape_of_data
-from .names import Labels, frame_labels, groups, unknown_name
+from .names import (
+    Labels,
+    Places,
+    entry_labels,
+    flattened,
+    frame_labels,
+    groups,
+    unknown_name,
+)
 
 States: TypeAlias = Data | Mapping[str, Data]
 """One state or a batch: an array, a dict by name, or a pandas frame."""
@@ -33,27 +41,31 @@ UNNAMED = Naming()
 
 
 def labels_for(argument: str, shapes: Mapping[str, tuple[int, ...]]) -> tuple[str, ...]:
-    """The labels of scalars and vectors of these shapes, in order."""
+    """The labels of arrays of these shapes, in order."""
     if not shapes or not all(isinstance(name, str) for name in shapes):
         raise TypeError(
             f"`{argument}` must have strings as its keys, but has {list(shapes)}."
         )
     labels: list[str] = []
     for name, shape in shapes.items():
-        if len(shape) > 1 or shape == (0,):
+        if 0 in shape:
             raise ValueError(
-                f"`{argument}[{name!r}]` must be a scalar or a vector, but has "
-                f"shape {shape}."
+                f"`{argument}[{name!r}]` must not be empty, but has shape {shape}."
             )
-        labels += [f"{name}[{i}]" for i in range(shape[0])] if shape else [name]
+        labels += entry_labels(name, shape)
     return tuple(labels)
 
 
 def to_dict(x: Float[Array, " state"], labels: tuple[str, ...]) -> dict[str, Array]:
-    return {
-        name: x[where if isinstance(where, int) else np.array(where)]
-        for name, where in groups(labels).items()
-    }
+    def take(where: Places) -> Array:
+        if isinstance(where, int):
+            return x[where]
+        flat = where.ravel()
+        if (np.diff(flat) == 1).all():  # A slice fuses, where a gather would copy.
+            return x[flat[0] : flat[-1] + 1].reshape(where.shape)
+        return x[where]
+
+    return {name: take(where) for name, where in groups(labels).items()}
 
 
 def from_dict(
@@ -89,7 +101,7 @@ def from_dict(
             else jnp.broadcast_to(value.reshape(()), shape)
         )
         rows[name] = whole.reshape(-1, *tail)
-    order = np.argsort(np.hstack(list(known.values())))
+    order = np.argsort(flattened(known.values()))
     joined = jnp.concatenate(list(rows.values()))
     return joined if (np.diff(order) == 1).all() else joined[order]
 
@@ -199,7 +211,9 @@ def join_values(
     fits = all(
         a.shape[len(batches[name]) :] == shapes[name] for name, a in arrays.items()
     )
-    if not fits or len(sizes := set(batches.values()) - {()}) > 1:
+    sizes = set(batches.values()) - {()}
+    sizes = sizes - {(1,)} or sizes  # A batch of one serves every member.
+    if not fits or len(sizes) > 1:
         got = {name: a.shape for name, a in arrays.items()}
         raise ValueError(
             f"The values of `{argument}` must have the shapes {dict(shapes)}, each "
@@ -242,5 +256,5 @@ def in_order(
     joined = join_values(
         argument, y0, {k: np.shape(v) for k, v in known.items()}, default
     )
-    order = np.argsort(np.hstack(list(known.values())))
+    order = np.argsort(flattened(known.values()))
     return joined if (np.diff(order) == 1).all() else joined[..., order]

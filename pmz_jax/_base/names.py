@@ -1,15 +1,19 @@
 """The names of variables.
 
 Objects keep one label for each entry of the state. The entries of a vector `x` have the
-labels `x[0]`, `x[1]` and so on, and share the name `x`.
+labels `x[0]`, `x[1]` and so on, and share the name `x`. Those of a matrix are `x[0,0]`,
+`x[0,1]` and so on, by rows.
 """
 
 import difflib
+import functools
+import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Int
 
 from .inputs import as_indices
 
@@ -17,20 +21,42 @@ Labels: TypeAlias = tuple[str, ...] | None
 Variables: TypeAlias = int | str | Sequence[int | str]
 """One variable or several, each by its index or its name."""
 
-_ENTRY = re.compile(r"(.+)\[\d+\]")
+Places: TypeAlias = int | Int[np.ndarray, "..."]
+"""The index of a scalar in the state, or those of an array's entries in its shape."""
+
+_ENTRY = re.compile(r"(.+)\[(\d+(?:,\d+)*)\]")
 
 
-def groups(labels: Sequence[str]) -> dict[str, int | list[int]]:
-    """For each name in order, the index of a scalar or the indices of a vector."""
-    found: dict[str, int | list[int]] = {}
+def entry_labels(name: str, shape: tuple[int, ...]) -> list[str]:
+    if not shape:
+        return [name]
+    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
+
+
+@functools.lru_cache(maxsize=64)
+def groups(labels: tuple[str, ...]) -> Mapping[str, Places]:
+    """Where each name is, in order. Only part of a field makes a flat vector."""
+    found: dict[str, list[int]] = {}
+    known = set(labels)
     for index, label in enumerate(labels):
         entry = _ENTRY.fullmatch(label)
-        if entry is None or entry[1] in labels:
-            found[label] = index
-        else:
-            earlier = found.get(entry[1], [])
-            found[entry[1]] = [*np.atleast_1d(earlier).tolist(), index]
-    return found
+        name = label if entry is None or entry[1] in known else entry[1]
+        found.setdefault(name, []).append(index)
+
+    def places(name: str, indices: list[int]) -> Places:
+        if name in known:
+            return indices[0]
+        last = labels[indices[-1]][len(name) + 1 : -1]
+        shape = tuple(int(i) + 1 for i in last.split(","))
+        own = [labels[i] for i in indices]
+        whole = math.prod(shape) == len(own) and own == entry_labels(name, shape)
+        return np.reshape(indices, shape if whole else -1)
+
+    return {name: places(name, indices) for name, indices in found.items()}
+
+
+def flattened(places: Iterable[Places | str]) -> Int[np.ndarray, " entries"]:
+    return np.concatenate([np.ravel(where) for where in places])
 
 
 def names_of(labels: Labels) -> Labels:
@@ -58,7 +84,7 @@ def unknown_name(argument: str, name: object, known: Iterable[str]) -> str:
     )
 
 
-def find(argument: str, name: str, labels: Labels) -> int | list[int]:
+def find(argument: str, name: str, labels: Labels) -> Places:
     """Where a name, or the label of one entry, is in the state."""
     if labels is None:
         raise TypeError(
@@ -66,6 +92,7 @@ def find(argument: str, name: str, labels: Labels) -> int | list[int]:
             "Pass an integer, or give the start as a dict."
         )
     known = groups(labels)
+    name = name if name in known or name in labels else name.replace(", ", ",")
     if name not in known and name not in labels:
         raise ValueError(unknown_name(f"`{argument}`", name, known))
     return known[name] if name in known else labels.index(name)
@@ -82,7 +109,7 @@ def as_variables(
             found = [
                 find(argument, x, labels) if isinstance(x, str) else x for x in items
             ]
-            value = np.hstack(found).tolist()
+            value = flattened(found).tolist()
     return as_indices(argument, value, size)
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from .inputs import concrete, is_traced, on_host
+from .inputs import concrete, is_traced, on_device, on_host
 from .internals import member_at, member_number
 
 T = TypeVar("T")
@@ -24,7 +24,8 @@ class RESULTS(eqx.Enumeration):
     Compare with `result == RESULTS.successful`. The members are `successful`,
     `diverged`, `max_steps_reached`, `solver_failed`, `folded`, `regression_failed`,
     `fit_failed`, `singular_start`, `out_of_span`, `invalid_input`, `empty_bin`,
-    `increments_lost` and `singular_generator`.
+    `increments_lost`, `singular_generator`, `stiff`, `chattering` and
+    `impossible_data`.
     """
 
     # Saved files hold these by position: add new members at the end.
@@ -32,13 +33,13 @@ class RESULTS(eqx.Enumeration):
     diverged = (
         "The solution diverged: it blew up, or the model gave NaN, as for the root of "
         "a negative number. If the model itself stays finite, "
-        "use a smaller `dt` or an implicit solver such as "
-        "`diffrax.Kvaerno5()`; for a Galerkin flow, use another degree or "
+        "use a smaller `dt` or `solver=pmz.Rosenbrock()`; "
+        "for a Galerkin flow, use another degree or "
         "`method=Ensemble(size)`."
     )
     max_steps_reached = (
         "The step limit was reached. Raise `max_steps`. If the system is stiff, pass "
-        "an implicit solver, such as `solver=diffrax.Kvaerno5()`. A Galerkin flow "
+        "`solver=pmz.Rosenbrock()`. A Galerkin flow "
         "also stalls where its expansion breaks down; then use `method=Ensemble(size)`."
     )
     solver_failed = (
@@ -83,6 +84,20 @@ class RESULTS(eqx.Enumeration):
         "Some cells of the grid cannot be reached from the others, so the problem has "
         "no single answer. Pass `bounds` within which the noise connects every state."
     )
+    stiff = (
+        "The model is too stiff for this solver. Pass `solver=pmz.Rosenbrock()`, or "
+        "`solver=pmz.Chebyshev()` for a large diffusive model."
+    )
+    chattering = (
+        "The path chatters on a switch in the state: a `where`, a `sign` or a "
+        "comparison pushes it back from both sides, so no step is short enough. Smooth "
+        "the switch, as in `jnp.tanh(x / width)` for `jnp.sign(x)`, or pass `dt`."
+    )
+    impossible_data = (
+        "No draw from the prior gives the data any likelihood. Check that the prior "
+        "covers the truth; with `log=True`, that `f` is positive; and that a "
+        "`likelihood` is finite, also for a row that has some NaN."
+    )
 
 
 class AccuracyWarning(UserWarning):
@@ -107,7 +122,7 @@ def succeeded(result: RESULTS) -> bool:
 
 
 def as_result(codes: ArrayLike) -> RESULTS:
-    return member_at(RESULTS.successful, jnp.asarray(codes, jnp.int32))
+    return member_at(RESULTS.successful, on_device(codes, np.int32))
 
 
 def code_if(failed: ArrayLike, result: RESULTS) -> Codes:

@@ -1,12 +1,14 @@
 """The keywords that rebuild a surrogate or a forecast."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
 from .inputs import as_array, as_count, host_array, is_traced, shape_of_data
+
+Keywords: TypeAlias = dict[str, Any]
 
 
 class Settings(eqx.Module):
@@ -30,7 +32,7 @@ class Settings(eqx.Module):
         leaves, self.structure = jax.tree.flatten(rest)
         self.rest = tuple(leaves)
 
-    def keywords(self) -> dict[str, PyTree]:
+    def keywords(self) -> Keywords:
         found = eqx.combine(self.arrays, jax.tree.unflatten(self.structure, self.rest))
         if "dt" in found and not is_traced(found["dt"]):
             found["dt"] = float(found["dt"])

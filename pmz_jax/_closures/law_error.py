@@ -131,7 +131,7 @@ def _error(surrogate: Surrogate, samples: Samples, first: Array) -> Float[Array,
             ys, weights = ys[:, rows], jnp.tile(own, (len(ys), 1))
     later = jnp.abs(times[:-1]) > jnp.abs(times[first])
     clock = Clock.since(surrogate.origin, jnp.where(later, times[:-1], times[first]))
-    problem = _problem(surrogate, clock)
+    problem = _problem(surrogate.resumed(), clock)
     paths, _ = problem.solve(y0, numbered(0, len(y0)), whole_state)
     chance = jnp.zeros_like(own[0])
     if sampled:
@@ -163,7 +163,8 @@ def _problem(surrogate: Surrogate, clock: Clock) -> Problem:
     """The steps of `simulate`, or for an ODE some that compile sooner."""
     options = SolverOptions(adjoint=diffrax.ForwardMode())
     jumps, noise = surrogate.jumps_since(clock.origin), None
-    plan = make_plan(clock, jumps, surrogate.stochastic, None, options, 2048)
+    doses = surrogate.doses_since(clock.origin)
+    plan = make_plan(clock, jumps, surrogate.stochastic, None, options, 2048, doses)
     integrator = ExactPaths() if surrogate.has_exact_paths else SharedSteps()
     if surrogate.stochastic:
         plan = dataclasses.replace(plan, compensated=clock.ts.dtype == jnp.float32)

@@ -3,20 +3,22 @@
 import dataclasses
 from typing import Unpack
 
+from jax.sharding import NamedSharding
 from jaxtyping import PRNGKeyArray
 
 from .._base.inputs import Data
-from .._base.settings import Settings
+from .._base.settings import Keywords, Settings
 from .._flows.evolve import DEFAULT_METHOD, check_method, read_evolution
-from .._flows.method import AbstractMethod
+from .._flows.method import AbstractMethod, Evolution
 from .._flows.model import read_model
-from .._flows.observe import Resolved, read_observable
+from .._flows.observe import Observable, Resolved, read_observable
 from .._laws.convert import Law
 from .._paths.planning.plan import SolverOptions
 from .._systems.base import AbstractSystem
 from .audit import warn_of_faults
 from .bases.basis import AbstractBasis
-from .project import DEFAULT_BASIS, fit_surrogate, read_basis
+from .fit import fit_surrogate, read_basis
+from .project import DEFAULT_BASIS
 from .surrogate import Surrogate
 from .tolerance.choices import Choice
 from .tolerance.search import meet_tolerance
@@ -37,6 +39,7 @@ def reduce(
     dt: Data | None = None,
     key: PRNGKeyArray | None = None,
     throw: bool = True,
+    sharding: NamedSharding | None = None,
     **options: Unpack[SolverOptions],
 ) -> Surrogate:
     """Build a surrogate of the resolved variables: `evolve` and `project` in one pass.
@@ -63,7 +66,8 @@ def reduce(
         dt: As for `evolve`.
         key: As for `evolve`.
         throw: Whether a failure raises, or is left in the surrogate's `result`.
-        **options: See `SolverOptions`. A `progress_meter` shows each solve.
+        sharding: Spreads the paths of an ensemble over the devices of a mesh.
+        **options: See `SolverOptions`.
 
     Returns:
         A `Surrogate`.
@@ -85,23 +89,38 @@ def reduce(
         key=key,
         throw=throw,
         options=options,
+        sharding=sharding,
     )
     if method is not None:
         check_method(method)
     observable = read_observable(resolved, law.dim, law.dtype, naming=naming)
-    if tolerance is not None:
-        given = Choice(method, basis, snapshots, dt)
-        surrogate, choice = meet_tolerance(
-            evolution, observable, stationary, given, tolerance
-        )
-    else:
-        method = DEFAULT_METHOD if method is None else method
-        basis = DEFAULT_BASIS if basis is None else basis
-        times = len(evolution.timeline().snapshot_rows)
-        read_basis(basis, None, observable.size, method.nodes, times, stationary)
-        rates = method.resolve(evolution, observable)
-        surrogate = rechecked(fit_surrogate(rates, basis, stationary, throw), rates)
-        warn_of_faults(surrogate, rates)
-        choice = Choice(method, basis, snapshots, dt)
-    keywords = {**choice._asdict(), "stationary": bool(stationary) or None, **options}
+    given = Choice(method, basis, snapshots, dt)
+    with evolution.budget:
+        if tolerance is None:
+            surrogate, keywords = _as_given(evolution, observable, stationary, given)
+        else:
+            surrogate, keywords = meet_tolerance(
+                evolution, observable, stationary, given, tolerance
+            )
+    keywords["stationary"] = bool(stationary) or None
     return dataclasses.replace(surrogate, recipe=Settings(keywords))
+
+
+def _as_given(
+    evolution: Evolution, observable: Observable, stationary: bool, given: Choice
+) -> tuple[Surrogate, Keywords]:
+    method, basis = given.method or DEFAULT_METHOD, given.basis
+    basis = DEFAULT_BASIS if basis is None else basis
+    times = len(evolution.timeline().snapshot_rows)
+    read_basis(basis, None, observable.size, method.nodes, times, stationary)
+    evolution = evolution._replace(rates=basis.quantile_map() is None)
+    rates = method.resolve(evolution, observable)
+    surrogate = fit_surrogate(rates, basis, stationary, evolution.throw)
+    surrogate = rechecked(surrogate, rates)
+    warn_of_faults(surrogate, rates)
+    choice = given._replace(method=method, basis=basis)
+    return surrogate, {
+        **evolution.options,
+        **evolution.budget.chosen,
+        **choice._asdict(),
+    }

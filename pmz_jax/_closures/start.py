@@ -10,9 +10,11 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._base.inputs import namespace, on_device
 from .._base.numerics.linalg import epsilon, invert_lower
 from .._laws.statistics.histogram import continued_interp, quantile_table, table_scores
-from .bases.table import Frame
+from .bases.basis import AbstractQuantileMap
+from .bases.table import Frame, Table
 
 _INTERVALS = 256
 _NODES = 8192  # Points that carry the dependence of several variables.
@@ -48,6 +50,12 @@ class Start(eqx.Module):
         z = jnp.asarray(table_scores(_INTERVALS), u.dtype)
         return cls(time, quantiles, jax.vmap(jnp.interp, (1, 1, None), 1)(u, known, z))
 
+    @classmethod
+    def of_ranks(cls, time: Array, ranks: AbstractQuantileMap, table: Table) -> "Start":
+        """From a concrete table that holds the quantiles already."""
+        u = ranks.standardised(table, table_scores(_INTERVALS))[:, None]
+        return cls(on_device(time, time.dtype), on_device(u, time.dtype), None)
+
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n m"]:
         dtype, (choice, noise) = self.quantiles.dtype, jr.split(key)
         z = jr.normal(noise, (n, self.quantiles.shape[1]), dtype)
@@ -79,12 +87,13 @@ def first_spread(frames: Frame) -> Int[Array, ""]:
     and spreads later. Then it is two past the first at which all have spread, since
     interpolation still feels the fixed one before.
     """
-    pivots = jnp.diagonal(frames.lower, 0, 1, 2)
-    size = jnp.abs(frames.centre).max(0) + jnp.abs(frames.lower).max((0, 2))
+    xp = namespace(frames)
+    pivots = xp.diagonal(frames.lower, 0, 1, 2)
+    size = xp.abs(frames.centre).max(0) + xp.abs(frames.lower).max((0, 2))
     spreads = (pivots[0] == 0) & (pivots.max(0) > 1000 * epsilon(size) * size)
     # A spread that is still near round-off has no shape yet.
-    alive = pivots > jnp.minimum(
-        1000 * epsilon(size) * jnp.abs(frames.centre), pivots.max(0) / 2
+    alive = pivots > xp.minimum(
+        1000 * epsilon(size) * xp.abs(frames.centre), pivots.max(0) / 2
     )
-    later = jnp.minimum(jnp.argmax((alive | ~spreads).all(1)) + 2, len(pivots) - 1)
-    return jnp.where(spreads.any(), later, 0).astype(jnp.int32)
+    later = xp.minimum(xp.argmax((alive | ~spreads).all(1)) + 2, len(pivots) - 1)
+    return xp.where(spreads.any(), later, 0).astype(np.int32)

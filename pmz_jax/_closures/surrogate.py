@@ -2,7 +2,6 @@
 
 import dataclasses
 from types import ModuleType
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,16 +9,25 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from .._base.inputs import Data, as_count, as_key, concrete, is_traced
+from .._base.inputs import (
+    Data,
+    as_count,
+    as_key,
+    concrete,
+    is_traced,
+    namespace,
+    on_device,
+    on_host,
+)
 from .._base.names import Labels, names_of
 from .._base.numerics.interpolation import between, stencil
 from .._base.numerics.linalg import clip
 from .._base.periods import Period, with_periods
 from .._base.printing import numbers, outcome, summary
 from .._base.results import RESULTS, Codes, code, code_if, first_failure
-from .._base.settings import Settings
+from .._base.settings import Keywords, Settings
 from .._base.times import (
     Clock,
     Origin,
@@ -37,6 +45,7 @@ from .bases.basis import AbstractBasis
 from .bases.table import Table
 from .closure import AbstractClosure, Row, make_row
 from .domain import covered_box, find_strays
+from .doses import Doses
 from .memory import Estimation, Memory
 from .start import Start
 
@@ -81,6 +90,7 @@ class Surrogate(AbstractClosure):
     memory: Memory | None = None
     estimation: Estimation | None = None
     labels: Labels = eqx.field(static=True, default=None)
+    doses: Doses | None = None
 
     @property
     def names(self) -> tuple[str, ...] | None:
@@ -175,6 +185,25 @@ class Surrogate(AbstractClosure):
                 origin.dtype
             )
 
+    def doses_since(self, origin: Origin) -> Float[Array, " doses"] | None:
+        if self.doses is None:
+            return None
+        with jax.ensure_compile_time_eval():
+            return (self.doses.times - offset(origin, self.origin)).astype(origin.dtype)
+
+    @numpy_promotion
+    def after_dose(self, number: Int[Array, ""], x: Array) -> Array:
+        return x if self.doses is None else self.doses.after(number, x)
+
+    def resumed(self) -> "Surrogate":
+        """For starts that have had any jump at the first time already."""
+        if self.doses is None:
+            return self
+        xp, times = namespace(self.doses, self.snapshots), self.doses.times
+        later = xp.where(xp.asarray(times) == 0, -xp.asarray(self.snapshots)[-1], times)
+        doses = self.doses._replace(times=on_device(later, times.dtype))
+        return dataclasses.replace(self, doses=doses)
+
     def drowns_increments(self) -> bool:
         frame = self.tables.frame
         if is_traced(frame):
@@ -244,15 +273,25 @@ class Surrogate(AbstractClosure):
     def strays(self, clock: Clock, first: Array, last: Array) -> Strays:
         times = clock.with_elapsed(clock.elapsed[np.array([0, -1])])
         frames, ends = self.tables.frame, cast(self._tables(times).frame, first.dtype)
-        return find_strays(frames, ends, first, last, self.curvature, self.starts_fixed)
+        found = find_strays(
+            frames, ends, first, last, self.curvature, self.starts_fixed
+        )
+        if self.doses is None:
+            return found
+        # A batch that the first jump has left at one point cannot have its law.
+        point = self.doses.spreads & (jnp.ptp(first, axis=0) == 0).any()
+        return found._replace(unspread=found.unspread | point)
 
     @property
     def starts_fixed(self) -> Bool[Array, ""]:
         """Whether its variables start at a point that only `sample` can spread."""
-        return jnp.array(False) if self.start is None else self.start.time != 0
+        if self.start is None:
+            return on_device(False, bool)
+        spreads = self.doses is not None and on_host(self.doses.spreads)
+        return on_device((on_host(self.start.time) != 0) | spreads, bool)
 
     @property
-    def settings(self) -> dict[str, Any] | None:
+    def settings(self) -> Keywords | None:
         """The keywords that rebuild it, also under `jit`, `vmap` and `grad`.
 
         Pass them as in `reduce(system, law, resolved, ts, key=key, **settings)`. They
@@ -306,7 +345,7 @@ class Surrogate(AbstractClosure):
         times = xp.concatenate([first[None], xp.where(early, first, since)[order]])
         with jax.ensure_compile_time_eval():
             own = Clock.since(self.origin, jnp.asarray(times, self.dtype))
-        paths = simulate_at(self, y0, own, noise_key, throw)
+        paths = simulate_at(self.resumed(), y0, own, noise_key, throw)
         ys = self._join(clock, u, paths.ys, xp.argsort(order) + 1, early)
         return dataclasses.replace(paths, ts=clock.ts, ys=ys, labels=self.labels)
 

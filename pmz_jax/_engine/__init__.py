@@ -1,1 +1,1 @@
-"""From normal scores to observed paths: the layer under every question."""
+"""The layer that turns normal scores into observed paths, for every question."""

@@ -21,6 +21,7 @@ from .._closures.bases.polynomials import Harmonics, Polynomials
 from .._closures.bases.quantiles import Quantiles
 from .._closures.bases.splines import PeriodicSplines, Splines
 from .._closures.bases.table import Frame, Series, Table
+from .._closures.doses import Doses
 from .._closures.memory import Estimation, Filters, Memory
 from .._closures.start import Start
 from .._closures.surrogate import Surrogate
@@ -31,7 +32,7 @@ from .._flows.nodal import NodalFlow
 from .._flows.recordings.ragged import RaggedFlow
 from .._flows.recordings.runs import Sampling
 from .._flows.resolved import Record
-from .._flows.timeline import Timeline
+from .._flows.timeline import Dosing, Timeline
 from .._laws.base import AbstractLaw, Selection
 from .._laws.chaos import Chaos
 from .._laws.convert import Product
@@ -41,6 +42,7 @@ from .._laws.gridded import Gridded
 from .._laws.independent import Beta, Gamma, LogNormal, Uniform
 from .._laws.mixture import Mixture
 from .._laws.normal import Dirac, Normal
+from .._laws.posterior import Posterior
 from .._laws.product import Blocks
 from .._laws.tabulated import Tabulated
 from .._polynomials.families import AbstractFamily, Hermite, Legendre
@@ -72,6 +74,7 @@ _TYPES = {
     "Product": _entry(Product, "laws"),
     "Mixture": _entry(Mixture, "weights laws"),
     "Empirical": _entry(Empirical, "samples weights"),
+    "Posterior": _entry(Posterior, "prior weights means factors directions ridged"),
     "Selection": _entry(Selection, "law indices"),
     "Chaos": _entry(Chaos, "coeffs germ", indices="terms"),
     "GalerkinFlow": _entry(GalerkinFlow, "record weights parts mixture"),
@@ -87,16 +90,18 @@ _TYPES = {
     "PeriodicSplines": _entry(PeriodicSplines, "periods intervals"),
     "Record": _entry(Record, "timeline error result fingerprint labels periods"),
     "Timeline": _entry(
-        Timeline, "clock grid reported breaks", snapshots="snapshot_rows"
+        Timeline, "clock grid reported breaks dosing", snapshots="snapshot_rows"
     ),
     "Clock": _entry(Clock, "ts origin elapsed"),
     "Surrogate": _entry(
         Surrogate,
         "basis origin tables error snapshot_error fingerprint result resolved "
-        "stationary points breaks curvature start memory estimation labels",
+        "stationary points breaks curvature start memory estimation labels doses",
         law_error="measured",
         knots="snapshots",
     ),
+    "Dosing": _entry(Dosing, "times nodes"),
+    "Doses": _entry(Doses, "times centre shift gain spreads"),
     "Start": _entry(Start, "time quantiles scores"),
     "Quantiles": _entry(Quantiles, "intervals"),
     "Gridded": _entry(Gridded, "bounds masses"),
@@ -104,7 +109,7 @@ _TYPES = {
     "Forecast": _entry(
         Forecast,
         "ts region design means stds quantiles error result given size "
-        "labels given_labels",
+        "labels given_labels effective",
     ),
     "Region": _entry(Region, "centre lower whiten low high knee"),
     "Lattice": _entry(Lattice, "cells"),
@@ -116,13 +121,13 @@ _TYPES = {
     "Splines": _entry(Splines, "intervals"),
 }
 _ADDED: dict[str, Node] = {
-    "Timeline": {"breaks": None},
+    "Timeline": {"breaks": None, "dosing": None},
     "Surrogate": dict.fromkeys(
-        "breaks law_error curvature start memory estimation labels".split()
+        "breaks law_error curvature start memory estimation labels doses".split()
     ),
     "Record": {"labels": None, "periods": None},
     "NodalFlow": {"sampling": None},
-    "Forecast": {"labels": None, "given_labels": None},
+    "Forecast": {"labels": None, "given_labels": None, "effective": None},
 }
 """What a file of an earlier version means by the fields that it lacks."""
 

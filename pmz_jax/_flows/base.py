@@ -11,7 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree, UInt32
 
-from .._base.inputs import Data, check_type, float_dtype, is_traced, shape_of_data
+from .._base.inputs import (
+    Data,
+    check_type,
+    float_dtype,
+    is_traced,
+    namespace,
+    on_device,
+    shape_of_data,
+)
 from .._base.keyed import Naming, of_state
 from .._base.limits import MAX_OUTPUT, WORKSPACE, check_size
 from .._base.names import Labels, names_of
@@ -335,15 +343,17 @@ class AbstractStoredFlow(AbstractFlow):
 
 def fingerprint_of(tree: PyTree) -> UInt32[Array, ""]:
     """A hash of every floating leaf. Integer sums do not depend on their order."""
-    total = jnp.uint32(0)
-    for leaf in jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array)):
-        values = jax.lax.stop_gradient(leaf).astype(jnp.float32).ravel()
-        words = jax.lax.bitcast_convert_type(values, jnp.uint32)
-        places = jnp.arange(len(words), dtype=jnp.uint32)
+    leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
+    xp, total = namespace(leaves), np.zeros(1, np.uint32)
+    for leaf in leaves:
+        values = np.asarray(leaf) if xp is np else jax.lax.stop_gradient(leaf)
+        with np.errstate(over="ignore"):
+            words = values.astype(np.float32).ravel().view(np.uint32)
+        places = xp.arange(len(words), dtype=np.uint32)
         mixed = (words ^ (words >> 15)) * (2 * places + 1)
         # Knuth's multiplier: a prime near 2³² over the golden ratio.
-        total = total * jnp.uint32(2654435761) + mixed.sum(dtype=jnp.uint32)
-    return total
+        total = total * np.uint32(2654435761) + mixed.sum(dtype=np.uint32)
+    return on_device(total[0], np.uint32)
 
 
 def check_flow(flow: object) -> None:

@@ -5,25 +5,38 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
+import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._base.inputs import as_count, as_key, concrete
+from .._base.inputs import (
+    as_count,
+    concrete,
+    namespace,
+    on_device,
+    power_of_two,
+)
+from .._base.internals import is_eager
 from .._base.limits import MAX_NODES, MAX_OUTPUT, check_size
-from .._base.numerics.linalg import safe_divide
-from .._base.results import RESULTS, as_result, raise_if_failed
-from .._base.transforms import compiled, where_rows
+from .._base.numerics.linalg import ratio
+from .._base.results import as_result, raise_if_failed
+from .._base.transforms import compiled
+from .._engine.draws import Drawn
+from .._engine.engine import Engine
+from .._engine.steps import checked_steps
 from .._laws.base import AbstractLaw, Nodes, sobol_nodes
 from .._laws.nodes import NodeRequest, Observe, tail_nodes
-from .._paths.chunks import solve_paths
-from .._paths.devices import Placement, auto_mesh, batch_placement, placement_of
+from .._paths.devices import (
+    Placement,
+    batch_placement,
+    placement_of,
+    read_sharding,
+)
 from .._paths.explain import Explanation, first_starts
-from .._paths.noise.kinds import NoiseSource
-from .._paths.problem import Keep, Problem, whole_state
-from .._paths.read import read_problem
-from .._paths.step_error import StepErrors, step_errors, warn_of_step_errors
-from .._systems.base import State, check_fits
+from .._paths.problem import Keep, whole_state
+from .._paths.step_error import warn_of_step_errors
+from .._polynomials.families import Numbers
+from .._systems.base import State
 from .base import fingerprint_of
 from .method import AbstractMethod, Evolution
 from .nodal import NodalFlow, sampling_error, stencil_size
@@ -86,7 +99,7 @@ class Ensemble(AbstractMethod):
         return NodalFlow(
             system,
             run.record,
-            states=run.kept,
+            states=jnp.asarray(run.kept),
             weights=run.weights,
             diverged=run.diverged,
             modelled=True,
@@ -102,7 +115,7 @@ class Ensemble(AbstractMethod):
         # The variables, their drift and a triangle of their variance rate.
         width = 2 * m + m * (m + 1) // 2
         evolution = evolution.at_ends()
-        keep = jax.tree_util.Partial(_rates_at, observer, evolution.timeline())
+        keep = rates_keeper(evolution, observable)
         run = self._carry(evolution, width, keep, observable)
         return _KeptRates(
             run.record,
@@ -122,21 +135,15 @@ class Ensemble(AbstractMethod):
         keep: Keep,
         observe: Observe | None = None,
     ) -> "_Run":
-        """Solve from each node, keeping `width` numbers of it at each time."""
+        """Solve from each node, keeping `width` numbers of it at each time.
+
+        Nodes that are sharded stay on their devices.
+        """
         law, timeline = evolution.law, evolution.timeline()
-        node_key = noise_key = None
-        if evolution.key is not None:
-            node_key, noise_key = jr.split(as_key(evolution.key, "An ensemble"))
-        problem = read_problem(
-            evolution.system,
-            timeline.clock.with_elapsed(timeline.grid),
-            evolution.dt,
-            evolution.throw,
-            evolution.options,
-            NoiseSource(noise_key),
-            evolution.breaks,
-        )
-        placement = self._placement(law)
+        task = evolution.task(timeline.clock.with_elapsed(timeline.grid))
+        engine = Engine.of(task, keep, block=power_of_two(self.size))
+        if in_place := (placement := self._placement(law)) is not None:
+            engine.placement = placement
         nodes = self.size // (placement.devices if placement else 1)
         check_size(
             "numbers in the ensemble",
@@ -144,26 +151,56 @@ class Ensemble(AbstractMethod):
             MAX_OUTPUT,
             "Use fewer nodes, `ts` or `snapshots`, or `reduce`, which keeps no states.",
         )
-        run = _run(self, problem, law, timeline, node_key, placement, keep, observe)
-        warn_of_step_errors(run.step_errors, run.record.result, evolution.throw)
+        x0, weights, drawn = self._nodes(engine, law, evolution.key, observe)
+        solved, steps = checked_steps(engine, x0, *drawn[:2], in_place)
+        finish = _finish_on_devices if in_place or not is_eager() else _finish
+        run = finish(solved.kept, solved.codes, weights, steps, timeline)
+        warn_of_step_errors(steps, run.record.result, evolution.throw)
         count = concrete(run.diverged)
         context = f"{count} of {self.size} nodes failed. " if count else ""
         explain = Explanation(
-            problem,
-            lambda: first_starts(
-                _starts(self, law, node_key, observe)[0], run.weights == 0
-            ),
+            engine.problem, lambda: first_starts(jnp.asarray(x0), run.weights == 0)
         )
         result = run.record.result
         return raise_if_failed(run, result, evolution.throw, context, explain=explain)
 
+    def _nodes(
+        self,
+        engine: Engine,
+        law: AbstractLaw,
+        key: PRNGKeyArray | None,
+        observe: Observe | None,
+    ) -> tuple[Numbers, Numbers, Drawn]:
+        """The starts, their weights, and the draws for their noise."""
+        draws = engine.task.draws
+        if law.finite_support() is None and (self.tails is None or not law.scores):
+            drawn = engine.draw(law, draws, 0, self.size)
+            x0, weights = engine.starts(law, drawn.scores[:, : law.scores])
+            return x0, weights, drawn._replace(scores=drawn.scores[:, law.scores :])
+        drawn = draws.take(0, self.size, engine.noise_scores, law.dtype)
+        return *_placed_nodes(self, law, key, observe), drawn
+
     def _placement(self, law: AbstractLaw) -> Placement | None:
-        if self.sharding and (placement := placement_of(self.sharding)):
-            return placement._replace(mesh=auto_mesh(self.sharding.mesh))
+        if self.sharding:
+            return read_sharding(self.sharding)
         placement = (
             batch_placement(atoms[0]) if (atoms := law.finite_support()) else None
         )
         return placement if placement and self.size % placement.devices == 0 else None
+
+
+def rates_keeper(evolution: Evolution, observable: Observable) -> Keep:
+    """Reports the `Rates` of a path, or as much of them as the closure needs."""
+    if not evolution.rates:
+        return jax.tree_util.Partial(_values_at, observable)
+    evolution = evolution.at_ends()
+    observer = Observer(observable, evolution.system, evolution.clock)
+    return jax.tree_util.Partial(_rates_at, observer, evolution.timeline())
+
+
+def _values_at(observable: Observable, elapsed: Array, x: State) -> Rates:
+    y = observable(x)
+    return Rates(y, y[:0], None)
 
 
 def _rates_at(
@@ -181,7 +218,15 @@ class _KeptRates(AbstractResolvedFlow):
     dim: int = eqx.field(static=True)
 
     def observe(self, row: ArrayLike, request: NodeRequest) -> Observations:
-        return Observations(jax.tree.map(lambda x: x[row], self.rates), self.weights)
+        rates = jax.tree.map(lambda x: jnp.asarray(x)[row], self.rates)
+        return Observations(rates, self.weights)
+
+    def values(self) -> tuple[np.ndarray, np.ndarray] | None:
+        if not isinstance(self.rates.y, np.ndarray):
+            return None
+        rows = np.asarray(self.record.timeline.snapshot_rows)
+        ys = np.moveaxis(self.rates.y, 0, 1)
+        return ys if len(rows) == ys.shape[1] else ys[:, rows], np.asarray(self.weights)
 
     def constant_noise(self) -> bool:
         return self.observer.constant_noise(self.dim)
@@ -194,47 +239,41 @@ class _Run(NamedTuple):
     kept: PyTree
     weights: Float[Array, " nodes"]
     diverged: Int[Array, ""]
-    step_errors: StepErrors
 
 
-@compiled
-def _run(
-    method: Ensemble,
-    problem: Problem,
-    law: AbstractLaw,
-    timeline: Timeline,
-    key: PRNGKeyArray | None,
-    placement: Placement | None,
-    keep: Keep,
-    observe: Observe | None,
+def _finish(
+    kept: PyTree, codes: Numbers, weights: Numbers, steps: Numbers, timeline: Timeline
 ) -> _Run:
-    """Solve from each node. Tails spread along `observe`, or the whole state."""
-    check_fits(
-        problem.system, problem.clock, law.dim, f"`law` has {law.dim} variables."
-    )
-    x0, weights = _starts(method, law, key, observe)
-    kept, codes = solve_paths(problem, x0, keep, placement)
-    ok = codes == 0
-    # A failed node becomes a weightless copy of a good one, so that sums stay finite.
-    kept = jax.tree.map(lambda x: where_rows(ok, x, x[jnp.argmax(ok)]), kept)
-    kept = jax.tree.map(lambda x: jnp.moveaxis(x, 1, 0), kept)
-    weights = jnp.where(ok, weights, 0)
-    weights = safe_divide(weights, weights.sum())
-    steps = step_errors(problem, x0)
-    error = jnp.maximum(sampling_error(weights), steps.max())
+    xp, ok, dtype = namespace(kept, codes), codes == 0, timeline.grid.dtype
+
+    def turned(x: Numbers) -> Numbers:
+        # A failed node becomes a weightless copy of a good one, so sums stay finite.
+        if xp is jnp or not ok.all():
+            x = xp.where(ok.reshape(-1, *[1] * (x.ndim - 1)), x, x[xp.argmax(ok)])
+        return xp.moveaxis(x, 1, 0)
+
+    kept, weights = jax.tree.map(turned, kept), xp.where(ok, weights, 0)
+    weights = ratio(weights, weights.sum())
+    error = on_device(xp.maximum(sampling_error(weights), steps.max()), dtype)
     ends = jax.tree.map(lambda x: (x[0], x[-1]), kept)
-    result: RESULTS = as_result(codes.max())
-    record = Record(timeline, error, result, fingerprint_of((ends, timeline.grid)))
-    return _Run(record, kept, weights, jnp.sum(~ok, dtype=jnp.int32), steps)
+    fingerprint = fingerprint_of((ends, timeline.grid))
+    record = Record(timeline, error, as_result(codes.max()), fingerprint)
+    return _Run(
+        record, kept, on_device(weights, dtype), on_device((~ok).sum(), "int32")
+    )
+
+
+_finish_on_devices = compiled(_finish)
 
 
 @compiled
-def _starts(
+def _placed_nodes(
     method: Ensemble,
     law: AbstractLaw,
     key: PRNGKeyArray | None,
     observe: Observe | None,
 ) -> Nodes:
+    """Every atom of a discrete law, or nodes that reach into the `tails`."""
     if method.tails is None or not law.scores or law.finite_support():
         return sobol_nodes(law, method.size, key)
     return tail_nodes(law, method.size, method.tails, key, observe or (lambda x: x))

@@ -2,19 +2,29 @@
 
 from typing import Unpack
 
-from jaxtyping import PRNGKeyArray
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.inputs import Data, check_type, shape_of_data
-from .._base.times import read_times
+from .._base.inputs import Data, check_type, is_traced, shape_of_data
+from .._base.times import Clock, read_times
+from .._base.transforms import compiled
+from .._engine.budget import Budget
+from .._engine.draws import Draws
 from .._laws.base import AbstractLaw
 from .._laws.convert import Law
-from .._paths.planning.plan import SolverOptions
-from .._systems.base import AbstractSystem
+from .._paths.devices import read_sharding
+from .._paths.planning.plan import SolverOptions, as_meter
+from .._paths.planning.schedule import make_stops
+from .._systems.base import AbstractSystem, check_fits
 from .base import AbstractStoredFlow
 from .breaks import with_found_breaks
 from .galerkin.method import Galerkin
 from .method import AbstractMethod, Evolution
 from .model import read_model
+from .timeline import Dosing
 
 DEFAULT_METHOD = Galerkin(3)
 
@@ -68,7 +78,8 @@ def evolve(
         options=options,
     )
     check_method(method)
-    return method.evolve(evolution).labelled(naming.labels)
+    with evolution.budget:
+        return method.evolve(evolution).labelled(naming.labels)
 
 
 def read_evolution(
@@ -81,14 +92,37 @@ def read_evolution(
     key: PRNGKeyArray | None,
     throw: bool,
     options: SolverOptions,
+    sharding: NamedSharding | None = None,
 ) -> Evolution:
     clock = read_times(ts, law.dtype, sde=system.stochastic)
     breaks = system.jumps_since(clock.origin)
     if snapshots is None or shape_of_data(snapshots) == ():
         breaks = with_found_breaks(system, law, clock, breaks)
+    read_sharding(sharding)
+    budget = Budget(as_meter(options.get("progress_meter")))
     return Evolution(
-        system, law, clock, snapshots, dt, key, bool(throw), options, breaks
+        *(system, law, clock, snapshots, dt, key, bool(throw), options, breaks),
+        *(budget, _dosing(system, law, clock), sharding),
     )
+
+
+def _dosing(system: AbstractSystem, law: AbstractLaw, clock: Clock) -> Dosing | None:
+    if (times := system.doses_since(clock.origin)) is None:
+        return None
+    times = make_stops(clock, times, times).doses
+    assert times is not None
+    first = is_traced(times) or (np.asarray(times) == 0).any()
+    return Dosing(times, _first_dose(system, law, clock, times) if first else None)
+
+
+@compiled
+def _first_dose(
+    system: AbstractSystem, law: AbstractLaw, clock: Clock, times: Array
+) -> Float[Array, "2 nodes state"]:
+    check_fits(system, clock, law.dim, f"`law` has {law.dim} variables.")
+    x = law.transform(Draws.of(None).take(0, 1024, law.scores, law.dtype).scores)
+    after = jax.vmap(system.after_dose, (None, 0))(jnp.argmin(jnp.abs(times)), x)
+    return jnp.stack([x, after])
 
 
 def check_method(method: object) -> None:

@@ -5,21 +5,28 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.inputs import Data
 from .._base.times import Clock
+from .._engine.budget import Budget
+from .._engine.draws import Draws
+from .._engine.engine import Task
 from .._laws.base import AbstractLaw
 from .._paths.planning.plan import SolverOptions
 from .._systems.base import AbstractSystem
 from .base import AbstractStoredFlow
 from .observe import Observable
 from .resolved import AbstractResolvedFlow
-from .timeline import Timeline, read_timeline
+from .timeline import Dosing, Timeline, read_timeline
 
 
 class Evolution(NamedTuple):
-    """The arguments of `evolve`, checked as far as every method needs."""
+    """The arguments of `evolve`, checked as far as every method needs.
+
+    `rates` is false if the closure will need only the values of the variables.
+    """
 
     system: AbstractSystem
     law: AbstractLaw
@@ -30,9 +37,21 @@ class Evolution(NamedTuple):
     throw: bool
     options: SolverOptions
     breaks: Float[Array, " breaks"] | None
+    budget: Budget
+    dosing: Dosing | None = None
+    sharding: NamedSharding | None = None
+    rates: bool = True
 
     def timeline(self) -> Timeline:
-        return read_timeline(self.clock, self.snapshots, self.breaks)
+        return read_timeline(self.clock, self.snapshots, self.breaks, self.dosing)
+
+    def task(self, clock: Clock) -> Task:
+        """For paths of the model that are reported at the times of `clock`."""
+        draws = Draws.of(self.key, "An SDE" if self.system.stochastic else None)
+        return Task(
+            *(self.system, clock, self.law.dim, self.dt, self.throw, self.options),
+            *(draws, self.budget, self.sharding, self.breaks),
+        )
 
     def at_ends(self) -> "Evolution":
         """The same, reported at the first and the last time only."""

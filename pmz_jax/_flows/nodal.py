@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._base.derivatives import constant
+from .._base.inputs import namespace
 from .._base.numerics.interpolation import interpolate, stencil
 from .._base.numerics.linalg import centre, safe_divide, safe_sqrt
 from .._laws.discrete import Empirical
@@ -120,4 +122,4 @@ def stencil_size(rough: bool) -> int:
 
 def sampling_error(weights: Float[Array, " nodes"]) -> Float[Array, ""]:
     """The standard error of a mean over independent nodes, in standard deviations."""
-    return jnp.linalg.norm(jax.lax.stop_gradient(weights))
+    return namespace(weights).linalg.norm(constant(weights))

@@ -74,6 +74,11 @@ class Observable(eqx.Module):
         )
 
 
+def observed(observable: Observable, elapsed: Float[Array, ""], x: State) -> Array:
+    """With its first argument bound, what a solve keeps of each path."""
+    return observable(x)
+
+
 def read_observable(
     resolved: Resolved,
     dim: int,
@@ -93,6 +98,21 @@ def read_observable(
             f"returns shape {shape}."
         )
     return Observable(None, function, shape[0] if shape else 1, labels)
+
+
+def read_function(
+    f: Resolved, naming: Naming, dim: int, dtype: DTypeLike
+) -> tuple[Callable[[Array], Data], Labels]:
+    """A function of the state that may return any shape, and the labels of that."""
+    if callable(f):
+        return of_state("f", f, naming, dim, dtype)
+    indices = as_variables("f", f, dim, naming.labels)
+    entries = jax.tree_util.Partial(_entries, np.array(indices))
+    return entries, select(naming.labels, indices)
+
+
+def _entries(indices: Array, y: Array) -> Array:
+    return y[indices]
 
 
 class Rates(NamedTuple):

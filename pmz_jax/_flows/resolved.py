@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from .._base.names import Labels
@@ -55,6 +56,10 @@ class AbstractResolvedFlow(eqx.Module):
         """Nodes that stand for the law of the resolved variables at one row."""
         seen = self.observe(row, NodeRequest(SAMPLE))
         return seen.rates.y, seen.weights
+
+    def values(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """If the host holds them: `(nodes, snapshots, m)` values, and their weights."""
+        return None
 
     def origin(self) -> tuple[AbstractSystem, AbstractLaw] | None:
         """The model and its start, unless the nodes are paths of that model already."""

@@ -21,6 +21,17 @@ _DEFAULT = (
 )
 
 
+class Dosing(NamedTuple):
+    """The elapsed `times` at which a model's state jumps.
+
+    A flow holds the law after a jump at its first time. If there is one, `nodes` of
+    the start, before it and after, show what it does.
+    """
+
+    times: Float[Array, " doses"]
+    nodes: Float[Array, "2 nodes state"] | None
+
+
 class Timeline(eqx.Module):
     """The user's times and the flow's own snapshots, merged into one `grid`.
 
@@ -33,6 +44,7 @@ class Timeline(eqx.Module):
     reported: Int[Array, " times"]
     snapshot_rows: Int[Array, " snapshots"]
     breaks: Float[Array, " breaks"] | None = None
+    dosing: Dosing | None = None
 
     @property
     def snapshots(self) -> Float[Array, " snapshots"]:
@@ -53,7 +65,10 @@ class Timeline(eqx.Module):
 
 
 def read_timeline(
-    clock: Clock, snapshots: Data | None, jumps: Float[Array, " jumps"] | None = None
+    clock: Clock,
+    snapshots: Data | None,
+    jumps: Float[Array, " jumps"] | None = None,
+    dosing: Dosing | None = None,
 ) -> Timeline:
     """Merge `snapshots`, a count or times, with the clock's times and any `jumps`."""
     dtype = clock.ts.dtype
@@ -63,7 +78,8 @@ def read_timeline(
     forward, span = sign * elapsed, sign * elapsed[-1]
     pieces = None
     if jumps is not None and len(elapsed) > 1:
-        pieces = _pieces(xp, xp.asarray(clock.origin), span, sign * xp.asarray(jumps))
+        origin, jumps = xp.asarray(clock.origin), sign * xp.asarray(jumps)
+        pieces = _pieces(xp, origin, span, jumps, dosing is not None)
     if len(elapsed) == 1:
         own = forward
     elif snapshots is None or shape_of_data(snapshots) == ():
@@ -101,7 +117,8 @@ def read_timeline(
         order = jnp.argsort(both)
         rows = jnp.argsort(order).astype(jnp.int32)
         grid = jnp.multiply(sign, both[order])
-        return Timeline(clock, grid, rows[: len(forward)], rows[len(forward) :], breaks)
+        reported, kept = rows[: len(forward)], rows[len(forward) :]
+        return Timeline(clock, grid, reported, kept, breaks, dosing)
     places = np.interp(own, forward, np.arange(len(forward))).round().astype(int)
     close = np.abs(forward[places] - own) <= np.where(forward[places] == 0, 0, slack)
     own = np.unique(np.where(close, forward[places], own))
@@ -111,7 +128,8 @@ def read_timeline(
             jnp.asarray(np.searchsorted(grid, t).astype(np.int32))
             for t in (forward, own)
         )
-    return Timeline(clock, as_array("ts", sign * grid, dtype), reported, kept, breaks)
+    grid = as_array("ts", sign * grid, dtype)
+    return Timeline(clock, grid, reported, kept, breaks, dosing)
 
 
 def _even(snapshots: object) -> Float[np.ndarray, " snapshots"]:
@@ -129,13 +147,20 @@ class _Pieces(NamedTuple):
     margin: Array
 
 
-def _pieces(xp: ModuleType, origin: Numbers, span: Numbers, jumps: Numbers) -> _Pieces:
-    """A jump within a few margins of an end or another jump is moved past the span."""
+def _pieces(
+    xp: ModuleType, origin: Numbers, span: Numbers, jumps: Numbers, dosed: bool
+) -> _Pieces:
+    """A jump within a few margins of an end or another jump is moved past the span.
+
+    If the state is `dosed` at the last time, that time is a piece by itself.
+    """
     eps = np.finfo(span.dtype).eps
     margin = xp.minimum(8 * eps * (xp.abs(origin[0]) + span), 1e-4 * span)
     jumps = xp.sort(jumps)
     apart = xp.diff(xp.maximum(jumps, 0), prepend=0 * span) > 8 * margin
-    breaks = xp.sort(xp.where(apart & (jumps < span - 8 * margin), jumps, 2 * span))
+    closing = dosed & (xp.abs(jumps - span) <= 8 * margin)
+    other = xp.where(apart & closing, span - margin, 2 * span)
+    breaks = xp.sort(xp.where(apart & (jumps < span - 8 * margin), jumps, other))
     if xp is np:
         breaks = breaks[: max(np.sum(breaks < span), 1)]
     starts = xp.minimum(xp.concatenate([0 * span[None], breaks + margin]), span)

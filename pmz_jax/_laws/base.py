@@ -25,7 +25,14 @@ from .._base.inputs import (
 )
 from .._base.keyed import Naming, States, in_order, of_state
 from .._base.limits import MAX_OUTPUT, check_size
-from .._base.names import Labels, Variables, as_variables, names_of, select
+from .._base.names import (
+    Labels,
+    Variables,
+    as_variables,
+    entry_labels,
+    names_of,
+    select,
+)
 from .._base.numerics.linalg import safe_divide, safe_sqrt
 from .._base.printing import names_row, numbers, summary
 from .._base.transforms import compiled, with_static
@@ -43,6 +50,9 @@ Vector = Float[Array, " state"]
 Points = Float[Array, "nodes state"]
 Nodes = tuple[Points, Float[Array, " nodes"]]
 """Points, and weights that are not negative and sum to one."""
+
+FIELD = "field"
+"""The name of a reshaped law, until a dict gives it another."""
 
 _DENSE = 2**16  # Nodes behind a quantile or a density that has no closed form.
 
@@ -64,6 +74,15 @@ class Components(NamedTuple):
 
     weights: Float[Array, " parts"]
     laws: tuple["AbstractLaw", ...]
+
+
+class Latent(NamedTuple):
+    """A law as `base.transform(w)`, where `w` is a mixture of normal laws."""
+
+    base: "AbstractLaw"
+    weights: Float[Array, " parts"]
+    means: Float[Array, "parts scores"]
+    factors: Float[Array, "parts scores scores"]
 
 
 class AbstractLaw(eqx.Module):
@@ -92,6 +111,19 @@ class AbstractLaw(eqx.Module):
     def labelled(self, labels: Labels) -> Self:
         """The same law, with these labels or with none."""
         return self if labels == self._labels else with_static(self, _labels=labels)
+
+    def reshape(self, *shape: int | tuple[int, ...]) -> Self:
+        """The same law as a field of this shape, for a value of a dict.
+
+        Its own statistics stay flat, with the entries in the order of their rows.
+        """
+        try:
+            own = np.empty(self.dim, bool).reshape(*shape).shape  # pyright: ignore
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"`shape` must have {self.dim} entries, as the law has, but is {shape}."
+            ) from None
+        return self.labelled(tuple(entry_labels(FIELD, own)))
 
     @property
     @abc.abstractmethod
@@ -268,6 +300,14 @@ class AbstractLaw(eqx.Module):
             "which only samples it."
         )
 
+    def latent(self) -> Latent | None:
+        """The law as another one whose scores are not standard, if it is held so."""
+        return None
+
+    def derived(self) -> tuple[int, ...]:
+        """The variables that only follow from others, and so are no inputs."""
+        return ()
+
     def increasing(self) -> "AbstractLaw | None":
         """For one variable: the law with a `transform` that increases in one score."""
         return None
@@ -394,6 +434,10 @@ class Selection(AbstractLaw):
 
     def score_weights(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
         return self.law.score_weights(z)
+
+    def derived(self) -> tuple[int, ...]:
+        own = set(self.law.derived())
+        return tuple(k for k, i in enumerate(self.indices) if i in own)
 
     def finite_support(self) -> Nodes | None:
         atoms = self.law.finite_support()

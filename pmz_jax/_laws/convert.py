@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping
 
+import jax
 import numpy as np
 
-from .._base.inputs import shape_of_data
+from .._base.inputs import as_array, shape_of_data
 from .._base.keyed import labels_for
-from .._base.names import frame_labels
-from .base import AbstractLaw
+from .._base.names import frame_labels, groups
+from .base import FIELD, AbstractLaw
 from .discrete import Empirical
-from .foreign import from_library
+from .foreign import from_library, is_foreign
 from .normal import Dirac
 from .product import AbstractProduct
 
@@ -27,7 +28,8 @@ def as_law(x: Law, name: str = "law") -> AbstractLaw:
         x: A frozen or newer continuous distribution of SciPy, or its multivariate
             normal; a distribution of NumPyro that has a quantile function; a number or
             a vector, which is then known; a pandas frame of samples; or a list or a
-            dict of any of these, which are then independent.
+            dict of any of these, which are then independent. In a dict, an array of
+            any shape is known, and `law.reshape(shape)` is an uncertain field.
         name: What to call `x` in an error.
 
     Returns:
@@ -44,12 +46,9 @@ def as_law(x: Law, name: str = "law") -> AbstractLaw:
     if isinstance(x, AbstractLaw):
         return x
     if isinstance(x, Mapping):
-        blocks = {key: as_law(value, f"{name}[{key!r}]") for key, value in x.items()}
-        vector = {key: law.dim > 1 or _is_vector(x[key]) for key, law in blocks.items()}
-        labels = labels_for(
-            name, {key: (law.dim,) * vector[key] for key, law in blocks.items()}
-        )
-        return Product(*blocks.values()).labelled(labels)
+        fields = {key: _field(value, f"{name}[{key!r}]") for key, value in x.items()}
+        labels = labels_for(name, {key: shape for key, (_, shape) in fields.items()})
+        return Product(*(law for law, _ in fields.values())).labelled(labels)
     if (law := from_library(x, name)) is not None:
         return law
     if frame_labels(x) is not None:
@@ -64,6 +63,15 @@ def as_law(x: Law, name: str = "law") -> AbstractLaw:
             "samples, use `Empirical`."
         )
     return Dirac(x)  # pyright: ignore[reportArgumentType]
+
+
+def holds_law(x: object) -> bool:
+    """Whether `x` is more than numbers, or a dict of them."""
+    if isinstance(x, Mapping):
+        return any(map(holds_law, x.values()))
+    if isinstance(x, list | tuple):
+        return any(map(holds_law, x))
+    return isinstance(x, AbstractLaw) or is_foreign(x)
 
 
 class Product(AbstractProduct):
@@ -97,5 +105,12 @@ def _is_numbers(x: object) -> bool:
     )
 
 
-def _is_vector(x: object) -> bool:
-    return _is_numbers(x) and len(shape_of_data(x)) == 1
+def _field(x: Law, name: str) -> tuple[AbstractLaw, tuple[int, ...]]:
+    """A value of a dict as a law of its entries, and the shape that they make up."""
+    if _is_numbers(x) and frame_labels(x) is None and (shape := shape_of_data(x)):
+        with jax.ensure_compile_time_eval():
+            return Dirac(as_array(name, x).ravel()), shape  # pyright: ignore
+    law = as_law(x, name)
+    if law.labels is not None and law.names == (FIELD,):
+        return law, np.shape(groups(law.labels)[FIELD])
+    return law, (law.dim,) * (law.dim > 1)

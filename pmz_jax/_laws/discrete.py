@@ -42,9 +42,12 @@ def read_weights(weights: Data, count: int, of: str, dtype: DTypeLike) -> Array:
 
 def choose(weights: Float[Array, " k"], z: Float[Array, " n"]) -> Int[Array, " n"]:
     """The choice that each standard normal makes."""
-    edges = jnp.cumsum(jax.lax.stop_gradient(weights))
-    level = jnp.clip(special.ndtr(z), 1e-30, 1) * edges[-1]
-    return jnp.minimum(jnp.searchsorted(edges, level), len(weights) - 1)
+    # Each tail is summed from its own end, where a sum near one would saturate.
+    own = jax.lax.stop_gradient(weights)
+    below, above = jnp.cumsum(own), jnp.cumsum(own[::-1])
+    level = jnp.maximum(special.ndtr(-jnp.abs(z)), 1e-37) * below[-1]
+    low, high = (jnp.searchsorted(edges, level) for edges in (below, above))
+    return jnp.clip(jnp.where(z <= 0, low, len(own) - 1 - high), 0, len(own) - 1)
 
 
 def unit_weights(weights: Array) -> Array:

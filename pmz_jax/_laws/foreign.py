@@ -24,12 +24,20 @@ from .tabulated import SCORES, Tabulated, slopes_of
 Distribution = Any
 
 
+def _libraries(x: object) -> set[str]:
+    kind: type = x if isinstance(x, type) else type(x)
+    return {base.__module__.split(".")[0] for base in inspect.getmro(kind)}
+
+
+def is_foreign(x: object) -> bool:
+    return bool(_libraries(x) & {"scipy", "numpyro"})
+
+
 def from_library(x: Distribution, argument: str) -> AbstractLaw | None:
     """`None` if `x` is of neither library."""
-    kind: type = x if isinstance(x, type) else type(x)
-    libraries = {base.__module__.split(".")[0] for base in inspect.getmro(kind)}
-    if not libraries & {"scipy", "numpyro"}:
+    if not is_foreign(x):
         return None
+    kind, libraries = x if isinstance(x, type) else type(x), _libraries(x)
     own = getattr(x, "dist", x)
     ancestry = " ".join(base.__name__ for base in inspect.getmro(type(own)))
     name = getattr(own, "name", None) or kind.__name__

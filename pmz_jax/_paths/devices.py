@@ -31,6 +31,18 @@ def placement_of(sharding: object) -> Placement | None:
     return Placement(sharding.mesh, axes if isinstance(axes, tuple) else (axes,))
 
 
+def read_sharding(sharding: NamedSharding | None) -> Placement | None:
+    """Where a question's `sharding` puts its paths."""
+    if sharding is None:
+        return None
+    if (placement := placement_of(sharding)) is None:
+        raise ValueError(
+            "`sharding` must be a `NamedSharding` that splits its first axis, as in "
+            f'`NamedSharding(mesh, PartitionSpec("paths"))`, but got {sharding}.'
+        )
+    return placement._replace(mesh=auto_mesh(sharding.mesh))
+
+
 def batch_placement(batch: Array) -> Placement | None:
     """How the first axis of `batch` is split, as far as can be known."""
     if not is_traced(batch):

@@ -18,6 +18,7 @@ from .._systems.tabulated import tabulation
 from .noise.kinds import Ids
 from .planning.plan import is_implicit
 from .problem import Problem, Starts
+from .stepping.rosenbrock import Rosenbrock
 
 _RETRIED = 4096  # Paths that are solved again to find a cause.
 
@@ -72,9 +73,13 @@ class Explanation(NamedTuple):
                 if noisy
                 else "Use a smaller `dt`, or leave it out."
             )
-        if not is_implicit(plan.solver) and not noisy:
-            yield "If the system is stiff, pass `solver=diffrax.Kvaerno5()`."
-        elif is_implicit(plan.solver) and self.problem.clock.ts.dtype == jnp.float32:
+        implicit = is_implicit(plan.solver) or isinstance(plan.solver, Rosenbrock)
+        if not implicit and not noisy:
+            yield (
+                "If the system is stiff, pass `solver=pmz.Rosenbrock()`, or "
+                "`solver=pmz.Chebyshev()` if it is large and diffusive."
+            )
+        elif implicit and self.problem.clock.ts.dtype == jnp.float32:
             yield "float32 may be too coarse for a stiff model: set `jax_enable_x64`."
 
 
@@ -127,6 +132,9 @@ class _Guarded(AbstractSystem):
     def noise_from(self, row: PyTree, x: State) -> Noise:
         return self._guard(1, self.system.noise_from(row, x), x)
 
+    def after_dose(self, number: Int[Array, ""], x: State) -> State:
+        return self.system.after_dose(number, x)
+
     def _guard(self, which: int, value: Array, x: State) -> Array:
         # Near an overflow NaN is a difference of infinities, and so a blow-up.
         moderate = jnp.abs(x).max() < jnp.finfo(x.dtype).max ** 0.25
@@ -136,7 +144,9 @@ class _Guarded(AbstractSystem):
 @compiled
 def _survivors(problem: Problem, x0: Starts, ids: Ids, guards: Array) -> Int[Array, ""]:
     guarded = dataclasses.replace(
-        problem.silent(), system=_Guarded(problem.system, guards)
+        problem.silent(),
+        system=_Guarded(problem.system, guards),
+        noise=problem.noise and problem.noise.plain(),
     )
     _, codes = guarded.solve(x0, ids, lambda t, x: x.sum())
     return jnp.sum(codes == 0)

@@ -1,5 +1,6 @@
 """Results by name."""
 
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,10 +13,20 @@ if TYPE_CHECKING:
 
 
 def pick(values: Array, name: str | int, labels: Labels) -> Array:
-    """A variable of the last axis, which a scalar drops and a vector keeps."""
+    """A variable of the last axis, which takes the shape of that variable."""
     if isinstance(name, str):
         return values[..., np.array(find("name", name, labels))]
     return values[..., as_variables("name", name, values.shape[-1], labels)[0]]
+
+
+def import_xarray() -> ModuleType:
+    try:
+        import xarray
+    except ImportError as error:
+        raise ImportError(
+            "`to_xarray` needs xarray: run `pip install xarray`."
+        ) from error
+    return xarray
 
 
 def dataset(
@@ -26,18 +37,20 @@ def dataset(
     stderr: Array | None = None,
 ) -> "Dataset":
     """`axes` name all axes of `values` but the last, which runs over the `labels`."""
-    try:
-        import xarray
-    except ImportError as error:
-        raise ImportError(
-            "`to_xarray` needs xarray: run `pip install xarray`."
-        ) from error
     labels = labels or tuple(f"x{i}" for i in range(values.shape[-1]))
     variables, coords = {}, {}
-    coords["time"] = ("time",), np.asarray(ts)
+    # `vmap` adds axes in front, and an axis must not take the name of a variable.
+    extra = [f"batch{k or ''}" for k in range(values.ndim - 1 - len(axes))]
+    axes = tuple(a + "_" * (a in groups(labels)) for a in (*extra, *axes))
+    times = np.asarray(ts).reshape(-1, ts.shape[-1])
+    shared = (times == times[0]).all()
+    coords[axes[-1]] = (
+        (axes[-1:], times[0]) if shared else ((*extra, axes[-1]), np.asarray(ts))
+    )
     for name, where in groups(labels).items():
-        own = axes if isinstance(where, int) else (*axes, f"{name}_entry")
+        ndim = np.ndim(where)
+        own = (*axes, *(f"{name}_entry{k if ndim > 1 else ''}" for k in range(ndim)))
         variables[name] = own, np.asarray(values)[..., where]
         if stderr is not None:
             coords[f"{name}_stderr"] = own, np.asarray(stderr)[..., where]
-    return xarray.Dataset(variables, coords)
+    return import_xarray().Dataset(variables, coords)

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import TypeAlias, TypeVar
+from typing import ClassVar, TypeAlias, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.derivatives import isolate, with_checked_derivatives
 from .._base.limits import MAX_CHUNK
+from .._base.numerics.linalg import epsilon
 from .._base.periods import wrap
 from .._base.results import RESULTS, Codes, code_if, first_failure
 from .._base.times import Clock
@@ -39,7 +40,13 @@ def cache_chunk(numbers: int, dim: int) -> int:
 
 
 class AbstractIntegrator(eqx.Module):
-    """One way to step a batch of paths."""
+    """One way to step a batch of paths.
+
+    Attributes:
+        looks_up: It takes no steps, but reads paths that have had every jump.
+    """
+
+    looks_up: ClassVar[bool] = False
 
     @abc.abstractmethod
     def solve(
@@ -50,6 +57,17 @@ class AbstractIntegrator(eqx.Module):
     def largest_chunk(self, dim: int) -> int:
         """The most paths of `dim` variables that are best solved at once."""
         return MAX_CHUNK
+
+    def compiling_sooner(self) -> "AbstractIntegrator":
+        """The same steps by a shorter program, for a question that is asked once."""
+        return self
+
+    def with_peaks(self) -> "AbstractIntegrator":
+        """As far as it can, one that reports the largest value since the time before.
+
+        That applies to the first of a tuple of reports, which must be a scalar.
+        """
+        return self
 
 
 class Problem(eqx.Module):
@@ -70,6 +88,23 @@ class Problem(eqx.Module):
         row = self.system.tabulate(self.clock.origin, elapsed)
         return self.system.drift_from(row, x)
 
+    def dosed(self, elapsed: Float[Array, ""], x: State) -> State:
+        """The state after any jump that falls on exactly this time.
+
+        Integrators call it at the jumps within the span, and `solve` at its two ends.
+        """
+        if (doses := self.plan.stops.doses) is None:
+            return x
+        due = doses == elapsed
+        return jnp.where(due.any(), self.system.after_dose(jnp.argmax(due), x), x)
+
+    def at_end(self, elapsed: Float[Array, ""]) -> Float[Array, ""]:
+        """The last time if `elapsed` is that and not the first too, and else NaN."""
+        last = self.clock.elapsed[-1]
+        # Solvers count time in spans, which rounds it.
+        reached = (elapsed >= last * (1 - 2 * epsilon(last))) & (last > 0)
+        return jnp.where(reached, last, jnp.nan)
+
     def status(self) -> Codes:
         """A failure that traced arguments cause for every path."""
         covered = self.noise is None or self.noise.covers(self.clock)
@@ -85,14 +120,17 @@ class Problem(eqx.Module):
         tables, size = tabulation(self.system), y0.shape[1]
 
         def shown(elapsed: Float[Array, ""], x: State) -> PyTree:
+            if not self.integrator.looks_up:
+                x = self.dosed(self.at_end(elapsed), x)
             return keep(elapsed, wrap(x[:size], tables.circles))
 
         def run(problem: Problem, y0: Starts, ids: Ids) -> tuple[PyTree, Codes]:
             y0 = problem.whole_starts(y0, ids)
+            y0 = jax.vmap(problem.dosed, (None, 0))(self.clock.elapsed[0], y0)
             if problem.noise is not None:
                 count = noise_size(self.system, self.clock, y0[0])
                 noise = problem.noise.of_size(count, self.clock, self.plan)
-                problem = dataclasses.replace(problem, noise=noise)
+                problem = dataclasses.replace(problem, noise=noise.of_batch(ids))
             kept, codes = self.integrator.solve(problem, y0, ids, shown)
             invalid = code_if(~jnp.isfinite(y0).all(1), RESULTS.invalid_input)
             return kept, first_failure(self.status(), invalid, codes)

@@ -48,7 +48,8 @@ def read_problem(
     tables.check_times(clock)
     if dt is None and options.get("stepsize_controller") is None:
         dt = _own_step(tables.longest_step, clock)
-    plan = make_plan(clock, jumps, system.stochastic, dt, options)
+    doses = system.doses_since(clock.origin)
+    plan = make_plan(clock, jumps, system.stochastic, dt, options, doses=doses)
     # Fewer steps cannot lose more than the default tolerance, and float64 never does.
     if clock.ts.dtype == np.float32 and plan.max_steps > 128:
         plan = dataclasses.replace(

@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.compiling import jit
 from .._base.inputs import Data
-from .._base.internals import WIDE
+from .._base.internals import HASTY, WIDE
 from .._base.keyed import States
 from .._base.limits import MAX_OUTPUT, check_size
 from .._base.names import Labels, names_of
 from .._base.printing import names_row, numbers, outcome, summary
-from .._base.results import RESULTS, as_result, code, raise_if_failed
+from .._base.results import RESULTS, Codes, as_result, code, raise_if_failed
 from .._base.times import Clock, describe_times, read_times
 from .._base.transforms import numpy_promotion
 from .._systems.base import AbstractSystem
@@ -31,6 +31,7 @@ from .planning.plan import SolverOptions
 from .problem import Problem, Starts
 from .read import check_starts, read_named_starts, read_problem
 from .step_error import StepErrors, step_errors, warn_of_step_errors
+from .stiffness import run_stably
 from .strays import RARE_SHARE, warn_of_strays
 
 if TYPE_CHECKING:
@@ -143,9 +144,7 @@ def simulate(
     system, starts, single, naming = read_named_starts(system, y0)
     clock = read_times(ts, starts.dtype, sde=system.stochastic)
     source = NoiseSource(key, brownian, increments)
-    paths = _run(
-        read_problem(system, clock, dt, throw, options, source), starts, single
-    )
+    paths = _settled(system, clock, dt, throw, options, source, starts, single)
     return dataclasses.replace(paths, labels=naming.labels)
 
 
@@ -153,13 +152,19 @@ def simulate_at(
     system: AbstractSystem, y0: Starts, clock: Clock, key: PRNGKeyArray, throw: bool
 ) -> Paths:
     """`simulate` with no options, for starts and times that are checked already."""
-    return _run(
-        read_problem(system, clock, None, throw, {}, NoiseSource(key)), y0, False
-    )
+    return _settled(system, clock, None, throw, {}, NoiseSource(key), y0, False)
 
 
-def _run(problem: Problem, starts: Starts, single: bool) -> Paths:
-    clock, throw = problem.clock, problem.throw
+def _settled(
+    system: AbstractSystem,
+    clock: Clock,
+    dt: Data | None,
+    throw: bool,
+    options: SolverOptions,
+    source: NoiseSource,
+    starts: Starts,
+    single: bool,
+) -> Paths:
     placement = batch_placement(starts)
     check_size(
         "numbers in `ys`",
@@ -167,7 +172,15 @@ def _run(problem: Problem, starts: Starts, single: bool) -> Paths:
         MAX_OUTPUT,
         "Report at fewer `ts`, split `y0`, or use `estimate`, which stores no paths.",
     )
-    paths, errors, strays = _compiled_for(problem)(problem, starts, single, placement)
+
+    def run(problem: Problem) -> tuple[tuple[Paths, Strays], Codes, StepErrors]:
+        paths, errors, strays = _compiled_for(problem)(
+            problem, starts, single, placement
+        )
+        return (paths, strays), code(paths.result), errors
+
+    problem = read_problem(system, clock, dt, throw, options, source)
+    problem, (paths, strays), errors = run_stably(problem, options, starts, run)
     warn_of_step_errors(errors, paths.result, throw)
     warn_of_strays(strays, len(starts))
     explain = Explanation(problem, lambda: first_starts(starts, ~paths.ok))
@@ -199,10 +212,13 @@ def _simulate(
 
 _plain = eqx.filter_jit(_simulate)
 _wide = jit(_simulate, WIDE)
+_hasty = jit(_simulate, HASTY)
 
 
 def _compiled_for(problem: Problem) -> Callable[..., tuple[Paths, StepErrors, Strays]]:
     """A closure gains from a CPU's widest vectors, but drawing normals loses."""
+    if problem.integrator.looks_up:  # It has no loop that would repay optimising.
+        return _hasty
     wide = tabulation(problem.system).hints.wide_vectors and (
         problem.noise is None or problem.noise.wide_vectors
     )

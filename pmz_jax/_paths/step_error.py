@@ -19,7 +19,6 @@ from .._systems.base import State
 from .._systems.forcing import reads_time
 from .._systems.noise import has_additive_noise, noise_size
 from .._systems.tabulated import tabulation
-from .planning.plan import DEFAULT_SDE_STEPS
 from .problem import Problem, Starts
 from .stepping.runge_kutta import (
     diffuse,
@@ -32,10 +31,10 @@ from .stepping.runge_kutta import (
 
 _PATHS = 32
 _CORRECTION_STEPS = 256  # Smooth noise then leaves a few thousandths.
-_TRUSTED = 0.02
+TRUSTED_STEPS = 0.02
 
 _MESSAGES = (
-    f"The default {DEFAULT_SDE_STEPS} steps are too long for this model: their "
+    "The default steps are too long for this model: their "
     "relative error is about {error}. Pass a smaller `dt`; and if the model jumps in "
     "time, give it `jump_ts`.",
     "The steps are shorter than the `tol` of `brownian`, below which its path is "
@@ -79,7 +78,7 @@ def warn_of_step_errors(errors: StepErrors, result: RESULTS, throw: bool) -> Non
     """There is no warning of a failure that is about to be raised."""
     if not is_traced((errors, result)) and not (throw and on_host(code(result)).any()):
         for error, message in zip(np.asarray(errors), _MESSAGES, strict=True):
-            warn_if_above(error, _TRUSTED, result, message)
+            warn_if_above(error, TRUSTED_STEPS, result, message)
 
 
 def _kicks(problem: Problem, row: PyTree, x: Starts, dw: Array) -> Starts:
@@ -133,6 +132,7 @@ def _euler_error(problem: Problem, x0: Starts) -> Float[Array, ""]:
     )
     fractions = (jnp.arange(parts, dtype=x0.dtype) + 0.5) / parts
     drift = jax.vmap(system.drift_from, (None, 0))
+    dosed = jax.vmap(problem.dosed, (None, 0))
 
     def step(number: Array, pair: _Pair) -> _Pair:
         k = jnp.searchsorted(taken, number, side="right", method="scan_unrolled")
@@ -153,6 +153,9 @@ def _euler_error(problem: Problem, x0: Starts) -> Float[Array, ""]:
         better, squares = (x.mean(0) for x in jax.vmap(part)(fractions))
         euler = pair.euler + width * slope + kick
         midpoint = pair.midpoint + width * better + kick
+        if plan.stops.doses is not None:
+            reached = jnp.where(marks[1] == counts[k], plan.stops.arrival(k), jnp.nan)
+            euler, midpoint = (dosed(reached, x) for x in (euler, midpoint))
         variance = pair.variance + (squares - kick**2).mean(0)
         reach = jnp.maximum(pair.reach, jnp.mean((midpoint - x0) ** 2, axis=0))
         # The gap in the variance moves the spread by half as much, relatively.

@@ -1,6 +1,7 @@
 """Scrambled Sobol points, as standard normal scores."""
 
 import functools
+import operator
 from typing import TypeVar
 
 import jax
@@ -11,12 +12,16 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from .._base.inputs import namespace, power_of_two
+from .._base.internals import is_eager
 from .._base.limits import MAX_TABLE, check_size
+from .._base.transforms import compiled
 from .families import Numbers
 
 A = TypeVar("A", Array, np.ndarray)
 
 _MAX_DIM = 21201  # The extent of SciPy's direction numbers.
+_WIDE = 24  # Dimensions, as the scores of a noise have.
 
 # Dimensions 2 to 32 of the table "new-joe-kuo-6.21201": S. Joe and F. Y. Kuo, SIAM J.
 # Sci. Comput. 30, 2635 (2008). A row is a primitive polynomial, as bits, and its
@@ -123,10 +128,60 @@ def sobol_scores(
         )
     seeds = jr.bits(key, (3, 3, 1, dim), jnp.uint32)
     words = _scramble(jax.lax.optimization_barrier(sobol_words(size, dim)), seeds)
+    return _normal(words, dtype)
+
+
+def _normal(words: A, dtype: DTypeLike) -> A:
+    from scipy.special import ndtri  # Slow to import.
+
+    xp = namespace(words)
     upper = words >= np.uint32(2**31)  # Folding keeps both tails in float32.
-    tail = (jnp.where(upper, ~words, words).astype(dtype) + 0.5) * 2.0**-32
-    scores = special.ndtri(tail)
-    return jnp.where(upper, -scores, scores)
+    tail = (xp.where(upper, ~words, words).astype(dtype) + 0.5) * 2.0**-32
+    scores = ndtri(tail) if xp is np else special.ndtri(tail)
+    return xp.where(upper, -scores, scores)
+
+
+def sequence_scores(
+    index: UInt32[np.ndarray, " size"], dim: int, dtype: DTypeLike, seeds: Numbers
+) -> Numbers:
+    """Any points of a scrambled Sobol sequence of any dimension, as normal scores.
+
+    `seeds` holds 18 words for each dimension. Coordinates come in groups of 32, each
+    with its own nested shuffle of the `index` (Burley, J. Comput. Graph. Tech. 9(4),
+    2020). So groups are independent, and points 0 to 2**k - 1 are a net in each.
+    """
+    if not is_eager() or dim < _WIDE:
+        return _sequence_scores(index, dim, dtype, seeds)
+    # For so many coordinates a program repays its compiling. It has one shape.
+    rows = max(2**16 // power_of_two(dim), 1)
+    blocks = np.resize(index, (-(-len(index) // rows), rows))
+    found = [_compiled_scores(block, dim, np.dtype(dtype), seeds) for block in blocks]
+    return np.concatenate(found)[: len(index)]
+
+
+def _sequence_scores(
+    index: Numbers, dim: int, dtype: DTypeLike, seeds: Numbers
+) -> Numbers:
+    xp, width = namespace(seeds), min(dim, 1 + len(_JOE_KUO))
+    own, shuffles = seeds.reshape(2, 3, 3, 1, dim)
+    places = _scramble(xp.asarray(index)[:, None], shuffles[..., ::width])
+    tables = xp.asarray(_byte_tables()[..., :width])
+    words = functools.reduce(
+        operator.xor,
+        (tables[k][places >> np.uint32(8 * k) & np.uint32(255)] for k in range(4)),
+    )
+    return _normal(_scramble(words.reshape(len(index), -1)[:, :dim], own), dtype)
+
+
+_compiled_scores = compiled(_sequence_scores)
+
+
+@functools.cache
+def _byte_tables() -> UInt32[np.ndarray, "4 256 32"]:
+    """What each value of each byte of a point's number adds to its coordinates."""
+    directions = _directions(32, 1 + len(_JOE_KUO)).reshape(4, 1, 8, -1)
+    bits = (np.arange(256)[:, None] >> np.arange(8) & 1).astype(np.uint32)
+    return np.bitwise_xor.reduce(directions * bits[..., None], axis=2)
 
 
 @functools.lru_cache(maxsize=32)

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.inputs import Data, as_array, check_type, shape_of_data
 from .._base.keyed import Naming
@@ -59,14 +60,35 @@ class AbstractSystem(eqx.Module):
         return self
 
     def variable_shapes(self, y0: Mapping[str, Data]) -> dict[str, tuple[int, ...]]:
-        """The shape of each variable in a dict of one start, or of a batch."""
+        """The shape of each variable in a dict of one start, or of a batch.
+
+        A value with two or more axes has a batch axis in front. Beside it, a vector
+        is a batch of scalars if it has the length of that axis.
+        """
         shapes = {name: shape_of_data(value) for name, value in y0.items()}
-        batched = any(len(shape) > 1 for shape in shapes.values())
-        return {name: shape[batched:] for name, shape in shapes.items()}
+        batch = max((shape[:1] for shape in shapes.values() if shape[1:]), default=None)
+        return {
+            name: shape[1:] if shape[1:] or shape == batch else shape
+            for name, shape in shapes.items()
+        }
 
     def jumps_since(self, origin: Origin) -> Float[Array, " jumps"] | None:
         """The sorted times at which the system jumps, counted from `origin`."""
         return None
+
+    def doses_since(self, origin: Origin) -> Float[Array, " doses"] | None:
+        """The times at which the state itself jumps, counted from `origin`."""
+        return None
+
+    def after_dose(self, number: Int[Array, ""], x: State) -> State:
+        """The state just after the time with that `number` among `doses_since`."""
+        return x
+
+    def constant_entries(
+        self, size: int, dtype: DTypeLike
+    ) -> Bool[np.ndarray, " state"]:
+        """The entries of the state whose drift is known to be zero."""
+        return np.zeros(size, bool)
 
 
 def as_state(x: Data, dtype: DTypeLike | None = None) -> State:
@@ -94,6 +116,7 @@ def check_fits(system: AbstractSystem, clock: Clock, size: int, source: str) -> 
         system.drift_from(row, x)
         if system.stochastic:
             system.noise_from(row, x)
+        system.after_dose(jnp.int32(0), x)
 
     try:
         jax.eval_shape(trace, clock, jax.ShapeDtypeStruct((size,), clock.ts.dtype))

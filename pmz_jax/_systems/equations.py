@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.functions import as_function, as_pytree, call
 from .._base.inputs import (
@@ -30,7 +30,7 @@ from .._base.keyed import (
     to_dict,
     wants_dict,
 )
-from .._base.names import Labels
+from .._base.names import Labels, groups
 from .._base.times import Clock, Origin, offset, read_times
 from .._base.transforms import cast, numpy_promotion, with_static
 from .base import AbstractSystem, Noise, State, as_state
@@ -41,21 +41,22 @@ class AbstractEquation(AbstractSystem):
     _drift: eqx.AbstractVar[Callable[..., Data]]
     args: eqx.AbstractVar[PyTree]
     _jumps: eqx.AbstractVar[Clock | None]
+    _jump: eqx.AbstractVar[Callable[..., Data] | None]
     _labels: eqx.AbstractVar[Labels]
 
     def drift(self, t: Data, x: Data) -> State:
         x = as_state(in_order("x", x, self._labels))
-        value = self._evaluate("drift", self._drift, t, x)
-        if value.shape != x.shape and not value.size == x.size == 1:
-            raise ValueError(
-                f"`drift` must return the shape of the state, {x.shape}, but returned "
-                f"{value.shape}."
-            )
-        return value.reshape(x.shape)
+        return _like_state("drift", self._evaluate("drift", self._drift, t, x), x)
 
     def _evaluate(
-        self, name: str, fn: Callable[..., PyTree], t: Data, x: State
+        self,
+        name: str,
+        fn: Callable[..., PyTree],
+        t: Data,
+        x: State,
+        unnamed: State | None = None,
     ) -> Array:
+        """Keys that `fn` leaves out are zero, or have their value in `unnamed`."""
         labels, t = self._labels, jnp.asarray(t, x.dtype)
         if labels is None:
             return call(name, fn, x.dtype, t, x, self.args)
@@ -63,6 +64,8 @@ class AbstractEquation(AbstractSystem):
         def by_name() -> Data:
             out = call_keyed(name, fn, labels, t, to_dict(x, labels), self.args)
             keyed = isinstance(out, Mapping)
+            if keyed and unnamed is not None:
+                out = {**to_dict(unnamed, labels), **out}
             return (
                 from_dict(name, out, labels, x.dtype, name == "diffusion")
                 if keyed
@@ -82,35 +85,74 @@ class AbstractEquation(AbstractSystem):
         return self if naming.labels is None else named(wants_dict(naming, trace))
 
     def variable_shapes(self, y0: Mapping[str, Data]) -> dict[str, tuple[int, ...]]:
-        """Vectors of one length are a batch, unless the drift mixes their entries."""
-        shapes = super().variable_shapes(y0)
-        given = {shape_of_data(value) for value in y0.values()} - {()}
-        if len(given) != 1 or len(given.pop()) != 1:
+        """A vector may be one state's or a batch of scalars, so the drift decides.
+
+        Vectors of one length are a batch, unless the drift mixes their entries.
+        Otherwise the first reading that the drift accepts is taken.
+        """
+        shapes, dtype = super().variable_shapes(y0), float_dtype(list(y0.values()))
+        given = {name: shape_of_data(value) for name, value in y0.items()}
+        vectors = [name for name in given if len(given[name]) == 1]
+        lengths, whole = {given[k] for k in vectors}, {k: given[k] for k in vectors}
+        if not vectors:
             return shapes
-        scalars, dtype = dict.fromkeys(shapes, ()), float_dtype(list(y0.values()))
+        readings = [shapes, shapes | whole]
+        if len(set(given.values()) - {()}) == 1 and not self._mixes(shapes, dtype):
+            readings.insert(0, dict.fromkeys(shapes, ()))
+        for batch in sorted(lengths):
+            scalars = {k: () for k in vectors if given[k] == batch}
+            readings.append(shapes | whole | scalars)
+            readings += [shapes | whole | scalars | {k: batch} for k in scalars]
+        return next((own for own in readings if self._accepts(own, dtype)), shapes)
 
-        def drift(x: Array) -> PyTree:
-            state = {
-                name: x if shape else jnp.ones((), dtype)
-                for name, shape in shapes.items()
-            }
-            return self._drift(jnp.zeros((), dtype), state, self.args)
-
+    def _accepts(self, shapes: Mapping[str, tuple[int, ...]], dtype: DTypeLike) -> bool:
         try:
-            named = self.with_names(Naming(labels_for("y0", scalars), True), dtype)
-            jax.eval_shape(
-                lambda x: named.drift(0, x),
-                jax.ShapeDtypeStruct((len(scalars),), dtype),
-            )
+            labels = labels_for("y0", shapes)
+            named = self.with_names(Naming(labels, True), dtype)
+            x = jax.ShapeDtypeStruct((len(labels),), dtype)
+            jax.eval_shape(numpy_promotion(lambda x: named.drift(0, x)), x)
         except (TypeError, ValueError, IndexError):
-            return shapes
+            return False
+        return True
+
+    def _mixes(self, shapes: Mapping[str, tuple[int, ...]], dtype: DTypeLike) -> bool:
+        def drift(x: Array) -> PyTree:
+            one = jnp.ones((), dtype)
+            state = {name: x if shape else one for name, shape in shapes.items()}
+            return self._drift(0 * one, state, self.args)
+
         try:
-            mixes = numpy_promotion(mixes_entries)(
-                drift, jax.ShapeDtypeStruct((1009,), dtype)
-            )
-        except (TypeError, ValueError):
-            mixes = False
-        return shapes if mixes else scalars
+            # No constant of the model is likely to have this prime for its length.
+            vector = jax.ShapeDtypeStruct((1009,), dtype)
+            return numpy_promotion(mixes_entries)(drift, vector)
+        except (TypeError, ValueError, IndexError):
+            return False
+
+    def constant_entries(
+        self, size: int, dtype: DTypeLike
+    ) -> Bool[np.ndarray, " state"]:
+        """Those of the keys that the drift leaves out."""
+        constant, labels = np.zeros(size, bool), self._labels
+        if labels is None:
+            return constant
+
+        @numpy_promotion
+        def drift(x: State) -> PyTree:
+            return self._drift(jnp.zeros((), dtype), to_dict(x, labels), self.args)
+
+        moved = jax.eval_shape(drift, jax.ShapeDtypeStruct((size,), dtype))
+        for name, where in groups(labels).items():
+            constant[where] = isinstance(moved, Mapping) and name not in moved
+        return constant
+
+    def doses_since(self, origin: Origin) -> Float[Array, " doses"] | None:
+        return None if self._jump is None else self.jumps_since(origin)
+
+    def after_dose(self, number: Int[Array, ""], x: State) -> State:
+        if self._jump is None or self._jumps is None:
+            return x
+        new = self._evaluate("jump", self._jump, self._jumps.ts[number], x, unnamed=x)
+        return _like_state("jump", new, x)
 
     @property
     def jump_ts(self) -> Float[Array, " jumps"] | None:
@@ -125,6 +167,23 @@ class AbstractEquation(AbstractSystem):
             own = cast(self._jumps, wider)
             since = offset(own.origin, origin.astype(wider)) + own.elapsed
             return since.astype(origin.dtype)
+
+
+def _like_state(name: str, value: Array, x: State) -> State:
+    if value.shape != x.shape and not value.size == x.size == 1:
+        raise ValueError(
+            f"`{name}` must return the shape of the state, {x.shape}, but returned "
+            f"{value.shape}."
+        )
+    return value.reshape(x.shape)
+
+
+def _read_jump(
+    jump: Callable[..., States] | None, jump_ts: Data | None
+) -> Callable[..., Data] | None:
+    if jump is not None and jump_ts is None:
+        raise ValueError("`jump` needs `jump_ts`, the times at which to apply it.")
+    return None if jump is None else as_function("jump", jump, "t", "x", "args")
 
 
 def _read_jumps(jump_ts: Data | None) -> Clock | None:
@@ -158,6 +217,9 @@ class ODE(AbstractEquation):
         args: Any PyTree of parameters. Gradients reach it as `system.args`.
         jump_ts: The times at which the model jumps, as for a dose or a switch. Every
             solver lands on both sides of each, and gradients reach them.
+        jump: `jump(t, x, args)` gives the state just after each of `jump_ts`, as for
+            a bolus dose or a dividend. Keys that it leaves out do not change. A result
+            at such a time, the first included, is the state after the jump.
 
     Example:
         ```python
@@ -169,6 +231,7 @@ class ODE(AbstractEquation):
     _drift: Callable[..., Data]
     args: PyTree
     _jumps: Clock | None
+    _jump: Callable[..., Data] | None
     _labels: Labels = eqx.field(static=True)
 
     def __init__(
@@ -177,10 +240,11 @@ class ODE(AbstractEquation):
         args: PyTree = None,
         *,
         jump_ts: Data | None = None,
+        jump: Callable[..., States] | None = None,
     ):
         self._drift = as_function("drift", drift, "t", "x", "args")
         self.args = as_pytree(args)
-        self._jumps = _read_jumps(jump_ts)
+        self._jumps, self._jump = _read_jumps(jump_ts), _read_jump(jump, jump_ts)
         self._labels = None
 
 
@@ -198,6 +262,9 @@ class SDE(AbstractEquation):
         args: Any PyTree of parameters. Gradients reach it as `system.args`.
         jump_ts: The times at which the model jumps, as for a dose or a switch. Every
             solver lands on both sides of each, and gradients reach them.
+        jump: `jump(t, x, args)` gives the state just after each of `jump_ts`, as for
+            a bolus dose or a dividend. Keys that it leaves out do not change. A result
+            at such a time, the first included, is the state after the jump.
 
     Example:
         ```python
@@ -210,6 +277,7 @@ class SDE(AbstractEquation):
     _diffusion: Callable[..., Data] | Array
     args: PyTree
     _jumps: Clock | None
+    _jump: Callable[..., Data] | None
     _labels: Labels = eqx.field(static=True)
 
     def __init__(
@@ -219,6 +287,7 @@ class SDE(AbstractEquation):
         args: PyTree = None,
         *,
         jump_ts: Data | None = None,
+        jump: Callable[..., States] | None = None,
     ):
         self._drift = as_function("drift", drift, "t", "x", "args")
         if callable(diffusion):
@@ -230,7 +299,7 @@ class SDE(AbstractEquation):
             self._diffusion = constant = as_array("diffusion", diffusion)
             check_noise(constant, len(constant) if constant.ndim else 1)
         self.args = as_pytree(args)
-        self._jumps = _read_jumps(jump_ts)
+        self._jumps, self._jump = _read_jumps(jump_ts), _read_jump(jump, jump_ts)
         self._labels = None
 
     @property
@@ -249,15 +318,8 @@ class SDE(AbstractEquation):
         check_noise(noise, len(x))
         if self._labels is None or noise.ndim:
             return noise
-        # One noise for all leaves out the keys that the drift keeps constant.
-        state = to_dict(x, self._labels)
-        moved = jax.eval_shape(
-            numpy_promotion(
-                lambda: self._drift(jnp.asarray(row, x.dtype), state, self.args)
-            )
-        )
-        ones = dict.fromkeys(moved if isinstance(moved, Mapping) else state, 1)
-        return noise * from_dict("drift", ones, self._labels, x.dtype)
+        # A scalar noise leaves out the keys that the drift keeps constant.
+        return noise * (~self.constant_entries(len(x), x.dtype)).astype(x.dtype)
 
 
 def _constant(

@@ -1,5 +1,6 @@
 """Plots. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+from ._inference import calibration, estimate, sensitivity
 from ._recordings import autocorrelation, diffusion, free_energy, histogram, timescales
 from ._results import (
     closure,
@@ -14,10 +15,12 @@ from ._results import (
 
 __all__ = [
     "autocorrelation",
+    "calibration",
     "closure",
     "density",
     "diffusion",
     "equilibrium",
+    "estimate",
     "forecast",
     "free_energy",
     "histogram",
@@ -25,5 +28,6 @@ __all__ = [
     "paths",
     "probability",
     "report",
+    "sensitivity",
     "timescales",
 ]

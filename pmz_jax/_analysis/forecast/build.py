@@ -4,31 +4,33 @@ import dataclasses
 from typing import Unpack
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import jax.random as jr
+from jax.sharding import NamedSharding
 from jaxtyping import PRNGKeyArray
 
 from ..._base.inputs import (
     Data,
     as_count,
-    as_key,
     check_tolerance,
     check_type,
 )
 from ..._base.internals import is_eager
 from ..._base.names import Variables, as_variables, select
 from ..._base.settings import Settings
-from ..._base.times import read_times
-from ..._flows.model import read_model
-from ..._flows.observe import Resolved, read_observable
+from ..._engine.engine import Engine
+from ..._engine.steps import with_first_steps
+from ..._flows.model import read_model, read_task
+from ..._flows.observe import Resolved, observed, read_observable
 from ..._laws.base import (
     conditioned_or_nan,
 )
 from ..._laws.convert import Law
 from ..._paths.planning.plan import SolverOptions
-from ..._systems.base import AbstractSystem, check_fits
+from ..._systems.base import AbstractSystem
 from .refine import Builder, Resolution
 from .result import Forecast
+from .starts import Conditional
 
 
 def forecast(
@@ -45,6 +47,7 @@ def forecast(
     throw: bool = True,
     size: int | None = None,
     resolution: Resolution | None = None,
+    sharding: NamedSharding | None = None,
     **options: Unpack[SolverOptions],
 ) -> Forecast:
     """Tabulate the law of `f` at each time against the start of the `given` variables.
@@ -54,7 +57,7 @@ def forecast(
     that until the mean is within the `tolerance`, and checks on fresh starts and paths.
     Up to three given variables get splines, and more a polynomial regression.
 
-    Its budget is about 2**35 steps of one variable, a few minutes on two cores. If
+    Its budget is about 2**34 steps of one variable, a few minutes on two cores. If
     that runs out, it warns with the `error` reached.
 
     Args:
@@ -73,6 +76,7 @@ def forecast(
         size: The paths for each start. By default they are refined.
         resolution: From the `settings` of a forecast. With it nothing is refined, so
             the call works under `jit`, `vmap` and `grad`.
+        sharding: Spreads the paths over the devices of a mesh.
         **options: See `SolverOptions`.
 
     Returns:
@@ -84,7 +88,7 @@ def forecast(
         assert abs(found.mean([2])[-1, 0] - 1.43577) < 1e-4
         ```
     """
-    system, law, naming = read_model(system, law)
+    system, law, naming = model = read_model(system, law)
     check_tolerance(tolerance)
     check_tolerance(reach, "reach")
     check_type(
@@ -94,8 +98,6 @@ def forecast(
     observable = read_observable(
         indices if f is None else f, law.dim, law.dtype, "f", naming
     )
-    clock = read_times(ts, law.dtype, sde=system.stochastic)
-    check_fits(system, clock, law.dim, f"`law` has {law.dim} variables.")
     eqx.filter_eval_shape(
         conditioned_or_nan, law, indices, jnp.zeros(len(indices), law.dtype)
     )
@@ -104,17 +106,18 @@ def forecast(
             "`forecast` refines its tables, which needs concrete input. Call it once "
             "outside `jit`, `vmap` and `grad`; inside, pass `**forecast.settings`."
         )
-    key = as_key(jr.key(0) if key is None and not system.stochastic else key, "An SDE")
     paths = None if size is None else 2 * -(-as_count("size", size, minimum=16) // 2)
-    builder = Builder(
-        system, law, indices, observable, clock, key, bool(throw), options
+    task = read_task(
+        model, ts, dt=dt, key=key, throw=throw, sharding=sharding, options=options
     )
-    found, keywords = builder.run(resolution, paths, dt, float(reach), tolerance)
+    keep = jax.tree_util.Partial(observed, observable)
+    engine = Engine.of(with_first_steps(task), keep, block=1024)
+    builder = Builder(engine, Conditional(law, indices), float(reach), resolution)
+    with task.budget:
+        found, keywords = builder.run(paths, dt is not None, tolerance)
     return dataclasses.replace(
         found,
         labels=observable.labels,
         given_labels=select(naming.labels, indices),
-        recipe=Settings(
-            {**keywords, "reach": reach, "tolerance": tolerance, **options}
-        ),
+        recipe=Settings({**keywords, "reach": reach, "tolerance": tolerance}),
     )

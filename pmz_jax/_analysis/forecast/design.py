@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base.inputs import power_of_two
+from ..._base.inputs import namespace, power_of_two
 from ..._base.numerics.bsplines import cell_splines, locate, look_up
 from ..._base.numerics.linalg import total, uneven
 from ..._base.transforms import in_blocks
 from ..._closures.bases.basis import continued
-from ..._polynomials.families import LEGENDRE
+from ..._polynomials.families import LEGENDRE, Numbers
 from ..._polynomials.indices import IndexSet, basis_matrix, index_set
 from ..._polynomials.sobol import sobol_words
 
@@ -43,6 +43,10 @@ class AbstractDesign(eqx.Module):
     def fit(
         self, values: Float[Array, "points ..."]
     ) -> Float[Array, "functions ..."]: ...
+
+    @abc.abstractmethod
+    def functions(self, u: Numbers) -> Numbers:
+        """The value of each function at a few points, `(batch, functions)`."""
 
     @abc.abstractmethod
     def evaluate(
@@ -79,14 +83,24 @@ class Lattice(AbstractDesign):
         return 2 * (np.unique(np.vstack([corners, spread]), axis=0) + 0.5) / cells - 1
 
     def fit(self, values: Float[Array, "points ..."]) -> Float[Array, "functions ..."]:
-        rest = values.shape[1:]
+        xp, rest = namespace(values), values.shape[1:]
         table = values.reshape(*(n + 1 for n in self.cells), *rest)
         level = table[(0,) * len(self.cells)]  # Differences keep a constant exact.
         table = table - level
         for axis, n in enumerate(self.cells):
-            matrix = jnp.asarray(_interpolation(n), values.dtype)
-            table = jnp.moveaxis(jnp.tensordot(matrix, table, (1, axis)), 0, axis)
+            matrix = _interpolation(n).astype(values.dtype)
+            table = xp.moveaxis(xp.tensordot(matrix, table, (1, axis)), 0, axis)
         return (table + level).reshape(-1, *rest)
+
+    def functions(self, u: Numbers) -> Numbers:
+        xp, found = namespace(u), np.ones((len(u), 1), u.dtype)
+        for i, n in enumerate(self.cells):
+            away = xp.abs(
+                (u[:, i, None] + 1) * (n / 2) - np.arange(-1, n + 2, dtype=u.dtype)
+            )
+            own = (xp.maximum(2 - away, 0) ** 3 - 4 * xp.maximum(1 - away, 0) ** 3) / 6
+            found = (found[:, :, None] * own[:, None]).reshape(len(u), -1)
+        return found
 
     def evaluate(
         self, coeffs: Float[Array, "functions ..."], u: Float[Array, "batch m"]
@@ -167,13 +181,14 @@ class Scatter(AbstractDesign):
     def checks(self) -> Float[np.ndarray, "checks m"]:
         return self._spread(self.size, self.size + 64)
 
-    def _design(self) -> Float[np.ndarray, "points functions"]:
-        table = np.array(LEGENDRE.values(self.points(), self.degree))
+    def functions(self, u: Numbers) -> Numbers:
+        table = namespace(u).stack(list(LEGENDRE.values(u, self.degree)))
         return table[self._terms.array, :, np.arange(self.dim)].prod(1).T
 
     def fit(self, values: Float[Array, "points ..."]) -> Float[Array, "functions ..."]:
-        inverse = jnp.asarray(np.linalg.pinv(self._design()), values.dtype)
-        return jnp.tensordot(inverse, values - values[0], 1).at[0].add(values[0])
+        xp, inverse = namespace(values), np.linalg.pinv(self.functions(self.points()))
+        coeffs = xp.tensordot(inverse.astype(values.dtype), values - values[0], 1)
+        return xp.concatenate([coeffs[:1] + values[:1], coeffs[1:]])
 
     def evaluate(
         self, coeffs: Float[Array, "functions ..."], u: Float[Array, "batch m"]
@@ -187,7 +202,7 @@ class Scatter(AbstractDesign):
     def refined(
         self, values: Float[np.ndarray, "points columns"], tolerance: float
     ) -> tuple["Scatter", float]:
-        design = self._design()
+        design = self.functions(self.points())
         # What a fit leaves of its own points is about half its error elsewhere.
         error = 2 * np.abs(design @ np.linalg.lstsq(design, values)[0] - values).max()
         finer = Scatter(self.dim, self.degree * 3 // 2)

@@ -1,11 +1,13 @@
 """The starts that a forecast covers, as the image of a unit cube."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import jax.scipy.special as special
 from jaxtyping import Array, Float
 
 from ..._base.derivatives import constant
+from ..._base.inputs import namespace
 from ..._base.numerics.linalg import cholesky, invert_lower, total
 from ..._laws.base import AbstractLaw
 from ..._laws.statistics.weighted import invert_tails
@@ -74,8 +76,10 @@ class Region(eqx.Module):
         return log * (2 / jnp.log1p((self.high - self.low) / self.knee)) - 1
 
     def from_cube(self, u: Float[Array, "batch m"]) -> Float[Array, "batch m"]:
-        share, width = (u + 1) / 2, self.high - self.low
+        xp = namespace(self, u)
+        own = jax.tree.map(xp.asarray, self)
+        share, width = (u + 1) / 2, own.high - own.low
         v = share * width
-        if self.knee is not None:
-            v = self.knee * jnp.expm1(share * jnp.log1p(width / self.knee))
-        return self.centre + (self.low + v) @ self.lower.T
+        if own.knee is not None:
+            v = own.knee * xp.expm1(share * xp.log1p(width / own.knee))
+        return own.centre + (own.low + v) @ own.lower.T

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ from ..._base.limits import MAX_OUTPUT, check_size
 from ..._base.names import Labels, names_of
 from ..._base.printing import names_row, numbers, outcome, summary
 from ..._base.results import RESULTS, warn
-from ..._base.settings import Settings
+from ..._base.settings import Keywords, Settings
 from ..._base.times import describe_times
 from ..._base.transforms import cast, compiled
 from ..._laws.statistics.histogram import continued_interp, table_scores
@@ -46,6 +46,7 @@ class Forecast(eqx.Module):
             the tables did not use, in standard deviations of `f` under the whole law.
         size: The number of paths behind each tabulated start.
         result: A member of `RESULTS`.
+        effective: As for an `Estimate`, at most starts. If it is small, it warns.
     """
 
     ts: Float[Array, " times"]
@@ -61,6 +62,7 @@ class Forecast(eqx.Module):
     recipe: Settings | None = None
     labels: Labels = eqx.field(static=True, default=None)
     given_labels: Labels = eqx.field(static=True, default=None)
+    effective: Float[Array, ""] | None = None
 
     @property
     def names(self) -> tuple[str, ...] | None:
@@ -68,7 +70,7 @@ class Forecast(eqx.Module):
         return names_of(self.labels)
 
     @property
-    def settings(self) -> dict[str, Any] | None:
+    def settings(self) -> Keywords | None:
         """The keywords that rebuild it, also under `jit`, `vmap` and `grad`.
 
         Pass them as in `forecast(system, law, given, ts, f=f, key=key, **settings)`.

@@ -3,112 +3,147 @@
 All starts share their nodes and their noise, so that the results are smooth in them.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
+from ..._base.derivatives import constant
+from ..._base.inputs import namespace
 from ..._base.internals import is_eager
-from ..._base.results import RESULTS, Codes, all_finite, code_if, first_failure
+from ..._base.numerics.linalg import epsilon
+from ..._base.results import Codes
 from ..._base.transforms import checkpoint, compiled
-from ..._flows.observe import Observable
-from ..._laws.base import AbstractLaw, Nodes, conditioned_or_nan
+from ..._engine.draws import Drawn, Draws
+from ..._engine.engine import Engine, Solved
+from ..._engine.summaries import describe
+from ..._engine.tally import Tally
+from ..._laws.base import AbstractLaw, Components, conditioned_or_nan
 from ..._laws.statistics.histogram import mean_and_std, quantile_table
-from ..._paths.chunks import solve_paths
-from ..._paths.noise.kinds import MirroredNoise
-from ..._paths.problem import Problem
-from ..._polynomials.sobol import sobol_scores
+from ..._polynomials.families import Numbers
 from .result import INTERVALS
 
-_BLOCK = 4  # Starts in one call. Its shape is fixed, so that refining compiles nothing.
 _MAX_PARTS = 4  # Components of a mixture that each get all the nodes.
+_HELD = 2**16  # Paths that the host solves at a time.
 
 
 class Statistics(NamedTuple):
-    """Of `f` at each start. The `quantiles` are less the mean."""
+    """Of `f` at each start. The `quantiles` are less the mean.
+
+    `effective` is how many paths carry the variance, as for an `Estimate`.
+    """
 
     mean: Float[Array, "starts times k"]
     std: Float[Array, "starts times k"]
     quantiles: Float[Array, "starts scores times k"]
+    effective: Float[Array, " starts"]
     codes: Codes
 
 
-class Sampler(eqx.Module):
-    """`size` paths from the law that is conditioned on `given`, in mirrored pairs."""
+class Conditional(eqx.Module):
+    """A law whose variables `given` are to be fixed."""
 
-    problem: Problem
     law: AbstractLaw
-    f: Observable
-    key: PRNGKeyArray
     given: tuple[int, ...] = eqx.field(static=True)
-    size: int = eqx.field(static=True)
 
-    def __call__(self, y0: Float[Array, "starts m"]) -> Statistics:
-        if not is_eager():
-            return _statistics(self, y0)
-        starts, meter = np.asarray(y0), self.problem.plan.meter
-        quiet, shown, found = (
-            dataclasses.replace(self, problem=self.problem.silent()),
-            meter.init(),
-            [],
-        )
-        for first in range(0, len(starts), _BLOCK):
-            rows = np.minimum(first + np.arange(_BLOCK), len(starts) - 1)
-            found.append(jax.device_get(_statistics(quiet, jnp.asarray(starts[rows]))))
-            shown = meter.step(shown, min((first + _BLOCK) / len(starts), 1.0))
-        meter.close(shown)
-        return jax.tree.map(
-            lambda *x: jnp.asarray(np.concatenate(x)[: len(starts)]), *found
-        )
-
-    def nodes(self, y0: Float[Array, " m"]) -> Nodes:
+    def parts(self, y0: Float[Array, " m"]) -> Components:
         law, _ = conditioned_or_nan(self.law, self.given, y0)
-        shares, parts = law.mixture_parts()
-        if len(parts) > _MAX_PARTS:
-            shares, parts = jnp.ones(1, y0.dtype), (law,)
-        z = sobol_scores(
-            self.size // 2, max(part.scores for part in parts), y0.dtype, self.key
-        )
-        z = jnp.stack([z, -z], axis=1).reshape(self.size, z.shape[1])
-        x = [part.transform(z[:, : part.scores]) for part in parts]
-        weights = [
-            shares[k] * part.score_weights(z[:, : part.scores])
-            for k, part in enumerate(parts)
-        ]
-        # A component that the condition rules out may have no finite nodes.
-        x = [
-            jnp.where(shares[k] > 0, own, jnp.stack(x)[jnp.argmax(shares)])
-            for k, own in enumerate(x)
-        ]
-        return jnp.concatenate(x), jnp.concatenate(weights) / jnp.stack(weights).sum()
+        parts = law.mixture_parts()
+        whole = Components(jnp.ones(1, y0.dtype), (law,))
+        return whole if len(parts.laws) > _MAX_PARTS else parts
+
+    def scores(self) -> int:
+        y0 = jax.ShapeDtypeStruct((len(self.given),), self.law.dtype)
+        return max(law.scores for law in eqx.filter_eval_shape(self.parts, y0).laws)
 
 
 @compiled
-def _statistics(sampler: Sampler, y0: Float[Array, "starts m"]) -> Statistics:
-    problem = sampler.problem.silent()
-    if problem.noise is not None:
-        problem = dataclasses.replace(problem, noise=MirroredNoise(problem.noise))
+def _nodes(
+    given: tuple[Conditional, Array], z: Float[Array, "nodes scores"]
+) -> tuple[Float[Array, "nodes parts state"], Float[Array, "nodes parts"]]:
+    shares, parts = given[0].parts(given[1])
+    x = jnp.stack([part.transform(z[:, : part.scores]) for part in parts], 1)
+    tilts = jnp.stack([part.score_weights(z[:, : part.scores]) for part in parts], 1)
+    # A component that the condition rules out may have no finite nodes.
+    x = jnp.where(shares[:, None] > 0, x, x[:, jnp.argmax(shares), None])
+    return x, shares * tilts
 
-    def one(y0: Array) -> Statistics:
-        x0, weights = sampler.nodes(y0)
-        values, codes = solve_paths(problem, x0, lambda t, x: sampler.f(x))
-        codes = first_failure(
-            codes.max(), code_if(~all_finite(values), RESULTS.diverged)
+
+class Sampler:
+    """`size` paths from each start, in antithetic pairs."""
+
+    def __init__(self, engine: Engine, law: Conditional, draws: Draws, size: int):
+        self.engine, self.law, self.size, self.scores = engine, law, size, law.scores()
+        total = self.scores + engine.noise_scores
+        self.drawn: Drawn = draws._replace(antithetic=True).take(
+            0, size, total, law.law.dtype
+        )
+        self.failed: tuple[Numbers, Solved] | None = None
+
+    def __call__(self, y0: Float[Array, "starts m"]) -> Statistics:
+        if not is_eager():
+            return jax.lax.map(checkpoint(self._traced), y0)
+        y0, count = np.asarray(y0), max(_HELD // self.size, 1)
+        found = [self._on_host(y0[k : k + count]) for k in range(0, len(y0), count)]
+        return jax.tree.map(lambda *x: np.concatenate(x), *found)
+
+    def _solve(self, y0: list[Numbers]) -> tuple[Solved, Numbers]:
+        """The paths of all these starts in turn, and each start's weights."""
+        engine, (z, streams, own) = self.engine, self.drawn
+        nodes = [
+            engine.in_blocks(_nodes, (self.law, y), z[:, : self.scores]) for y in y0
+        ]
+        xp = namespace(nodes)
+        x, weights = (xp.stack(parts) for parts in zip(*nodes, strict=True))
+        rows = np.tile(np.repeat(np.arange(self.size), x.shape[2]), len(y0))
+        noise = (z[:, self.scores :][rows], streams[rows]) if engine.noises else ()
+        solved = engine.solve(x.reshape(len(rows), -1), *noise)
+        weights = (weights * own[:, None]).reshape(len(y0), -1)
+        return engine.checked(solved, throw=False), weights / weights.sum(
+            1, keepdims=True
         )
 
-        def describe(y: Array) -> tuple[Array, ...]:
-            mean, std = mean_and_std(y, weights)
+    def _on_host(self, y0: Float[np.ndarray, "starts m"]) -> Statistics:
+        solved, weights = self._solve(list(y0))
+        values = solved.kept.reshape(*weights.shape, *solved.kept.shape[1:])
+        codes = solved.codes.reshape(weights.shape).max(1)
+        if codes.any():
+            self.failed = y0[np.argmax(codes)], solved
+
+        def one(ys: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+            if not np.isfinite(weights).all():
+                ys, weights = np.nan * ys, np.ones_like(weights)
+            mean, std, table, _ = describe(ys, weights, INTERVALS)
+            few = ys[
+                :, np.linspace(0, ys.shape[1] - 1, min(ys.shape[1], 4)).astype(int)
+            ]
             return (
                 mean,
                 std,
-                jnp.where(std > 0, quantile_table(y, weights, INTERVALS, 512), 0),
+                np.moveaxis(table, 2, 0),
+                Tally.of(few, weights).effective(epsilon(ys)),
             )
 
-        mean, std, table = jax.vmap(jax.vmap(describe, 1), 1)(values)
-        return Statistics(mean, std, jnp.moveaxis(table, 2, 0), codes)
+        with np.errstate(all="ignore"):
+            found = [
+                np.stack(x).astype(y0.dtype)
+                for x in zip(*map(one, values, weights), strict=True)
+            ]
+        return Statistics(*found, codes)
 
-    return jax.lax.map(checkpoint(one), y0)
+    def _traced(self, y0: Float[Array, " m"]) -> Statistics:
+        solved, (weights,) = self._solve([y0])
+
+        def one(y: Array) -> tuple[Array, ...]:
+            mean, std = mean_and_std(y, weights)
+            table = quantile_table(y, weights, INTERVALS, 512)
+            return mean, std, jnp.where(std > 0, table, 0)
+
+        mean, std, table = jax.vmap(jax.vmap(one, 1), 1)(solved.kept)
+        effective = Tally.of(*constant((solved.kept, weights))).effective(epsilon(y0))
+        return Statistics(
+            mean, std, jnp.moveaxis(table, 2, 0), effective, solved.codes.max()
+        )

@@ -1,5 +1,6 @@
 """The mean of the resolved variables given their start, from the full model."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Unpack
 
 import diffrax
@@ -7,13 +8,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from ..._base.inputs import Data, as_array, as_count, as_key, require
+from ..._base.inputs import (
+    Data,
+    as_array,
+    as_count,
+    as_key,
+    concrete,
+    namespace,
+    on_device,
+    power_of_two,
+    require,
+)
+from ..._base.internals import is_eager
 from ..._base.keyed import States, in_order
 from ..._base.limits import MAX_NODES, MAX_OUTPUT, check_size
 from ..._base.names import Variables, as_variables, select
-from ..._base.numerics.linalg import safe_divide
+from ..._base.numerics.linalg import epsilon
 from ..._base.results import (
     RESULTS,
     Codes,
@@ -24,26 +37,31 @@ from ..._base.results import (
     raise_if_failed,
 )
 from ..._base.times import Clock, read_times
-from ..._base.transforms import compiled, where_rows
+from ..._base.transforms import compiled, numpy_promotion
+from ..._engine.budget import Budget
+from ..._engine.draws import Draws, joined
+from ..._engine.engine import Engine, Solved, Task
+from ..._engine.steps import checked_steps
+from ..._engine.tally import Tally, across_scrambles, warn_if_heavy
 from ..._flows.model import read_model
-from ..._flows.observe import Observable, Resolved, read_observable
+from ..._flows.observe import Observable, Resolved, observed, read_observable
 from ..._laws.base import (
     AbstractLaw,
     check_support,
     conditioned_or_nan,
-    sobol_nodes,
 )
 from ..._laws.convert import Law
 from ..._paths.chunks import Chunk, fold_chunks
 from ..._paths.explain import Explanation, first_starts
-from ..._paths.noise.kinds import Ids, NoiseSource
-from ..._paths.planning.plan import SolverOptions
-from ..._paths.problem import Problem, Starts
+from ..._paths.noise.kinds import NoiseSource
+from ..._paths.planning.plan import SolverOptions, as_meter
+from ..._paths.problem import Problem
 from ..._paths.read import describe_starts, read_problem, read_starts
 from ..._paths.step_error import StepErrors, step_errors, warn_of_step_errors
-from ..._polynomials.sobol import sobol_scores
+from ..._paths.stiffness import run_stably
 from ..._systems.base import AbstractSystem, check_fits
-from .estimate import Estimate, Tally
+from ..._systems.noise import noise_size
+from .result import Estimate
 
 # Half of Student's 97.7 % quantile for each number of scramblings, and a tenth more for
 # the skew of their errors.
@@ -58,6 +76,7 @@ class _Means(NamedTuple):
     stderr: Float[Array, "starts times m"]
     codes: Codes
     number: Int[Array, " starts"]
+    effective: Float[Array, " starts"]
 
 
 class Conditioning(NamedTuple):
@@ -75,16 +94,18 @@ class Conditioning(NamedTuple):
     def answer(
         self, problem: Problem, errors: StepErrors, means: _Means
     ) -> tuple[Estimate, StepErrors]:
-        value, stderr, codes, count = (x[0] if self.single else x for x in means)
-        result = as_result(codes)
+        value, stderr, codes, count, _ = (x[0] if self.single else x for x in means)
+        dtype = self.y0.dtype
         return Estimate(
             problem.clock.ts,
-            value,
-            stderr,
-            result,
-            count,
-            errors.max(),
+            on_device(value, dtype),
+            on_device(stderr, dtype),
+            as_result(codes),
+            on_device(count, np.int32),
+            on_device(errors.max(), dtype),
             labels=self.f.labels,
+            solves=on_device(means.number.sum(), np.int32),
+            effective=on_device(means.effective.min(initial=np.inf), dtype),
         ), errors
 
 
@@ -140,7 +161,7 @@ def conditional_mean(
     """`E[f at t | resolved = y0 at the start]`, free of a surrogate's bias.
 
     The full model runs from quasi-random nodes of `law.condition(resolved, y0)`, so
-    a rare start costs no more than a common one. The nodes come in mirrored pairs and
+    a rare start costs no more than a common one. The nodes come in antithetic pairs and
     in 8 to 32 independent scramblings. Their spread gives `stderr`, which is widened so
     that two of them cover about 95 %. For many starts, use `forecast`.
 
@@ -173,31 +194,40 @@ def conditional_mean(
     size = _SIZE if size is None else as_count("size", size)
     check_size("nodes", size, MAX_NODES, "Use a smaller `size`.")
     check_support("y0", asked.y0, _log_densities(asked))
-    node_key, noise_key = jr.key(0), None  # Without a key, the nodes are a fixed set.
-    if key is not None:
-        node_key, noise_key = jr.split(as_key(key, "`conditional_mean`"))
-    problem = read_problem(
-        system,
-        clock,
-        dt,
-        throw,
-        options,
-        NoiseSource(noise_key, brownian, allow_both=True),
-    )
+    free = system.stochastic and brownian is None
+    draws = Draws.of(key, "An SDE" if free else None)._replace(antithetic=True)
+    budget = Budget(as_meter(options.get("progress_meter")))
+    task = Task(system, clock, asked.law.dim, dt, bool(throw), options, draws, budget)
+    if key is None and brownian is not None:  # It must then fix all of the noise.
+        _check_fixes_all(task, brownian)
+    keep = jax.tree_util.Partial(observed, asked.f)
+    engine = Engine.of(task, keep, brownian=brownian, block=power_of_two(size))
     # More scramblings make `stderr` surer, and fewer make the mean more accurate.
     units = -(-size // 16)
     factor = next(k for k in (4, 2, 1) if units % k == 0 and units >= k**3)
-    out, errors = _conditional_mean(
-        problem, asked, 8 * factor, units // factor, node_key
-    )
+    with budget:
+        means, errors, failing = _conditional_means(
+            engine, asked, 8 * factor, 2 * units // factor
+        )
+    out, errors = asked.answer(engine.problem, errors, means)
     warn_of_step_errors(errors, out.result, throw)
-
-    def failing() -> tuple[Starts, Ids]:
-        given, _ = _given(asked, asked.y0[jnp.argmax(code(out.result))])
-        return first_starts(sobol_nodes(given, size)[0])
-
-    explain = Explanation(problem, failing)
+    if not (throw and np.any(concrete(means.codes))) and len(asked.y0):
+        warn_if_heavy(means.effective.min(), size, "`value` and `stderr`")
+    explain = (
+        Explanation(engine.problem) if failing is None else engine.explanation(failing)
+    )
     return raise_if_failed(out, out.result, throw, explain=explain, unit="starts")
+
+
+@numpy_promotion
+def _check_fixes_all(task: Task, brownian: diffrax.AbstractPath) -> None:
+    system, clock, dim, dt, throw, options = task[:6]
+    problem = read_problem(
+        system, clock, dt, throw, options, NoiseSource(None, brownian)
+    )
+    count = noise_size(system, clock, jnp.zeros(dim, clock.ts.dtype))
+    assert problem.noise is not None
+    problem.noise.of_size(count, clock, problem.plan)
 
 
 def _given(asked: Conditioning, y0: Array) -> tuple[AbstractLaw, Array]:
@@ -211,61 +241,59 @@ def _log_densities(asked: Conditioning) -> Float[Array, " starts"]:
 
 
 @compiled
-def _conditional_mean(
-    problem: Problem,
-    asked: Conditioning,
-    replicates: int,
-    pairs: int,
-    key: PRNGKeyArray,
-) -> tuple[Estimate, StepErrors]:
-    dtype, meter = asked.y0.dtype, problem.plan.meter
-    quiet = problem.silent()
-    start = jax.ShapeDtypeStruct(asked.y0.shape[1:], dtype)
+def _nodes(given: tuple[Conditioning, Array], z: Array) -> tuple[Array, Array]:
+    law, _ = _given(*given)
+    return law.transform(z), law.score_weights(z)
+
+
+@numpy_promotion
+def _conditional_means(
+    engine: Engine, asked: Conditioning, scrambles: int, size: int
+) -> tuple[_Means, StepErrors, Solved | None]:
+    """Also the errors of the steps, and the concrete paths of a start that failed."""
+    start = jax.ShapeDtypeStruct(asked.y0.shape[1:], asked.y0.dtype)
     scores = eqx.filter_eval_shape(_given, asked, start)[0].scores
-    z = jax.vmap(lambda key: sobol_scores(pairs, scores, dtype, key))(
-        jr.split(key, replicates)
+    draws, total = engine.task.draws, scores + engine.noise_scores
+    drawn = joined(
+        [draws.scramble(k).take(0, size, total, start.dtype) for k in range(scrambles)]
     )
-    z = jnp.concatenate([z, -z], axis=1).reshape(2 * pairs * replicates, scores)
+    shared, failing = asked._replace(y0=asked.y0[:0]), []
 
-    def one(shown: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
-        y0, progress = inputs
-        given, _ = _given(asked, y0)
-        x0, unit = given.transform(z), given.score_weights(z)
-
-        # Sums of differences from a typical value lose less to round-off.
-        level = jnp.nan_to_num(
-            jax.lax.stop_gradient(asked.f(x0[0])), posinf=0, neginf=0
+    def one(y0: Array) -> tuple[_Means, StepErrors]:
+        x0, tilts = engine.in_blocks(_nodes, (shared, y0), drawn.scores[:, :scores])
+        solved, errors = checked_steps(
+            engine, x0, drawn.scores[:, scores:], drawn.streams
         )
+        solved, xp = engine.checked(solved, throw=False), namespace(solved)
+        if xp is np and solved.codes.any():
+            failing.append(solved)
+        weights = xp.where(solved.codes == 0, tilts, 0)
+        parts = (xp.split(x, scrambles) for x in (solved.kept, weights))
+        tally, stderr = across_scrambles(list(map(Tally.of, *parts)))
+        effective = tally.effective(epsilon(x0))
+        stderr = _WIDENING[scrambles] * stderr
+        return _Means(
+            tally.value(), stderr, solved.codes.max(), tally.number, effective
+        ), errors
 
-        def add(total: PyTree, chunk: Chunk) -> PyTree:
-            start, fresh, ys, codes = chunk
-            finite = jnp.isfinite(ys).all((1, 2))
-            codes = first_failure(codes, code_if(~finite, RESULTS.diverged))
-            rows = start + jnp.arange(len(ys))
-            used = fresh & (codes == 0)
-            member = rows // (2 * pairs) == jnp.arange(replicates)[:, None]
-            weights = jnp.where(member & used, unit[rows], 0)
-            sums = jnp.tensordot(weights, where_rows(used, ys - level, 0), 1)
-            new = (sums, weights.sum(1), used.sum(dtype=jnp.int32))
-            return jax.tree.map(jnp.add, total[0], new), jnp.maximum(
-                total[1], codes.max()
-            )
+    if is_eager() and len(asked.y0):
+        found = jax.tree.map(lambda *x: np.stack(x), *map(one, np.asarray(asked.y0)))
+    else:
+        found = _traced(one, asked.y0, engine)
+    return found[0], found[1].max(0, initial=0), failing[0] if failing else None
 
-        shape = (replicates, len(problem.clock.ts), asked.f.size)
-        empty = (jnp.zeros(shape, dtype), jnp.zeros(replicates, dtype), jnp.int32(0))
-        (sums, mass, count), worst = fold_chunks(
-            quiet, x0, asked.keep, add, (empty, jnp.int32(0))
-        )
-        tally = Tally.of(safe_divide(sums, mass[:, None, None]), mass > 0)
-        means = _Means(
-            level + tally.value(), _WIDENING[replicates] * tally.stderr(), worst, count
-        )
-        return meter.step(shown, progress), (means, step_errors(quiet, x0))
 
-    progress = jnp.arange(1, len(asked.y0) + 1) / max(len(asked.y0), 1)
-    shown, (means, errors) = jax.lax.scan(one, meter.init(), (asked.y0, progress))
+def _traced(one: Callable[[Array], PyTree], y0: Array, engine: Engine) -> PyTree:
+    """`one` at each start, with one bar for them all."""
+    meter, engine.problem = engine.problem.plan.meter, engine.problem.silent()
+
+    def advance(shown: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
+        return meter.step(shown, inputs[1]), one(inputs[0])
+
+    progress = jnp.arange(1, len(y0) + 1) / max(len(y0), 1)
+    shown, found = jax.lax.scan(advance, meter.init(), (y0, progress))
     meter.close(shown)
-    return asked.answer(problem, errors.max(0, initial=0), means)
+    return found
 
 
 def binned_mean(
@@ -325,7 +353,12 @@ def binned_mean(
     start_key, noise_key = jr.split(as_key(key, "`binned_mean`"))
     problem = read_problem(system, clock, dt, throw, options, NoiseSource(noise_key))
     x0 = asked.law.sample(start_key, as_count("size", size))
-    out, errors = _binned_mean(problem, asked, x0, widths)
+
+    def run(problem: Problem) -> tuple[Estimate, Codes, StepErrors]:
+        out, errors = _binned_mean(problem, asked, x0, widths)
+        return out, code(out.result), errors
+
+    problem, out, errors = run_stably(problem, options, x0, run)
     warn_of_step_errors(errors, out.result, throw)
     explain = Explanation(problem, lambda: first_starts(x0))
     return raise_if_failed(out, out.result, throw, explain=explain, unit="starts")
@@ -356,10 +389,18 @@ def _binned_mean(
         jnp.zeros(bins, jnp.int32),
     )
     tally, worst = fold_chunks(
-        problem, x0, asked.keep, add, (Tally(none, zeros, zeros), none)
+        problem,
+        x0,
+        asked.keep,
+        add,
+        (Tally(none, jnp.zeros(bins, x0.dtype), zeros, zeros, zeros), none),
     )
     codes = first_failure(worst, code_if(tally.number == 0, RESULTS.empty_bin))
-    value, stderr = jax.vmap(lambda t: (t.value(), t.stderr()))(tally)
+    value, stderr, effective = jax.vmap(
+        lambda t: (t.value(), t.stderr(), t.effective(epsilon(x0)))
+    )(tally)
     return asked.answer(
-        problem, step_errors(problem, x0), _Means(value, stderr, codes, tally.number)
+        problem,
+        step_errors(problem, x0),
+        _Means(value, stderr, codes, tally.number, effective),
     )

@@ -3,19 +3,14 @@
 The search is Hasofer, Lind, Rackwitz and Fiessler's, from many seeds at once.
 """
 
-import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float
 
-from ..._base.transforms import compiled_plainly
-from .event import Budget, Event
+from .event import Event
 
 CHAINS = 16
-GRADIENT = 4  # The solves that one gradient counts as.
 
 _ITERATIONS = 40
-_normal = compiled_plainly(jr.normal)
 _FARTHEST = 12.0  # A probability of 2e-33, near the least that float32 holds.
 _STRIDE = 2.0  # How much farther out one iteration may go.
 
@@ -25,24 +20,20 @@ def design_points(
     threshold: float,
     seeds: np.ndarray,
     deadlines: np.ndarray,
-    budget: Budget,
 ) -> tuple[Float[np.ndarray, "chains normals"], Bool[np.ndarray, " chains"]]:
     """Where each seed leads, and whether that is on the edge of the event."""
     u, good = seeds.astype(float), np.zeros(seeds.shape)
     damping, previous = np.ones((len(u), 1)), np.zeros(seeds.shape)
     radius, near = np.full(len(u), 1.0), np.zeros(len(u), bool)
-    dtype = event.law.dtype
     for iteration in range(_ITERATIONS):
-        if not budget.allows(GRADIENT * len(u)):
+        if not event.allows(event.gradient_cost * len(u)):
             break
-        budget.spend(GRADIENT * len(u))
-        found = event.slopes(jnp.asarray(u, dtype), jnp.asarray(deadlines, dtype))
-        value, gradient = (np.asarray(x, float) for x in found)
+        value, gradient = event.slopes(u, deadlines)
         steepness = np.linalg.norm(np.nan_to_num(gradient, posinf=0, neginf=0), axis=1)
         sound = np.isfinite(value) & np.isfinite(gradient).all(1) & (steepness > 0)
         steepness = np.where(sound, steepness, 1)
         normal = np.where(sound[:, None], gradient, 0) / steepness[:, None]
-        gap = np.where(sound, threshold - value, 0) / steepness
+        gap = (threshold - np.where(sound, value, threshold)) / steepness
         along = (normal * u).sum(1)
         reach = np.minimum(np.maximum(radius, np.abs(along)) + _STRIDE, _FARTHEST)
         step = np.clip(along + gap, -reach, reach)[:, None] * normal - u
@@ -68,15 +59,13 @@ def design_points(
     return u, near
 
 
-def spread_seeds(
-    event: Event, number: int, key: PRNGKeyArray
-) -> tuple[np.ndarray, np.ndarray]:
-    """One set of seeds in mirrored pairs, and their deadlines. Sets differ in reach."""
+def spread_seeds(event: Event, number: int) -> tuple[np.ndarray, np.ndarray]:
+    """A set of seeds in antithetic pairs, and their deadlines. Sets differ in reach."""
     scores, pairs = event.law.scores, CHAINS // 2
-    u = np.array(_normal(key, (pairs, event.size), event.law.dtype))
+    u = event.normals(pairs)
     if scores:
         lengths = np.linalg.norm(u[:, :scores], axis=1, keepdims=True)
         u[:, :scores] *= max(scores**0.5, 2) * 2 ** (number % 3) / lengths
     shares = 1 - (2 * np.arange(pairs) + number % 2) / CHAINS
-    # A mirrored pair shares its deadline, so both sides of an event get each.
+    # An antithetic pair shares its deadline, so both sides of an event get each.
     return np.vstack([u, -u]), np.tile(shares, 2)

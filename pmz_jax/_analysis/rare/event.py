@@ -1,37 +1,34 @@
 """An event as a function of standard normals: the start's scores, then the noise's."""
 
-import contextlib
 import dataclasses
-import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
-import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from ..._base.inputs import power_of_two
+from ..._base.inputs import on_device, power_of_two
 from ..._base.limits import WORKSPACE
-from ..._base.results import RESULTS, Codes, as_result, code_if, first_failure
+from ..._base.results import RESULTS, as_result, number_of
 from ..._base.transforms import compiled
+from ..._engine.draws import Drawn
+from ..._engine.engine import Engine, Solved, Task, solve_block
 from ..._flows.observe import Observable
 from ..._laws.base import AbstractLaw
-from ..._paths.chunks import numbered
-from ..._paths.devices import Placement, over_devices
 from ..._paths.noise.kinds import GivenNoise
 from ..._paths.planning.plan import unwrapped
-from ..._paths.planning.schedule import Stops, lay_out
-from ..._paths.problem import Keep, Problem, whole_state
+from ..._paths.problem import Keep, Problem
 from ..._paths.simulate import Paths
-from ..._systems.noise import noise_size
 
-Normals = Float[Array, "batch normals"]
+Normals = Float[np.ndarray, "batch normals"]
 
-_WATCHED = 512  # Times at which an adaptive solve is watched for an event.
+GRADIENT = 4
+"""The solves that one gradient by automatic differentiation counts as."""
+
+_DIFFERENCED = 15  # Normals, up to which differences cost less than a second program.
+_NUDGE = 0.05  # Of those differences. It dwarfs a solver's error, even in float32.
+_STATES = 512  # Numbers of each path that are worth keeping, to spare a program.
 
 
 class Outcome(NamedTuple):
@@ -40,180 +37,172 @@ class Outcome(NamedTuple):
     `steps` is how many were taken until it passed the threshold, or all of them.
     """
 
-    value: Float[Array, " batch"]
-    steps: Int[Array, " batch"]
-    codes: Codes
+    value: Float[np.ndarray, " batch"]
+    steps: Int[np.ndarray, " batch"]
+    codes: Int[np.ndarray, " batch"]
 
 
-class Event(eqx.Module):
-    """`f` along paths of `problem`, which reports wherever the event is watched for."""
-
-    problem: Problem
-    law: AbstractLaw
-    f: Observable
-    ever: bool = eqx.field(static=True)
-    steps: int = eqx.field(static=True)
-    noises: int = eqx.field(static=True)
-
-    @classmethod
-    def of(
-        cls,
-        problem: Problem,
-        law: AbstractLaw,
-        f: Observable,
-        ever: bool,
-        split: int = 1,
-    ) -> "Event":
-        """With each fixed step of `problem` cut into `split` equal ones."""
-        clock, plan = problem.clock, problem.plan
-        noises = noise_size(problem.system, clock, jnp.zeros(law.dim, law.dtype))
-        stops = np.asarray(plan.stops.elapsed, float)
-        if plan.schedule is None:
-            grid = np.union1d(
-                np.abs(stops), np.linspace(0, abs(stops[-1]), _WATCHED + 1)
-            )
-            times, counts = np.sign(stops[-1]) * grid, np.zeros(0, np.int32)
-        else:
-            counts = split * np.asarray(plan.schedule.counts)
-            times = np.interp(
-                np.arange(counts.sum() + 1), np.cumsum([0, *counts]), stops
-            )
-        if ever:  # Jumps are among these times already.
-            clock = clock.with_elapsed(jnp.asarray(times, clock.ts.dtype))
-            plan = dataclasses.replace(
-                plan, stops=Stops(clock.elapsed, plan.stops.jumps)
-            )
-        if plan.schedule is not None:
-            schedule = lay_out(np.ones(counts.sum(), np.int32) if ever else counts, 1)
-            plan = dataclasses.replace(
-                plan, schedule=schedule, max_steps=split * plan.max_steps
-            )
-        problem = dataclasses.replace(problem, clock=clock, plan=plan.silent())
-        return cls(problem, law, f, ever, int(counts.sum()) * (noises > 0), noises)
-
-    @property
-    def size(self) -> int:
-        return self.law.scores + self.steps * self.noises
-
-    @property
-    def chunk(self) -> int:
-        """The paths solved at once, whose normals must fit the workspace."""
-        return min(max(power_of_two(WORKSPACE / max(self.size, 1)) // 2, 16), 256)
-
-    def solve(
-        self, u: Normals, keep: Keep, traced: bool = False
-    ) -> tuple[PyTree, Codes]:
-        scores, problem = (
-            self.law.scores,
-            dataclasses.replace(self.problem, traced=traced),
-        )
-        if self.noises:
-            normals = u[:, scores:].T.reshape(self.steps, self.noises, len(u))
-            problem = dataclasses.replace(
-                problem, noise=GivenNoise(normals, size=self.noises)
-            )
-        x0 = self.law.transform(u[:, :scores])
-        return problem.integrator.solve(problem, x0, numbered(0, len(u)), keep)
-
-    def outcome(self, u: Normals, threshold: Array) -> Outcome:
-        """A path that fails before the event has the value infinity, never a miss."""
-
-        def local(u: Normals, _: Array | int) -> Outcome:
-            values, codes = self.solve(u, lambda t, x: self.f(x)[0])
-            values = values if self.ever else values[:, -1:]
-            codes = first_failure(
-                codes, code_if(jnp.isnan(values).any(1), RESULTS.diverged)
-            )
-            sound = jnp.cumsum(~jnp.isfinite(values), axis=1) == 0
-            value, steps = values[:, -1], jnp.full(len(u), self.steps, jnp.int32)
-            if self.ever:
-                passed = sound & (values > threshold)
-                value = jnp.where(sound, values, -jnp.inf).max(1)
-                codes = jnp.where(passed.any(1), 0, codes)
-                steps = jnp.where(
-                    passed.any(1), jnp.minimum(passed.argmax(1), steps), steps
-                )
-            return Outcome(
-                jnp.where(codes == 0, value, jnp.inf), steps.astype(jnp.int32), codes
-            )
-
-        return over_devices(local, u, _all_devices(len(u)))
-
-    @compiled
-    def slopes(
-        self, u: Normals, deadlines: Float[Array, " batch"]
-    ) -> tuple[Array, Normals]:
-        """The values and their gradients. `ever` ends at these shares of the times."""
-        # Forward mode compiles several times sooner, and costs little for few normals.
-        solver = self.problem.plan.solver
-        forward = self.size <= 64 and solver is unwrapped(solver)
-
-        def values(u: Normals) -> Float[Array, " batch"]:
-            found, _ = self.solve(u, lambda t, x: self.f(x)[0], traced=not forward)
-            last = found[:, -1]
-            if self.ever:
-                # Only the last stretch counts, or a path could peak at its fixed start.
-                shares = jnp.linspace(0, 1, found.shape[1], dtype=u.dtype)
-                gap = deadlines[:, None] - shares
-                width = 0.05 + 1 / found.shape[1]
-                last = jnp.where((gap >= 0) & (gap <= width), found, -jnp.inf).max(1)
-            return last
-
-        if not forward:
-            value, pull = jax.vjp(values, u)
-            return value, pull(jnp.ones_like(value))[0]
-        axes = jnp.broadcast_to(
-            jnp.eye(self.size, dtype=u.dtype)[:, None], (self.size, *u.shape)
-        )
-        return jax.vmap(lambda v: jax.jvp(values, (u,), (v,)), out_axes=(None, 1))(axes)
-
-    @compiled
-    def paths(self, u: Normals) -> Paths:
-        ys, codes = self.solve(u, whole_state)
-        none, clock = jnp.zeros(len(u), bool), self.problem.clock
-        return Paths(clock.ts, ys, as_result(codes), jnp.zeros((), u.dtype), none, none)
-
-    def halved(self, u: Normals, key: PRNGKeyArray) -> Normals:
-        """The normals of the same paths on steps of half the length."""
-        z, noise = jnp.split(u, [self.law.scores], axis=1)
-        noise = noise.reshape(len(u), self.steps, 1, self.noises)
-        bridge = jr.normal(key, noise.shape, u.dtype)
-        fine = jnp.concatenate([noise + bridge, noise - bridge], axis=2) * 0.5**0.5
-        return jnp.hstack([z, fine.reshape(len(u), -1)])
+def _watch(f: Observable, shown: Array, elapsed: Array, x: Array) -> PyTree:
+    return f(x)[0], x[: len(shown)]
 
 
-def _all_devices(paths: int) -> Placement | None:
-    devices = jax.local_devices()
-    if len(devices) == 1 or paths % len(devices):
-        return None
-    return Placement(jax.sharding.Mesh(np.array(devices), ("paths",)), ("paths",))
+class Event:
+    """`f` along paths that are reported wherever the event is watched for.
 
-
-class Budget:
-    """The solves that are left, the keys for them, and a meter that shows them."""
+    Attributes:
+        size: The number of normals that make up a path.
+        chunk: The paths solved at once, whose normals must fit the workspace.
+    """
 
     def __init__(
-        self, most: int, key: PRNGKeyArray, meter: diffrax.AbstractProgressMeter
+        self, task: Task, law: AbstractLaw, f: Observable, ever: bool, split: int = 1
     ):
-        self.most, self.spent, self._kept = most, 0, 0
-        self._key, self._numbers = key, itertools.count()
-        self._meter, self._shown = meter, meter.init()
+        """Each fixed step is cut into `split` equal ones."""
+        self.task, self.law, self.f, self.ever, self.split = task, law, f, ever, split
+        self.rng = task.draws.generator()
+        small = not ever and law.dim * len(task.clock.ts) <= _STATES
+        self.engine = self._engine(task, law.dim * small)
+        self.default_dt = self.engine.problem.plan.default_dt
+        if split > 1:
+            self.engine = self.engine.divided(split)
+        if ever:
+            self.engine = self._watching(self.engine.problem)
+        self.noises, self.size = (
+            self.engine.noises,
+            law.scores + self.engine.noise_scores,
+        )
+        self.steps = self.engine.noise_scores // max(self.noises, 1)
+        self.chunk = min(max(power_of_two(WORKSPACE / max(self.size, 1)) // 2, 16), 256)
+        devices = self.engine.placement.devices if self.engine.placement else 1
+        if self.engine.block <= 256 * devices:
+            self.engine.block = min(self.engine.block, self.chunk * devices)
+
+    def _engine(self, task: Task, shown: int) -> Engine:
+        keep = jax.tree_util.Partial(_watch, self.f, np.zeros(shown, bool))
+        return Engine.of(task, keep, noise=GivenNoise(), block=256)
+
+    def _watching(self, problem: Problem) -> Engine:
+        """Reports after each fixed step, or the largest value within adaptive ones."""
+        plan, clock, dt = problem.plan, problem.clock, self.task.dt
+        stops, peaks = (
+            np.asarray(plan.stops.elapsed, float),
+            problem.integrator.with_peaks(),
+        )
+        if plan.schedule is not None:
+            edges = np.cumsum([0, *np.asarray(plan.schedule.counts)])
+            times = np.interp(np.arange(edges[-1] + 1), edges, stops)
+            dt = 2 * np.abs(np.diff(times)).max(initial=0) or None
+        elif peaks is not problem.integrator and self.law.scores <= _DIFFERENCED:
+            times = np.linspace(0, stops[-1], 33)
+        else:  # Gradients, and other solvers, see these times alone.
+            shares = np.union1d(np.linspace(0, 1, 513), np.geomspace(1e-5, 0.1, 256))
+            times = np.sign(stops[-1]) * np.union1d(
+                np.abs(stops), abs(stops[-1]) * shares
+            )
+        clock = clock.with_elapsed(on_device(times, clock.ts.dtype))
+        engine = self._engine(self.task._replace(clock=clock, dt=dt), 0)
+        integrator = engine.problem.integrator.with_peaks()
+        engine.problem = dataclasses.replace(engine.problem, integrator=integrator)
+        return engine
+
+    def halved(self) -> "Event":
+        return Event(self.task, self.law, self.f, self.ever, 2 * self.split)
 
     def allows(self, solves: int) -> bool:
-        return self.spent + solves <= self.most - self._kept
+        return self.engine.affords(solves)
 
-    @contextlib.contextmanager
-    def halved(self) -> Iterator[None]:
-        """Allow half of what is left, so that tuning leaves some to estimate by."""
-        self._kept = (self.most - self.spent) // 2
-        yield
-        self._kept = 0
+    def normals(self, count: int) -> Normals:
+        return self.rng.standard_normal((count, self.size), self.law.dtype)
 
-    def spend(self, solves: int) -> PRNGKeyArray:
-        """Returns a fresh key."""
-        self.spent += solves
-        self._shown = self._meter.step(self._shown, min(self.spent / self.most, 1.0))
-        return jr.fold_in(self._key, next(self._numbers))
+    def _solve(self, engine: Engine, u: Normals) -> Solved:
+        ones = np.ones(len(u), self.law.dtype)
+        drawn = Drawn(u.astype(ones.dtype, copy=False), ones.astype(np.uint32), ones)
+        return engine.sample(self.law, drawn)[0]
 
-    def close(self) -> None:
-        self._meter.close(self._shown)
+    def outcome(self, u: Normals, threshold: float) -> Outcome:
+        """A path that fails before the event has the value infinity, never a miss."""
+        return self.judged(self._solve(self.engine, u), threshold)
+
+    def judged(self, solved: Solved, threshold: float) -> Outcome:
+        values = solved.kept[0] if self.ever else solved.kept[0][:, -1:]
+        lost = np.isnan(values).any(1) & (solved.codes == 0)
+        codes = np.where(lost, number_of(RESULTS.diverged), solved.codes)
+        value, steps = values[:, -1], np.full(len(values), self.steps)
+        if self.ever:
+            sound = np.logical_and.accumulate(np.isfinite(values), axis=1)
+            passed = sound & (values > threshold)
+            value = np.where(sound, values, -np.inf).max(1)
+            codes = np.where(passed.any(1), 0, codes)
+            steps = np.where(passed.any(1), np.minimum(passed.argmax(1), steps), steps)
+        return Outcome(np.where(codes == 0, value, np.inf), steps, codes)
+
+    @property
+    def gradient_cost(self) -> int:
+        return 1 + self.size if self.size <= _DIFFERENCED else GRADIENT
+
+    def slopes(
+        self, u: Normals, deadlines: Float[np.ndarray, " batch"]
+    ) -> tuple[np.ndarray, Normals]:
+        """The values and their gradients. `ever` ends at these shares of the span."""
+        engine, dtype = self.engine, self.law.dtype
+        elapsed = np.asarray(engine.problem.clock.elapsed)
+        counted = np.arange(len(elapsed)) == np.full((len(u), 1), len(elapsed) - 1)
+        if self.ever and elapsed[-1]:
+            # Only the last stretch counts, or a path could peak at its fixed start.
+            gap = deadlines[:, None] - elapsed / elapsed[-1]
+            width = np.where(self.noises, 0.05, 0.125) + 1 / len(elapsed)
+            counted = (gap >= 0) & (gap <= width) & (elapsed != 0)
+        if self.size > _DIFFERENCED:
+            engine.task.budget.spend(GRADIENT * len(u), engine.cost)
+            found = _slopes(
+                engine.problem, engine.keep, self.law, u.astype(dtype), counted
+            )
+            return np.asarray(found[0], float), np.asarray(found[1], float)
+        nudged = u[:, None] + _NUDGE * np.eye(self.size + 1, self.size, -1)
+        values = self._solve(engine, nudged.reshape(-1, self.size)).kept[0]
+        values = values.reshape(len(u), self.size + 1, -1).astype(float)
+        values = np.where(counted[:, None], values, -np.inf).max(2)
+        with np.errstate(invalid="ignore"):
+            return values[:, 0], (values[:, 1:] - values[:, :1]) / _NUDGE
+
+    def paths(self, u: Normals) -> Paths:
+        """The states of a few paths at the user's times."""
+        engine, clock, count = self.engine, self.task.clock, len(u)
+        if self.ever or engine.outputs == len(clock.ts):
+            options = {**self.task.options, **self.task.budget.chosen}
+            engine = self._engine(self.task._replace(options=options), self.law.dim)
+            engine.block = 16 * (engine.placement.devices if engine.placement else 1)
+        ys, codes = np.zeros((0, len(clock.ts), self.law.dim)), np.zeros(0)
+        if count:
+            (_, ys), codes, _ = self._solve(engine, u)
+        none, dtype = on_device(np.zeros(count), bool), self.law.dtype
+        ys, error = on_device(ys, dtype), on_device(0, dtype)
+        return Paths(clock.ts, ys, as_result(codes), error, none, none)
+
+
+@compiled
+def _slopes(
+    problem: Problem, keep: Keep, law: AbstractLaw, u: Array, counted: Array
+) -> tuple[Array, Array]:
+    # Forward mode compiles several times sooner, and costs little for few normals.
+    plan, size = problem.plan.silent(), u.shape[1]
+    forward = size <= 64 and plan.solver is unwrapped(plan.solver)
+    problem = dataclasses.replace(
+        problem,
+        plan=dataclasses.replace(plan, patience=None),
+        throw=False,
+        traced=not forward and plan.schedule is None,
+    )
+
+    def values(u: Array) -> Float[Array, " batch"]:
+        starts, streams = law.transform(u[:, : law.scores]), jnp.zeros(len(u), "uint32")
+        (found, _), _ = solve_block(
+            problem, keep, None, False, starts, u[:, law.scores :], streams
+        )
+        return jnp.where(counted, found, -jnp.inf).max(1)
+
+    if not forward:
+        value, pull = jax.vjp(values, u)
+        return value, pull(jnp.ones_like(value))[0]
+    axes = jnp.broadcast_to(jnp.eye(size, dtype=u.dtype)[:, None], (size, *u.shape))
+    return jax.vmap(lambda v: jax.jvp(values, (u,), (v,)), out_axes=(None, 1))(axes)

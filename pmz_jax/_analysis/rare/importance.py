@@ -2,37 +2,31 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import jax.random as jr
-import jax.scipy.special as special
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float
 
-from ..._base.transforms import compiled
+from ..._base.inputs import power_of_two
 from .design_points import CHAINS
-from .event import Budget, Event, Normals, Outcome
+from .event import Event, Normals, Outcome
 
-_MAX_CENTRES = 192
+_MAX_CENTRES = 320
 _WIDE_SCORES = 16  # In more dimensions, a wider normal law has useless weights.
 
 
 class Proposal(NamedTuple):
     """Unit normal laws at `centres`. The first is at zero, `width` times as wide."""
 
-    centres: Float[Array, "centres normals"]
-    shares: Float[Array, " centres"]
-    width: Float[Array, ""]
+    centres: Float[np.ndarray, "centres normals"]
+    shares: Float[np.ndarray, " centres"]
+    width: float
 
 
 def proposal(
     event: Event, centres: np.ndarray, shares: np.ndarray, width: float = 1.0
 ) -> Proposal:
-    """`shares` begins with that of the origin. The arrays are padded to one shape."""
-    count, dtype = most_centres(event), event.law.dtype
-    padded = np.pad(centres, ((1, count - len(centres)), (0, 0)))
-    shares = np.pad(shares / shares.sum(), (0, count - len(centres)))
-    return Proposal(*(jnp.asarray(x, dtype) for x in (padded, shares, width)))
+    """`shares` begins with that of the origin."""
+    padded = np.pad(centres, ((1, 0), (0, 0))).astype(event.law.dtype)
+    return Proposal(padded, shares / shares.sum(), float(width))
 
 
 def plain_proposal(event: Event, width: float = 1.0) -> Proposal:
@@ -47,42 +41,44 @@ def can_widen(event: Event) -> bool:
     return event.size <= _WIDE_SCORES
 
 
-class Draws(NamedTuple):
+class Weighted(NamedTuple):
     """Paths from a proposal.
 
-    `log_weights` count the noise until the event only, which makes them vary less, and
-    `whole_log_weights` count it all. `credit` is the share of each law in each path.
+    `weights` count the noise until the event only, which makes them vary less, and
+    `whole_weights` count it all. `credit` is the share of each law in each path.
     """
 
     u: Normals
     outcome: Outcome
-    log_weights: Float[Array, " batch"]
-    whole_log_weights: Float[Array, " batch"]
-    credit: Float[Array, "batch centres"]
+    weights: Float[np.ndarray, " batch"]
+    whole_weights: Float[np.ndarray, " batch"]
+    credit: Float[np.ndarray, "batch centres"]
 
 
-@compiled
-def draw(event: Event, mixture: Proposal, threshold: Array, key: PRNGKeyArray) -> Draws:
+def draw(event: Event, mixture: Proposal, threshold: float, count: int) -> Weighted:
     centres, shares, width = mixture
-    choice_key, noise_key = jr.split(key)
-    chosen = jr.choice(choice_key, len(shares), (event.chunk,), p=shares)
-    noise = jr.normal(noise_key, (event.chunk, event.size), width.dtype)
-    u = centres[chosen] + jnp.where(chosen == 0, width, 1)[:, None] * noise
+    chosen, u = event.rng.choice(len(shares), count, p=shares), event.normals(count)
+    u[chosen == 0] *= width
+    u += centres[chosen]
     outcome = event.outcome(u, threshold)
-    squares = jnp.pad(jnp.cumsum(centres**2, axis=1), ((0, 0), (1, 0))).T / 2
+    squares = np.pad(np.cumsum(centres**2, 1, float), ((0, 0), (1, 0))).T / 2
 
-    def log_ratios(count: Array) -> Array:
-        """Each law's density over the true one, in the first `count` normals."""
-        seen = jnp.where(jnp.arange(event.size) < count[:, None], u, 0)
-        wide = (seen**2).sum(1) * (1 - width**-2) / 2 - count * jnp.log(width)
-        return (seen @ centres.T - squares[count]).at[:, 0].set(wide) + jnp.log(shares)
+    def weigh(seen: Normals, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The true density over the mixture's, in the first `counts` normals."""
+        logs = seen @ centres.T - squares[counts]
+        logs[:, 0] = np.vecdot(seen, seen) * (1 - width**-2) / 2 - counts * np.log(
+            width
+        )
+        with np.errstate(divide="ignore", over="ignore"):
+            logs += np.log(shares)
+            parts = np.exp(logs - (top := logs.max(1, keepdims=True)))
+            return np.exp(-top[:, 0]) / parts.sum(1), parts / parts.sum(1)[:, None]
 
-    whole = log_ratios(jnp.full(len(u), event.size))
-    stopped = whole
+    whole = stopped = weigh(u, np.full(count, event.size))
     if event.ever and event.noises:
-        stopped = log_ratios(event.law.scores + outcome.steps * event.noises)
-    logs = (-special.logsumexp(x, axis=1) for x in (stopped, whole))
-    return Draws(u, outcome, next(logs), next(logs), jax.nn.softmax(stopped, axis=1))
+        counts = event.law.scores + outcome.steps * event.noises
+        stopped = weigh(u * (np.arange(event.size) < counts[:, None]), counts)
+    return Weighted(u, outcome, stopped[0], whole[0], stopped[1])
 
 
 class Sample:
@@ -100,19 +96,24 @@ class Sample:
             np.zeros((0, event.size), event.law.dtype),
             np.zeros(0),
         )
-        self.last: Draws | None = None
+        self.last: Weighted | None = None
 
-    def extend(self, paths: int, budget: Budget) -> bool:
+    def extend(self, paths: int) -> bool:
         """Whether the budget allowed any."""
-        level, found = jnp.asarray(self.threshold, self.event.law.dtype), []
-        for _ in range(-(-paths // self.event.chunk)):
-            if not budget.allows(self.event.chunk):
+        event, found = self.event, []
+        # A larger block, as on a GPU, is filled where the normals fit.
+        piece = max(
+            event.chunk, min(power_of_two(paths), 2**20 // power_of_two(event.size + 1))
+        )
+        for first in range(0, paths, piece):
+            count = min(piece, event.chunk * -(-(paths - first) // event.chunk))
+            while count and not event.allows(count):
+                count -= event.chunk
+            if not count:
                 break
-            self.last = draw(
-                self.event, self.mixture, level, budget.spend(self.event.chunk)
-            )
-            u, (values, _, codes), logs, _, credit = jax.device_get(self.last)
-            weights, hit = np.exp(logs.astype(float)), values > self.threshold
+            self.last = draw(event, self.mixture, self.threshold, count)
+            u, (values, _, codes), weights, _, credit = self.last
+            hit = values > self.threshold
             found.append((values, weights, codes))
             self.credit += weights[hit] @ credit[hit]
             hits, sizes = (
@@ -120,7 +121,8 @@ class Sample:
                 np.append(self.hit_weights, weights[hit]),
             )
             # A sample in proportion to the weights, by Efraimidis and Spirakis's keys.
-            kept = np.argsort(-sizes / -np.log(_hashed(hits)))[: 2 * CHAINS]
+            keys = sizes / event.rng.exponential(size=len(sizes))
+            kept = np.argsort(-keys)[: 2 * CHAINS]
             self.hits, self.hit_weights = hits[kept], sizes[kept]
         known = (self.values, self.weights, self.codes)
         self.values, self.weights, self.codes = map(
@@ -145,11 +147,6 @@ class Sample:
             int((self.codes != 0).sum()),
             int(self.codes.max(initial=0)),
         )
-
-
-def _hashed(u: np.ndarray) -> np.ndarray:
-    """A uniform number for each row, from its low digits."""
-    return 1e-9 + (np.abs(u).sum(1, dtype=float) * 1009 % 1) * (1 - 2e-9)
 
 
 class Estimated(NamedTuple):

@@ -6,34 +6,32 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Unpack
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from ..._base.inputs import Data, as_array, as_count, as_key, check_tolerance
+from ..._base.inputs import Data, as_array, as_key, check_tolerance, on_device
 from ..._base.internals import is_eager
 from ..._base.printing import numbers, outcome, summary
 from ..._base.results import RESULTS, as_result, raise_if_failed, succeeded, warn
-from ..._base.times import read_times
 from ..._base.transforms import compiled_plainly, numpy_promotion
-from ..._flows.model import read_model
+from ..._engine.budget import MAX_WORK, path_cost
+from ..._engine.engine import Engine, Task
+from ..._flows.model import read_model, read_task
 from ..._flows.observe import Observable, read_observable
 from ..._laws.base import AbstractLaw
 from ..._laws.convert import Law
 from ..._paths.explain import Explanation
-from ..._paths.noise.kinds import NoiseSource
 from ..._paths.planning.plan import SolverOptions, is_explicit
-from ..._paths.problem import Problem
-from ..._paths.read import read_problem
+from ..._paths.problem import Problem, whole_state
 from ..._paths.simulate import Paths
-from ..._systems.base import AbstractSystem, check_fits
-from .event import Budget, Event
+from ..._systems.base import AbstractSystem
+from ..._systems.tabulated import tabulation
+from .event import Event
 from .importance import Estimated
 from .strategy import DEGENERATE, Answer, Strategy, enumerate_atoms, step_shift
 
 _MAX_SOLVES = 4_000_000
-_MAX_WORK = 2**34  # Solves times steps times variables: a few minutes on two cores.
 _SHOWN = 16
 
 
@@ -46,7 +44,7 @@ class Probability(eqx.Module):
         stderr: Its standard error, which leaves out the error of the steps. Where no
             path reached the event, `value` is zero and twice this is an upper bound.
         solves: The paths of the full model that were used, tuning included. A gradient
-            counts as four.
+            in over 15 normals counts as four.
         paths: A small sample of how the event happens, for the highest threshold that
             was reached.
         step_error: For the default steps of an SDE, the share by which very short ones
@@ -93,6 +91,7 @@ def probability(
     dt: Data | None = None,
     max_solves: int | None = None,
     throw: bool = True,
+    sharding: NamedSharding | None = None,
     **options: Unpack[SolverOptions],
 ) -> Probability:
     """`P(f(X) > threshold)` in the full model, however rare.
@@ -109,14 +108,16 @@ def probability(
         threshold: One threshold, or several for a tail curve.
         ts: The event is at the last. `paths` are reported at all of them.
         key: Draws the paths.
-        ever: Whether the event may be at the start or after any step. Adaptive steps
-            are watched at 512 even times, and at `ts`.
+        ever: Whether the event may be at the start or after any step. Within adaptive
+            steps it is found on their interpolant. A `solver` or a controller of
+            diffrax's own is watched at some 750 times, closest near the start.
         rtol: It stops when `stderr` is this share of `value`.
         dt: As for `simulate`. It warns if the default steps of an SDE would move the
             answer by more than `rtol`.
         max_solves: The budget, at which it stops with a warning. By default four
             million, and less for a large model, so as to end within minutes.
         throw: Whether failed paths raise, or are left in `result`.
+        sharding: Spreads the paths over the devices of a mesh.
         **options: See `SolverOptions`.
 
     Returns:
@@ -129,7 +130,7 @@ def probability(
         assert abs(found.value - 9.866e-10) < 3 * found.stderr
         ```
     """
-    system, law, naming = read_model(system, law)
+    system, law, naming = model = read_model(system, law)
     check_tolerance(rtol, "rtol")
     if not is_eager():
         raise TypeError(
@@ -142,18 +143,21 @@ def probability(
             f"`f` must be a scalar, but has {observable.size} entries. For an event in "
             "any of them, use their maximum."
         )
-    levels, clock = (
-        as_array("threshold", threshold, law.dtype),
-        read_times(ts, law.dtype, sde=system.stochastic),
-    )
+    levels = as_array("threshold", threshold, law.dtype)
     if not levels.size:
         raise ValueError("`threshold` is empty, but must hold at least one level.")
-    key = as_key(key, "`probability`")
-    numpy_promotion(check_fits)(
-        system, clock, law.dim, f"`law` has {law.dim} variables."
+    task = read_task(
+        model,
+        ts,
+        dt=dt,
+        key=as_key(key, "`probability`"),
+        throw=throw,
+        sharding=sharding,
+        options=options,
+        max_solves=_MAX_SOLVES if max_solves is None else max_solves,
     )
-    problem = read_problem(system, clock, dt, bool(throw), options, NoiseSource(key))
-    plan = problem.plan
+    problem = Engine.of(task, whole_state).problem
+    plan, budget = problem.plan, task.budget
     if system.stochastic and not (
         plan.schedule and is_explicit(plan.solver, stochastic=True)
     ):
@@ -161,20 +165,19 @@ def probability(
             "`probability` weights the Euler steps of an SDE. Leave out `solver` and "
             "`stepsize_controller`, and set their length by `dt`."
         )
-    raise_if_failed(None, as_result(_status(problem)), True)
-    steps = 300 if plan.schedule is None else max(plan.schedule.total, 1)
-    most = min(_MAX_SOLVES, max(_MAX_WORK // (steps * law.dim), 50_000))
-    most = (
-        most if max_solves is None else as_count("max_solves", max_solves, minimum=256)
-    )
-    budget = Budget(most, key, plan.meter)
-    found, notes = _solve(problem, law, observable, levels, bool(ever), rtol, budget)
-    budget.close()
+    if tabulation(system).has_domain or not plan.default_max_steps:
+        raise_if_failed(None, as_result(_status(problem)), True)
+    if max_solves is None:
+        budget.most = min(
+            _MAX_SOLVES, max(MAX_WORK // path_cost(plan, law.dim), 50_000)
+        )
+    with budget:
+        found, notes = _solve(task, law, observable, levels, bool(ever), rtol)
     found = dataclasses.replace(
         found, paths=dataclasses.replace(found.paths, labels=naming.labels)
     )
     if not throw or succeeded(found.result):
-        _warn(found, notes, rtol, exhausted=not budget.allows(most // 2))
+        _warn(found, notes, rtol, exhausted=budget.solves > budget.most / 2)
     context = f"{int(found.diverged)} paths failed, and may be part of the event. "
     return raise_if_failed(
         found, found.result, throw, context, explain=Explanation(problem)
@@ -186,30 +189,32 @@ _status = compiled_plainly(Problem.status)
 
 @numpy_promotion
 def _solve(
-    problem: Problem,
+    task: Task,
     law: AbstractLaw,
     f: Observable,
     levels: Array,
     ever: bool,
     rtol: float,
-    budget: Budget,
 ) -> tuple[Probability, list[str]]:
     """Each component of a mixture is solved for itself, since none leads to another."""
     thresholds, places = np.unique(np.asarray(levels, float), return_inverse=True)
     shares, parts = law.mixture_parts()
     shares = np.asarray(shares, float)
     order = [k for k in np.argsort(-shares) if shares[k] > 0]
-    events = {k: Event.of(problem, parts[k], f, ever) for k in order}
-    strategies = {k: Strategy(events[k], rtol, budget) for k in order}
+    events = {
+        k: Event(task._replace(draws=task.draws.scramble(k)), parts[k], f, ever)
+        for k in order
+    }
+    strategies = {k: Strategy(events[k], rtol) for k in order}
     totals, notes, shown = [], [], None
     for level in thresholds[::-1]:
         answers: dict[int, Answer] = {}
         for k in order:
             so_far = sum(shares[j] * a.found.value for j, a in answers.items())
             slack = 0.3 * rtol * so_far / (shares[k] * len(order) ** 0.5)
-            exact = parts[k].finite_support() and not problem.system.stochastic
+            exact = parts[k].finite_support() and not task.system.stochastic
             answers[k] = (
-                enumerate_atoms(events[k], level, budget)
+                enumerate_atoms(events[k], level)
                 if exact
                 else strategies[k].answer(level, slack)
             )
@@ -221,34 +226,28 @@ def _solve(
         elif shown is None:
             k = max(answers, key=lambda k: shares[k] * answers[k].found.value)
             shown = (events[k], answers[k], level)
-    event, step_error, hits = events[order[0]], 0.0, None
+    event, step_error, hits = events[order[0]], 0.0, np.zeros((0, 0))
     if shown is not None:
         event, hits = shown[0], shown[1].hits
-        if problem.plan.default_dt and budget.allows(2 * event.chunk):
-            step_error = step_shift(
-                event,
-                Event.of(problem, event.law, f, ever, split=2),
-                *shown[1:],
-                budget,
-            )
+        if event.default_dt and event.allows(2 * event.chunk):
+            step_error = step_shift(*shown)
     value, stderr, largest, lost, failures, codes = np.array(totals[::-1]).T
     failed = np.any(lost > 1e-3 * value)
 
     def shaped(column: ArrayLike) -> Array:
-        return jnp.asarray(
-            np.asarray(column)[places].reshape(levels.shape), levels.dtype
-        )
+        return on_device(np.asarray(column)[places].reshape(levels.shape), levels.dtype)
 
-    paths = _shown(Event.of(problem, event.law, f, ever=False), hits, budget)
+    room = max(int(task.budget.most) - task.budget.solves, 0)
+    paths = event.paths(hits[: min(_SHOWN, room)])
     return Probability(
         threshold=levels,
         value=shaped(value),
         stderr=shaped(stderr),
-        solves=jnp.int32(budget.spent),
+        solves=on_device(task.budget.solves, np.int32),
         paths=paths,
-        step_error=jnp.asarray(step_error, levels.dtype),
+        step_error=on_device(step_error, levels.dtype),
         largest_weight=shaped(largest),
-        diverged=jnp.int32(failures.max()),
+        diverged=on_device(failures.max(), np.int32),
         result=as_result(int(codes.max() * failed)),
     ), notes
 
@@ -264,21 +263,6 @@ def _combined(parts: list[tuple[float, Estimated]]) -> Estimated:
         sum(part.failures for _, part in parts),
         max(part.code for _, part in parts),
     )
-
-
-def _shown(event: Event, hits: np.ndarray | None, budget: Budget) -> Paths:
-    count = 0 if hits is None else min(len(hits), _SHOWN)
-    u = (
-        np.zeros((_SHOWN, event.size))
-        if hits is None or not count
-        else np.resize(hits, (_SHOWN, event.size))
-    )
-    budget.spend(min(count, budget.most - budget.spent))
-    paths = event.paths(jnp.asarray(u, event.law.dtype))
-    own = jax.tree.map(
-        lambda x: x[:count] if x.ndim else x, dataclasses.replace(paths, ts=paths.error)
-    )
-    return dataclasses.replace(own, ts=paths.ts)
 
 
 def _unreached(

@@ -5,21 +5,15 @@ unbiased estimate (Dau and Chopin's waste-free sequential Monte Carlo), and thei
 gives the error.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Float, Int
 
-from ..._base.results import Codes
-from ..._base.transforms import compiled, where_rows
 from .design_points import CHAINS
-from .event import Budget, Event, Normals
+from .event import Event, Normals
 from .importance import Estimated
 
 _LENGTH = 8  # States of each chain.
@@ -37,78 +31,51 @@ class _Level(NamedTuple):
 
 class _Population(NamedTuple):
     u: Normals
-    values: Float[Array, " batch"]
-    codes: Codes
-
-
-@compiled
-def _grow(
-    event: Event,
-    seeds: _Population,
-    level: Array,
-    move: Array,
-    threshold: Array,
-    key: PRNGKeyArray,
-) -> tuple[_Population, Array]:
-    """Chains above `level` from some of `seeds`, and how often they moved.
-
-    A move of size one from a level of minus infinity draws from the law itself.
-    """
-    choice_key, move_key = jr.split(key)
-    above = (seeds.values > level).astype(level.dtype)
-    rows = jr.choice(choice_key, len(above), (event.chunk,), p=above / above.sum())
-
-    def step(old: _Population, key: PRNGKeyArray) -> tuple[_Population, PyTree]:
-        u = jnp.sqrt(1 - move**2) * old.u + move * jr.normal(
-            key, old.u.shape, old.u.dtype
-        )
-        values, _, codes = event.outcome(u, threshold)
-        accepted = values > level
-        new = jax.tree.map(
-            functools.partial(where_rows, accepted), _Population(u, values, codes), old
-        )
-        return new, (new, accepted.mean())
-
-    start = jax.tree.map(lambda x: x[rows], seeds)
-    _, (states, rates) = jax.lax.scan(step, start, jr.split(move_key, _LENGTH))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), states), rates.mean()
+    values: Float[np.ndarray, " batch"]
+    codes: Int[np.ndarray, " batch"]
 
 
 class Splitting:
     """The runs so far. `bound` is how rare the highest level reached is."""
 
-    def __init__(self, event: Event, threshold: float, budget: Budget):
-        self.event, self.threshold, self.budget = event, threshold, budget
+    def __init__(self, event: Event, threshold: float):
+        self.event, self.threshold = event, threshold
         self.cost = event.chunk * _LENGTH
         self.levels: list[_Level] = []
         self.bound, self.highest, self.hits = 1.0, -math.inf, np.zeros((0, event.size))
 
+    def _solve(self, u: Normals) -> _Population:
+        values, _, codes = self.event.outcome(u, self.threshold)
+        return _Population(u, values, codes)
+
     def _next(
-        self, old: _Population | None, level: _Level
+        self, seeds: _Population | None, level: _Level
     ) -> tuple[_Population, float]:
-        dtype = self.event.law.dtype
-        if old is None:
-            shape = (self.cost, self.event.size)
-            old = _Population(
-                jnp.zeros(shape, dtype),
-                jnp.zeros(self.cost, dtype),
-                jnp.zeros(self.cost, jnp.int32),
-            )
-        numbers = (jnp.asarray(x, dtype) for x in (*level, self.threshold))
-        new, rate = _grow(
-            self.event,
-            old,
-            next(numbers),
-            next(numbers),
-            next(numbers),
-            self.budget.spend(self.cost),
-        )
-        return new, float(rate)
+        """Chains above `level` from some of `seeds`, and how often they moved.
+
+        The moves are preconditioned Crank-Nicolson ones, which keep the normal law.
+        """
+        event, states, moved = self.event, [], 0.0
+        if seeds is None:
+            return self._solve(event.normals(self.cost)), 1.0
+        rows = event.rng.choice(np.flatnonzero(seeds.values > level.value), event.chunk)
+        state = _Population(*(x[rows] for x in seeds))
+        for _ in range(_LENGTH):
+            kept = math.sqrt(1 - level.move**2) * state.u
+            new = self._solve(kept + level.move * event.normals(event.chunk))
+            refused = ~(new.values > level.value)
+            for own, old in zip(new, state, strict=True):
+                own[refused] = old[refused]
+            states.append(state := new)
+            moved += 1 - refused.mean()
+        return _Population(
+            *map(np.concatenate, zip(*states, strict=True))
+        ), moved / _LENGTH
 
     def find_levels(self) -> bool:
         """Whether they reach the threshold."""
         population, level = None, _Level(-math.inf, 1.0)
-        while self.budget.allows(self.cost) and self.bound > _SMALLEST:
+        while self.event.allows(self.cost) and self.bound > _SMALLEST:
             population, rate = self._next(population, level)
             self.levels.append(level)
             values = np.sort(np.asarray(population.values))
@@ -139,7 +106,7 @@ class Splitting:
         runs: list[tuple[float, float]] = []
         failures = worst = 0
         found = Estimated(float(self.bound) * _KEPT, float(self.bound))
-        while self.budget.allows(self.cost * len(self.levels)):
+        while self.event.allows(self.cost * len(self.levels)):
             population, share = None, 1.0
             for level in self.levels:
                 if population is not None:
@@ -147,7 +114,7 @@ class Splitting:
                 if share > 0:
                     population, _ = self._next(population, level)
             assert population is not None
-            u, values, codes = jax.device_get(population)
+            u, values, codes = population
             hit = values > self.threshold
             self.hits = (
                 u[hit][:: max(hit.sum() // CHAINS, 1)] if hit.any() else self.hits

@@ -3,17 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-import jax.scipy.special as special
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
 
-from ..._base.results import RESULTS, Codes, code_if, first_failure
-from ..._base.transforms import compiled
-from ..._paths.chunks import solve_paths
-from ..._paths.problem import Starts
+from ..._engine.draws import halved_normals
 from .design_points import CHAINS
-from .event import Budget, Event, Normals
+from .event import Event
 from .importance import Estimated, Sample, plain_proposal
 from .splitting import Splitting
 from .tuning import tune
@@ -44,8 +38,8 @@ class Answer(NamedTuple):
 class Strategy:
     """Answers thresholds of one event, from the highest down."""
 
-    def __init__(self, event: Event, rtol: float, budget: Budget):
-        self.event, self.rtol, self.budget = event, rtol, budget
+    def __init__(self, event: Event, rtol: float):
+        self.event, self.rtol, self.budget = event, rtol, event.task.budget
         self.plain: Sample | None = None
         self.previous: Answer | None = None
 
@@ -57,7 +51,7 @@ class Strategy:
 
         if self.plain is None:
             self.plain = Sample(self.event, plain_proposal(self.event), threshold)
-            self.plain.extend(256, self.budget)
+            self.plain.extend(256)
         self.plain.threshold = threshold
         share = self.plain.estimate(threshold).value
         if (
@@ -65,7 +59,7 @@ class Strategy:
             or share > 0.04
             or not self.event.size
         ):
-            return self._sampled(self.plain, threshold, enough, self.budget.most)
+            return self._sampled(self.plain, threshold, enough, int(self.budget.most))
         before = self.previous
         # Paths that were aimed a little higher cover the same ways into the event.
         if (
@@ -83,16 +77,16 @@ class Strategy:
 
     def _rare(self, threshold: float, enough: Callable[[float], float]) -> Answer:
         event, budget, weighted = self.event, self.budget, None
-        with budget.halved():
-            mixture = tune(event, threshold, budget)
+        with budget.share(0.5):
+            mixture = tune(event, threshold)
         if mixture is not None:
             most = round(_WEIGHTED * max(1, (0.05 / self.rtol) ** 2))
             weighted = self._sampled(
                 Sample(event, mixture, threshold), threshold, enough, most
             )
-            if _settled(weighted.found, enough) or not budget.allows(most):
+            if _settled(weighted.found, enough) or not event.allows(most):
                 return weighted
-        splitting = Splitting(event, threshold, budget)
+        splitting = Splitting(event, threshold)
         if splitting.find_levels():
             return Answer(splitting.estimate(enough), splitting.hits)
         if weighted is not None and weighted.found.value > 0:
@@ -100,9 +94,9 @@ class Strategy:
         assert self.plain is not None
         bound = min(splitting.bound * 3 / splitting.cost, 1)
         if len(splitting.levels) <= 1:
-            self.plain.extend(_FLAT, budget)
+            self.plain.extend(_FLAT)
             if self.plain.estimate(threshold).value > 0:
-                return self._sampled(self.plain, threshold, enough, budget.most)
+                return self._sampled(self.plain, threshold, enough, int(budget.most))
             bound = 3 / max(len(self.plain.values), 3)
         highest = max(splitting.highest, self.plain.values.max(initial=-np.inf))
         return Answer(
@@ -119,7 +113,7 @@ class Strategy:
         """Add paths until the error is small enough, or would need more than `most`."""
         weighted = sample is not self.plain
         if weighted and not len(sample.values):
-            sample.extend(1024, self.budget)
+            sample.extend(1024)
         while True:
             found, count = sample.estimate(threshold), len(sample.values)
             if _settled(found, enough) or not self.event.size:
@@ -135,13 +129,12 @@ class Strategy:
                 or weighted
                 and count >= 8192
                 and needed > 2 * most
-                or not sample.extend(max(more, 1), self.budget)
+                or not sample.extend(max(more, 1))
             ):
                 break
         if not weighted and found.value == 1 and self.event.size:
-            found = found._replace(
-                stderr=1.5 / count
-            )  # Two of them are the rule of three.
+            # No miss in n draws bounds its probability by 3/n, which is twice this.
+            found = found._replace(stderr=1.5 / count)
         found = found._replace(largest=found.largest * weighted * (found.value > 0))
         if found.value == 0:
             found = found._replace(stderr=1.5 / max(count, 1) * bool(self.event.size))
@@ -157,25 +150,25 @@ def _settled(found: Estimated, enough: Callable[[float], float]) -> bool:
     return sound and found.stderr <= enough(found.value)
 
 
-def step_shift(
-    event: Event, fine: Event, answer: Answer, threshold: float, budget: Budget
-) -> float:
+def step_shift(event: Event, answer: Answer, threshold: float) -> float:
     """By what share of itself the probability would change with very short steps."""
     last = answer.sample and answer.sample.last
     if last is not None:
+        rows = slice(event.chunk)
         u, coarse, weights = (
-            last.u,
-            np.asarray(last.outcome.value),
-            np.exp(np.asarray(last.whole_log_weights, float)),
+            last.u[rows],
+            last.outcome.value[rows],
+            last.whole_weights[rows],
         )
     elif len(answer.hits):
-        u, coarse, weights = jnp.asarray(answer.hits), None, np.ones(len(answer.hits))
+        u, weights = answer.hits, np.ones(len(answer.hits))
+        coarse = event.outcome(u, threshold).value
     else:
         return 0.0
-    level = jnp.asarray(threshold, u.dtype)
-    if coarse is None:
-        coarse = np.asarray(compiled(Event.outcome)(event, u, level).value)
-    finer = np.asarray(_halved_values(event, fine, u, level, budget.spend(2 * len(u))))
+    start, noise = np.split(u, [event.law.scores], axis=1)
+    noise = halved_normals(noise.reshape(len(u), event.steps, event.noises), event.rng)
+    fine = np.hstack([start, noise.reshape(len(u), -1)])
+    finer = event.halved().outcome(fine, threshold).value
     used = np.isfinite(coarse + finer) & (np.maximum(coarse, finer) > threshold)
     if used.sum() < 4:
         return 0.0
@@ -197,37 +190,22 @@ def step_shift(
     )
 
 
-@compiled
-def _halved_values(
-    event: Event, fine: Event, u: Normals, level: Array, key: PRNGKeyArray
-) -> Array:
-    return fine.outcome(event.halved(u, key), level).value
-
-
-def enumerate_atoms(event: Event, threshold: float, budget: Budget) -> Answer:
+def enumerate_atoms(event: Event, threshold: float) -> Answer:
     """An ODE from samples: solve from each. The error is that of so few samples."""
+    from scipy.special import ndtri  # Slow to import.
+
     atoms = event.law.finite_support()
     assert atoms is not None
     weights = np.asarray(atoms[1], float)
-    edges = np.cumsum(weights) / weights.sum()
-    # The score that picks each sample.
-    z = np.asarray(
-        special.ndtri(jnp.asarray(edges - weights / weights.sum() / 2, event.law.dtype))
-    )
-    budget.spend(len(weights))
-    values, codes = map(np.asarray, _atom_values(event, atoms[0]))
-    hit, failed = (values > threshold) | (codes != 0), weights @ (codes != 0)
+    z = ndtri(
+        (np.cumsum(weights) - weights / 2) / weights.sum()
+    )  # Each picks its atom.
+    values, _, codes = event.judged(event.engine.solve(np.asarray(atoms[0])), threshold)
+    hit, failed = values > threshold, weights @ (codes != 0)
     value = weights @ hit
     stderr = float(np.linalg.norm(weights * (hit - value)))
     found = Estimated(
         value, stderr, 0.0, failed, int((codes != 0).sum()), int(codes.max())
     )
-    hits = np.repeat(z[hit][:CHAINS, None], event.size, axis=1)
+    hits = np.repeat(np.clip(z, -9, 9)[hit][:CHAINS, None], event.size, axis=1)
     return Answer(found, hits, unreached=None if hit.any() else float(values.max()))
-
-
-@compiled
-def _atom_values(event: Event, x0: Starts) -> tuple[Array, Codes]:
-    values, codes = solve_paths(event.problem, x0, lambda t, x: event.f(x)[0])
-    value = values.max(1) if event.ever else values[:, -1]
-    return value, first_failure(codes, code_if(jnp.isnan(value), RESULTS.diverged))

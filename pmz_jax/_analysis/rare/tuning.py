@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._base.numerics.linalg import uneven
 from .design_points import CHAINS, design_points, spread_seeds
-from .event import Budget, Event
+from .event import Event
 from .importance import (
     Proposal,
     Sample,
@@ -15,31 +15,31 @@ from .importance import (
 )
 
 _ROUNDS = 5
-_MAX_SETS = 16  # Of seeds.
+_MAX_SETS = 64  # Of seeds.
 _UNSEEN = 0.01
 _SAME = 1.0  # The distance within which one centre serves for another.
 _TRIAL = 1024  # Paths on which a proposal is judged.
 _GOOD = 4.0  # The spread of one path's contribution, over the probability.
 
 
-def tune(event: Event, threshold: float, budget: Budget) -> Proposal | None:
+def tune(event: Event, threshold: float) -> Proposal | None:
     """Shift to the design points, then add those of any paths that weigh too much."""
-    centres, unseen = _explore(event, threshold, budget)
-    if unseen > 5 * _UNSEEN and not can_widen(event) and not event.ever:
+    centres, unseen = _explore(event, threshold)
+    if unseen > 2 * _UNSEEN and not can_widen(event) and not event.ever:
         return None  # There are more ways into the event than centres can cover.
     smooth = len(centres) > 0
     if not smooth:
         if not can_widen(event):
             return None
         wide = Sample(event, plain_proposal(event, 3.0), threshold)
-        wide.extend(8 * _TRIAL, budget)
+        wide.extend(8 * _TRIAL)
         if not len(centres := wide.hits.astype(float)):
             return None
     shares, mixture = _first_shares(centres), None
     for remaining in reversed(range(_ROUNDS)):
         mixture = _mixed(event, centres, shares)
         trial = Sample(event, mixture, threshold)
-        if not trial.extend(_TRIAL, budget):
+        if not trial.extend(_TRIAL):
             break
         value, stderr, largest, *_ = trial.estimate(threshold)
         if value == 0:
@@ -49,16 +49,14 @@ def tune(event: Event, threshold: float, budget: Budget) -> Proposal | None:
         good = stderr * _TRIAL**0.5 < _GOOD * value and largest < 0.04
         if good or not remaining or len(centres) + 2 * CHAINS > most_centres(event):
             return _mixed(event, centres, shares)
-        added = _from_hits(trial, smooth, budget)
+        added = _from_hits(trial, smooth)
         if len(added):
             centres = np.vstack([centres, added])
             shares = np.append(0.7 * shares, np.full(len(added), 0.3 / len(added)))
     return mixture
 
 
-def _explore(
-    event: Event, threshold: float, budget: Budget
-) -> tuple[np.ndarray, float]:
+def _explore(event: Event, threshold: float) -> tuple[np.ndarray, float]:
     """Distinct design points, and the share of the event that others may still hold.
 
     Seeds are tried until few of the points that matter were reached only once, which
@@ -67,8 +65,8 @@ def _explore(
     centres, counts, unseen = np.zeros((0, event.size)), np.zeros(0), 0.0
     # Where a wide law or a range of deadlines fills the gaps, a few sets are enough.
     for number in range(4 if can_widen(event) or event.ever else _MAX_SETS):
-        seeds, deadlines = spread_seeds(event, number, budget.spend(0))
-        points, found = design_points(event, threshold, seeds, deadlines, budget)
+        seeds, deadlines = spread_seeds(event, number)
+        points, found = design_points(event, threshold, seeds, deadlines)
         for point in points[found]:
             distances = np.linalg.norm(centres - point, axis=1)
             if distances.min(initial=np.inf) < _SAME:
@@ -84,12 +82,13 @@ def _explore(
         sizes = np.exp(-(squares - squares.min()) / 2)
         unseen = sizes[counts == 1].sum() / (sizes @ counts)
         centres, counts = centres[kept], counts[kept]
-        if number >= 2 and unseen < _UNSEEN:
+        full = len(kept) < len(squares) and unseen > 0.25
+        if number >= 2 and unseen < _UNSEEN or full:
             break
     return centres, unseen
 
 
-def _from_hits(trial: Sample, smooth: bool, budget: Budget) -> np.ndarray:
+def _from_hits(trial: Sample, smooth: bool) -> np.ndarray:
     event, hits = trial.event, trial.hits.astype(float)
     if can_widen(event):  # In few dimensions a path is near its own design point.
         return hits * (1 - 0.5 / np.maximum((hits**2).sum(1, keepdims=True), 1))
@@ -101,7 +100,7 @@ def _from_hits(trial: Sample, smooth: bool, budget: Budget) -> np.ndarray:
         deadlines = (
             1 - (uneven((CHAINS,), float, len(trial.credit.nonzero()[0])) - 0.5) * 0.8
         )
-    points, found = design_points(event, trial.threshold, seeds, deadlines, budget)
+    points, found = design_points(event, trial.threshold, seeds, deadlines)
     return points[found]
 
 

@@ -10,10 +10,11 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ..inputs import namespace
 from .lapack import solve_lower
 
 
-def epsilon(x: Array) -> float:
+def epsilon(x: Array | np.ndarray) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
@@ -26,6 +27,18 @@ def safe_sqrt(x: Array) -> Array:
 def safe_divide(a: ArrayLike, b: Array) -> Array:
     """`a / b`, and zero where `b` is zero."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def ratio(a: ArrayLike, b: ArrayLike) -> Array:
+    """`safe_divide`, in NumPy if both are concrete."""
+    xp = namespace(a, b)
+    return xp.where(b == 0, 0, a / xp.where(b == 0, 1, b))
+
+
+def root(x: ArrayLike) -> Array:
+    """`safe_sqrt`, in NumPy if `x` is concrete."""
+    xp = namespace(x)
+    return safe_sqrt(jnp.asarray(x)) if xp is jnp else xp.sqrt(xp.maximum(x, 0))
 
 
 def clip(x: Array, low: ArrayLike, high: ArrayLike) -> Array:

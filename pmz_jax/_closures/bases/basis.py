@@ -8,6 +8,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..._base.numerics.linalg import (
@@ -132,6 +133,18 @@ class AbstractQuantileMap(eqx.Module):
     def fit(
         self, y: Float[Array, "nodes 1"], weights: Float[Array, " nodes"]
     ) -> Table: ...
+
+    @abc.abstractmethod
+    def fit_by_sorting(
+        self,
+        ys: Float[np.ndarray, "nodes times 1"],
+        weights: Float[np.ndarray, " nodes"],
+    ) -> Table:
+        """What `fit` gives at each time, found on the host and without derivatives."""
+
+    @abc.abstractmethod
+    def standardised(self, table: Table, z: np.ndarray) -> Float[np.ndarray, " scores"]:
+        """The quantiles of a concrete table at the normal scores `z`, in its frame."""
 
     @abc.abstractmethod
     def with_drift(self, table: Table, change: Table) -> Table:

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._base.derivatives import with_derivatives_of
 from ..._base.inputs import as_count
-from ..._base.numerics.linalg import epsilon, safe_divide
+from ..._base.numerics.linalg import epsilon, ratio, safe_divide
+from ..._engine.summaries import describe
 from ..._laws.statistics.histogram import (
     continued_interp,
     mean_and_std,
@@ -90,6 +91,24 @@ class _Ranks(AbstractQuantileMap):
             frame, Series(jnp.zeros_like(mean[None]), quantiles[:, None]), None
         )
 
+    def fit_by_sorting(
+        self,
+        ys: Float[np.ndarray, "nodes times 1"],
+        weights: Float[np.ndarray, " nodes"],
+    ) -> Table:
+        mean, std, quantiles, extremes = describe(ys, weights, self.intervals)
+        std = np.where(std > 4 * epsilon(ys) * np.abs(mean), std, 0)
+        low, high = np.moveaxis(ratio(extremes, std[..., None]), -1, 0)
+        coeffs = np.where(std[..., None] > 0, quantiles, 0).swapaxes(1, 2)
+        frame = Frame(mean, std[..., None], low, high)
+        return jax.tree.map(
+            lambda x: x.astype(ys.dtype), Table(frame, Series(0 * mean, coeffs), None)
+        )
+
+    def standardised(self, table: Table, z: np.ndarray) -> Float[np.ndarray, " scores"]:
+        own = ratio(_quantiles(table), table.frame.lower[0, 0])
+        return np.interp(z, table_scores(self.intervals), own)
+
     def with_drift(self, table: Table, change: Table) -> Table:
         u = safe_divide(_increasing(table), table.frame.lower[0, 0])
         coeffs = jnp.stack([u, _quantiles(change)], axis=1)
@@ -134,6 +153,7 @@ def _quantiles(table: Table) -> Float[Array, " scores"]:
 def _increasing(table: Table) -> Float[Array, " scores"]:
     """Interpolating in time can make close quantiles cross."""
     quantiles = _quantiles(table)
-    return with_derivatives_of(
-        jax.lax.cummax(jax.lax.stop_gradient(quantiles)), quantiles
-    )
+    own = jax.lax.stop_gradient(quantiles)
+    # A loop compiles in a tenth of the time that `cummax` takes.
+    rising = jax.lax.scan(lambda a, b: (jnp.maximum(a, b),) * 2, own[0], own)[1]
+    return with_derivatives_of(rising, quantiles)

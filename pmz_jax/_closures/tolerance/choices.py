@@ -9,14 +9,14 @@ from jaxtyping import Array, Bool
 
 from ..._base.inputs import Data, power_of_two
 from ..._base.numerics.linalg import uneven
+from ..._base.structure import dependence
 from ..._base.times import Clock
-from ..._base.transforms import compiled
+from ..._base.transforms import compiled_plainly
 from ..._flows.ensemble import Ensemble
 from ..._flows.method import AbstractMethod, Evolution
 from ..._flows.observe import Observable, Observer
 from ..._laws.base import AbstractLaw
 from ..._polynomials.families import is_gaussian
-from ..._polynomials.sobol import sobol_scores
 from ..._systems.base import AbstractSystem, State, check_fits
 from ..bases.basis import AbstractBasis
 from ..bases.polynomials import Polynomials
@@ -36,47 +36,37 @@ class Choice(NamedTuple):
     dt: Data | None
 
 
-class Traits(NamedTuple):
-    """What a few evaluations show of a model.
-
-    Attributes:
-        linear: Its drift and its resolved variables are affine, and its noise additive.
-        noisy: Noise acts on the resolved variables directly.
-    """
-
-    linear: Bool[Array, ""]
-    noisy: Bool[Array, ""]
-
-
-@compiled
-def traits(
-    system: AbstractSystem, law: AbstractLaw, observable: Observable, clock: Clock
-) -> Traits:
+def is_linear(evolution: Evolution, observable: Observable) -> bool:
+    """Whether its program shows that a model and its resolved variables are affine."""
+    system, law, clock = evolution[:3]
     check_fits(system, clock, law.dim, f"`law` has {law.dim} variables.")
-    z = sobol_scores(16, law.scores, law.dtype)
-    x = law.transform(z)
-    # Far from the start too, since the law will move.
-    reach = (law.std() + jnp.abs(law.mean()) + 1) * np.geomspace(
-        0.01, 100, 16, dtype=x.dtype
-    )[:, None]
-    x = x + reach * sobol_scores(16, law.dim, law.dtype)
-    times = clock.elapsed[-1] * (uneven((16,), x.dtype) - 0.5)
+    state = jax.ShapeDtypeStruct((law.dim,), law.dtype)
+
+    def rates(x: State) -> Array:
+        row = system.tabulate(clock.origin, 0.382 * clock.elapsed[-1])
+        return jnp.append(system.drift_from(row, x), observable(x))
+
+    def jacobian(x: State) -> Array:
+        return jax.jvp(rates, (x,), (jnp.ones(law.dim, law.dtype),))[1]
+
+    if any(dependence(jacobian, state, apart=False)):
+        return False
     observer = Observer(observable, system, clock)
+    return not system.stochastic or observer.constant_noise(law.dim)
 
-    def slopes(t: Array, x: State) -> Array:
-        def rates(x: State) -> Array:
-            return jnp.append(
-                system.drift_from(system.tabulate(clock.origin, t), x), observable(x)
-            )
 
-        return jax.jvp(rates, (x,), (jnp.asarray(uneven(x.shape, x.dtype)),))[1]
-
-    here, there = (jax.vmap(slopes)(times, points) for points in (x, x[::-1]))
-    linear = jnp.all(jnp.abs(here - there) <= 1e-4 * jnp.abs(here).max())
-    variance = jax.vmap(observer)(times, x).variance
-    if variance is None:
-        return Traits(linear, jnp.array(False))
-    return Traits(linear & observer.constant_noise(law.dim), jnp.any(variance != 0))
+@compiled_plainly
+def is_noisy(
+    system: AbstractSystem, law: AbstractLaw, observable: Observable, clock: Clock
+) -> Bool[Array, ""]:
+    """Whether noise acts on the resolved variables directly, at any of a few points."""
+    x = law.transform(jnp.asarray(2 * uneven((16, law.scores), law.dtype) - 2))
+    # The points lie far from the start too, since the law will move.
+    reach = np.geomspace(0.01, 100, 16, dtype=x.dtype)[:, None] * (jnp.abs(x) + 1)
+    x = x + reach * (uneven(x.shape, x.dtype, 7) - 1)
+    times = clock.elapsed[-1] * (uneven((16,), x.dtype) - 0.5)
+    variance = jax.vmap(Observer(observable, system, clock))(times, x).variance
+    return jnp.array(False) if variance is None else jnp.any(variance != 0)
 
 
 def suits_galerkin(evolution: Evolution) -> bool:

@@ -7,20 +7,21 @@ import warnings
 from typing import NamedTuple
 
 import diffrax
-import jax.numpy as jnp
 
-from ..._base.inputs import check_tolerance, is_traced, power_of_two
+from ..._base.inputs import check_tolerance, is_traced, on_device, power_of_two
 from ..._base.internals import is_eager
 from ..._base.results import AccuracyWarning, succeeded, warn
+from ..._base.settings import Keywords
 from ..._base.transforms import numpy_promotion
 from ..._flows.ensemble import Ensemble
 from ..._flows.galerkin.method import Galerkin
 from ..._flows.method import AbstractMethod, Evolution
 from ..._flows.observe import Observable
 from ..._flows.resolved import AbstractResolvedFlow
+from ..._paths.planning.plan import SolverOptions
 from ..bases.basis import AbstractBasis
 from ..bases.polynomials import Polynomials
-from ..project import fit_surrogate, read_basis
+from ..fit import fit_surrogate, read_basis
 from ..surrogate import Surrogate
 from .choices import (
     MAX_NODES_TRIED,
@@ -28,17 +29,18 @@ from .choices import (
     Choice,
     bases,
     first_ensemble,
+    is_linear,
+    is_noisy,
     suits_galerkin,
-    traits,
 )
-from .truth import Truth, euler_error, solve_truth, surrogate_paths
+from .truth import Truth
 
 _ROUNDS = 8
 _MARGIN = 0.85  # Of the tolerance, since the times between those checked may be worse.
 
 
 class _Round(NamedTuple):
-    """A surrogate with its error against its flow, and its `error` against truth."""
+    """A surrogate, and its `error` against the truth."""
 
     choice: Choice
     flow: AbstractResolvedFlow
@@ -53,20 +55,32 @@ def meet_tolerance(
     stationary: bool,
     given: Choice,
     tolerance: float,
-) -> tuple[Surrogate, Choice]:
-    """The best surrogate found, with its `law_error` against the full model."""
+) -> tuple[Surrogate, Keywords]:
+    """The best surrogate found, with its `law_error` against the full model.
+
+    The keywords are those that rebuild it.
+    """
     _check(evolution, observable, tolerance)
     # Each round may be inaccurate, which is measured here and reported once.
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         search = _Search(evolution, observable, stationary, given, float(tolerance))
         best = search.run()
-    error = jnp.asarray(best.error, best.surrogate.law_error.dtype)
+    error = on_device(best.error, best.surrogate.dtype)
     if best.error > tolerance:
         warn(
             f"The tolerance {tolerance:g} was not reached within the budget: the "
             f"surrogate's `law_error` is {best.error:.2g}. {search.limit(best)}"
         )
-    return dataclasses.replace(best.surrogate, measured=error), best.choice
+    keywords = {**search.evolution.options, **best.choice._asdict()}
+    curvature = best.surrogate.curvature
+    if (
+        best.choice.basis is not None
+        and best.choice.basis.size(observable.size) <= observable.size + 1
+    ):
+        curvature = error  # A linear basis shows none of its own.
+    return dataclasses.replace(
+        best.surrogate, measured=error, curvature=curvature
+    ), keywords
 
 
 def _check(evolution: Evolution, observable: Observable, tolerance: float) -> None:
@@ -90,21 +104,28 @@ class _Search:
         given: Choice,
         tolerance: float,
     ):
-        self.evolution, self.observable, self.given = evolution, observable, given
+        self.observable, self.given = observable, given
         self.stationary, self.tolerance = stationary, tolerance
-        found = traits(evolution.system, evolution.law, observable, evolution.clock)
-        self.linear = bool(found.linear) and suits_galerkin(evolution)
-        ranked = observable.size == 1 and not found.noisy and not stationary
-        self.bases = bases(observable.size, ranked)
-        self.ensemble = first_ensemble(tolerance, evolution.system.stochastic)
+        system, law, clock = evolution[:3]
+        self.linear = is_linear(evolution, observable) and suits_galerkin(evolution)
+        noisy = system.stochastic and bool(is_noisy(system, law, observable, clock))
+        self.bases = bases(
+            observable.size, observable.size == 1 and not (noisy or stationary)
+        )
+        ranked = (given.basis or self.bases[0]).quantile_map() is not None
+        self.evolution = evolution._replace(rates=not ranked)
+        self.ensemble = first_ensemble(tolerance, system.stochastic)
         self.dt, self.step_error = given.dt, 0.0
-        self.truth: Truth | None = None
+        # An SDE's truth has the chosen steps. An ODE's is adaptive, whatever `dt` is.
+        solver = evolution.options.get("solver") or diffrax.Tsit5()
+        adapts = isinstance(solver, diffrax.AbstractAdaptiveSolver)
+        dt = None if adapts and not system.stochastic else given.dt
+        self.truth = Truth(self.evolution._replace(dt=dt), observable)
         self.spent: set[str] = set()  # The parts whose last refinement did not help.
         self.regrown = False  # Whether the last measurement enlarged the truth.
 
     def run(self) -> _Round:
-        if self.evolution.system.stochastic:
-            self._choose_steps()
+        self._first_truth()
         best = self._first_round()
         for _ in range(_ROUNDS - 1):
             if not best.error > _MARGIN * self.tolerance:
@@ -126,29 +147,44 @@ class _Search:
 
     def limit(self, best: _Round) -> str:
         """What stands in the way, in words."""
-        own, truth = best.surrogate, self.truth
+        fitting = self._fitting(best)
         if self.step_error > best.error / 2:
             return "The steps of the SDE limit it: pass a smaller `dt`."
-        if truth is not None and truth.noise > best.error / 2:
+        if self.truth.noise > best.error / 2:
             return (
                 "The paths of the check are too few to resolve less: raise `tolerance`."
             )
-        if own.snapshot_error > best.error / 2:
+        if best.surrogate.snapshot_error > best.error / 2:
             return "The snapshots limit it: pass more `snapshots`, or shorten the span."
-        if own.law_error > best.error / 2 and self.given.basis is None:
+        if fitting > best.error / 2 and self.given.basis is None:
             return "The basis limits it: resolve fewer variables, or shorten the span."
-        if own.law_error > best.error / 2:
+        if fitting > best.error / 2:
             return "The basis limits it: leave `basis` out."
         if self.given.method is not None:
             return "The flow limits it: leave `method` out."
         return "The nodes limit it: pass a larger `method=Ensemble(size)`."
 
-    def _choose_steps(self) -> None:
-        """Halve an SDE's steps until they take at most a third of the tolerance."""
-        dt, self.step_error = euler_error(self.evolution, self.observable)
-        if self.given.dt is None and self.step_error > 0:
-            factor = min(power_of_two(3 * self.step_error / self.tolerance), 16)
-            self.dt, self.step_error = dt / factor, self.step_error / factor
+    def _fitting(self, best: _Round) -> float:
+        """The part of the error that the closure makes, rather than the flow."""
+        if (nodes := best.flow.nodes) is None:
+            return float(best.surrogate.law_error)
+        # The error of Sobol nodes falls as their number to a power of about 0.6.
+        sampling = self.truth.noise * (0.5 + (self.truth.size / nodes) ** 0.6)
+        return max(best.error - self.step_error - sampling, 0.0)
+
+    def _first_truth(self) -> None:
+        """Also settles the steps of an SDE, and the solver of a stiff ODE."""
+        truth, noisy = self.truth, self.evolution.system.stochastic
+        if noisy:
+            given = self.given.dt is not None
+            self.step_error = truth.settle_steps(self.tolerance / 3, given)
+            self.dt = truth.engine.problem.plan.dt
+        size = (3 / self.tolerance) ** 2 if noisy else 320 / self.tolerance
+        most = min(2**17, 2**22 // power_of_two(self.evolution.law.dim))
+        truth.grow(max(min(power_of_two(size), most), 8192))
+        options = truth.engine.settings
+        options.pop("dt", None)
+        self.evolution = self.evolution._replace(options=SolverOptions(**options))
 
     def _first_round(self) -> _Round:
         method, basis, snapshots, _ = self.given
@@ -190,44 +226,28 @@ class _Search:
             flow = before.flow
         else:
             flow = choice.method.resolve(evolution, self.observable)
-        surrogate = fit_surrogate(flow, choice.basis, self.stationary, evolution.throw)
+        surrogate = fit_surrogate(
+            flow, choice.basis, self.stationary, evolution.throw, flow.nodes is None
+        )
         error = self._measure(surrogate) if succeeded(surrogate.result) else math.nan
         return _Round(choice, flow, surrogate, error)
 
     def _measure(self, surrogate: Surrogate) -> float:
         """The error against the truth, which grows while chance may be to blame."""
-        noisy, self.regrown = self.evolution.system.stochastic, False
-        # An SDE's truth has the chosen steps. An ODE's is adaptive, whatever `dt` is.
-        adapts = isinstance(
-            self.evolution.options.get("solver") or diffrax.Tsit5(),
-            diffrax.AbstractAdaptiveSolver,
-        )
-        dt = self.dt if noisy or not adapts else None
-        if self.truth is None:
-            size = (3 / self.tolerance) ** 2 if noisy else 640 / self.tolerance
-            size = min(
-                power_of_two(size), 2**17, 2**25 // power_of_two(self.evolution.law.dim)
-            )
-            self.truth = solve_truth(
-                self.evolution, self.observable, dt, max(size, 4096)
-            )
+        truth, self.regrown = self.truth, False
+        room = _MARGIN * self.tolerance - self.step_error
         while True:
-            truth, size = self.truth, len(self.truth.starts)
-            error = truth.distance(surrogate_paths(surrogate, truth))
-            room = _MARGIN * self.tolerance - self.step_error
-            if (
-                error <= room
-                or truth.noise < max(room, error) / 2
-                or 4 * size > truth.most_paths
-            ):
+            error = truth.distance(surrogate)
+            certain = error <= room or truth.noise < max(room, error) / 2
+            if certain or not truth.may_grow(4 * truth.size):
                 return error + self.step_error
-            self.truth = solve_truth(self.evolution, self.observable, dt, 4 * size)
+            truth.grow(4 * truth.size)
             self.regrown = True
 
     def _refine(self, best: _Round) -> tuple[str, Choice | None]:
         """The part that limits the best round most, and a choice that refines it."""
         own, choice = best.surrogate, best.choice
-        fitting = float(own.law_error)
+        fitting = self._fitting(best)
         blame = {
             "snapshots": 3 * float(own.snapshot_error),
             "basis": min(fitting, best.error),

@@ -3,182 +3,173 @@
 import dataclasses
 import math
 import warnings
-from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Float
 
-from ..._base.inputs import Data, as_key, power_of_two
+from ..._base.inputs import on_device, power_of_two
 from ..._base.internals import is_eager
 from ..._base.numerics.linalg import uneven
-from ..._base.results import AccuracyWarning, Codes, as_result, raise_if_failed
+from ..._base.results import AccuracyWarning
 from ..._base.times import Clock
-from ..._base.transforms import compiled, numpy_promotion
+from ..._base.transforms import compiled_plainly, numpy_promotion
+from ..._engine.budget import Budget
+from ..._engine.draws import Draws
+from ..._engine.engine import Engine
+from ..._engine.steps import settle_steps, with_first_steps
+from ..._engine.summaries import Ordered, largest_distance, ordered, scale_of
+from ..._flows.ensemble import rates_keeper
 from ..._flows.method import Evolution
 from ..._flows.observe import Observable
 from ..._flows.resolved import AbstractResolvedFlow
-from ..._laws.base import AbstractLaw
-from ..._laws.statistics.histogram import yardstick
-from ..._paths.chunks import solve_paths
-from ..._paths.explain import Explanation, first_starts
-from ..._paths.halving import coarse_and_fine
-from ..._paths.noise.kinds import NoiseSource
-from ..._paths.problem import Problem, Starts
-from ..._paths.read import read_problem
-from ..._paths.simulate import simulate_at
-from ..._polynomials.sobol import sobol_scores
-from ..._systems.base import check_fits
+from ..._paths.problem import whole_state
 from ..law_error import TRUSTED_LAW
 from ..surrogate import Surrogate
 
-_TIMES = 48
-_MAX_PATHS = 2**21
-_MAX_WORK = 2**34  # Paths times steps times variables: a few minutes on two cores.
-_STEP_PATHS = 16384  # Paths that measure the error of an SDE's steps.
+_MAX_PATHS = 2**20
+_STEP_PATHS = 8192  # Paths that measure the error of an SDE's steps.
+_ATOMS = 2**14  # Evenly ranked starts, which stand for a law to about 2e-4.
 
 
-class Truth(NamedTuple):
-    """The resolved variables of equally likely paths.
+class Truth:
+    """The resolved variables of equally likely paths, from two scramblings.
 
     Attributes:
-        problem: The solve that gave them.
-        starts: Where they began.
-        ordered: Their sorted values, for each time and variable.
+        starts: The resolved variables of each path, before any jump at the first time.
+        values: Their sorted values, for each time and variable.
         scale: What a distance at each is divided by.
         noise: The largest distance that two samples of this size have by chance.
-        key: Their noise. A surrogate that shares it differs less by chance.
-        dim: The number of variables of the full model.
     """
 
-    problem: Problem
-    starts: Float[Array, "paths m"]
-    ordered: Float[np.ndarray, "times m paths"]
-    scale: Float[np.ndarray, "times m"]
-    noise: float
-    key: PRNGKeyArray
-    dim: int
-
-    def distance(self, ys: Float[Array, "paths times m"]) -> float:
-        """The largest Wasserstein-1 distance, in standard deviations."""
-        return _largest(_ordered(ys), self.ordered, self.scale)
+    def __init__(self, evolution: Evolution, observable: Observable):
+        self.law, self.observable = evolution.law, observable
+        self.dosed = evolution.dosing is not None and evolution.dosing.nodes is not None
+        task = evolution._replace(throw=True).task(_check_clock(evolution))
+        # These paths share nothing with the nodes of a flow.
+        task = with_first_steps(task._replace(draws=task.draws.scramble(0)))
+        self.engine = Engine.of(task, rates_keeper(evolution, observable))
+        shape = (len(task.clock.ts), observable.size, 0)
+        self._halves = [np.zeros(shape, self.law.dtype)] * 2
+        self._starts = [np.zeros((0, observable.size), self.law.dtype)] * 2
+        self.values, self.scale, self.noise = self._halves[0], np.zeros(0), math.inf
 
     @property
-    def most_paths(self) -> int:
-        schedule = self.problem.plan.schedule
-        # An adaptive solve takes some hundreds of evaluations of the drift.
-        steps = 1000 if schedule is None else schedule.total
-        return min(_MAX_PATHS, _MAX_WORK // (steps * self.dim))
+    def size(self) -> int:
+        return self.values.shape[-1]
+
+    def may_grow(self, size: int) -> bool:
+        fits = size * self.values[..., 0].size <= 2**27
+        return size <= _MAX_PATHS and fits and self.engine.affords(size - self.size)
+
+    def _solve(
+        self, engine: Engine, half: int, first: int, count: int
+    ) -> tuple[Float[np.ndarray, "paths times m"], Float[np.ndarray, "paths m"]]:
+        draws, ys, starts = engine.task.draws.scramble(half), [], []
+        piece = power_of_two(2**23 / (self.law.dim + self.law.scores + 128))
+        for start in range(first, first + count, piece):
+            size = min(piece, first + count - start)
+            solved, _ = engine.sample(
+                self.law, engine.draw(self.law, draws, start, size)
+            )
+            ys.append(engine.checked(solved._replace(kept=solved.kept.y)).kept)
+            starts.append(
+                engine.in_blocks(_observe, self.observable, solved.starts)
+                if self.dosed
+                else ys[-1][:, 0]
+            )
+        return ys[0] if len(ys) == 1 else np.concatenate(ys), np.concatenate(starts)
+
+    def grow(self, size: int) -> None:
+        """To `size` paths, a power of two."""
+        first = self.size // 2
+        for k in (0, 1):
+            ys, starts = self._solve(self.engine, k, first, size // 2 - first)
+            self._halves[k] = _merged(self._halves[k], ordered(ys))
+            self._starts[k] = np.concatenate([self._starts[k], starts])
+        self.values = _merged(*self._halves)
+        self.scale = scale_of(self.values)
+        self.noise = largest_distance(*self._halves, self.scale) / math.sqrt(2)
+
+    def settle_steps(self, room: float, given: bool) -> float:
+        """Shorten an SDE's steps to an error within `room`, and return that error."""
+
+        def gap(coarse: Engine, fine: Engine) -> float:
+            both = [
+                ordered(self._solve(own, 2, 0, _STEP_PATHS)[0])
+                for own in (coarse, fine)
+            ]
+            return largest_distance(both[0], both[1], scale_of(both[1]))
+
+        self.engine, error = settle_steps(self.engine, self.law, gap, room, given)
+        return error
+
+    def distance(self, surrogate: Surrogate) -> float:
+        """The largest Wasserstein-1 distance, in standard deviations.
+
+        The surrogate runs as for a user: by `simulate`, or from a point by `sample`.
+        """
+        task, starts = self.engine.task, np.concatenate(self._starts)
+        smooth = surrogate.dim == 1 and not surrogate.stochastic
+        if surrogate.starts_fixed:
+            clock, size = task.clock, min(self.size, 2**17)
+            ts = np.asarray(clock.origin, float).sum() + np.asarray(
+                clock.elapsed, float
+            )
+            ys = surrogate.sample(jr.key(0), size, ts, throw=False).ys
+            return largest_distance(ordered(ys), self.values, self.scale)
+        if (
+            smooth and (stride := self.size // _ATOMS) > 1
+        ):  # Its paths keep their ranks.
+            starts = np.sort(starts, 0).reshape(-1, stride, 1).mean(1)
+        task = task._replace(
+            system=surrogate, dim=surrogate.dim, dt=None, throw=False, breaks=None
+        )
+        own = Engine.of(task._replace(options={}, budget=Budget()), whole_state)
+        scores, streams = self._noise(own, len(starts))
+        ys = own.solve(starts, scores, streams).kept
+        return largest_distance(ordered(ys), self.values, self.scale)
+
+    def _noise(self, engine: Engine, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Scores that are stratified together with those of the starts."""
+        if not engine.noises:
+            return np.zeros((count, 0)), np.zeros(count)
+        draws: Draws = engine.task.draws
+        halves = [
+            engine.draw(self.law, draws.scramble(k), 0, count // 2) for k in (0, 1)
+        ]
+        scores = np.concatenate([own.scores[:, self.law.scores :] for own in halves])
+        return scores, np.concatenate([own.streams for own in halves])
 
 
-def check_clock(evolution: Evolution) -> Clock:
-    """Times all over the span that are no snapshots, and some of the user's own."""
-    elapsed = np.asarray(evolution.clock.elapsed)
-    fractions = (np.arange(_TIMES) + uneven((_TIMES,), float) - 0.5) / _TIMES
-    own = elapsed[np.linspace(0, len(elapsed) - 1, 17).round().astype(int)]
-    times = np.union1d(
-        np.abs(own), (abs(elapsed[-1]) * fractions).astype(elapsed.dtype)
-    )
-    return evolution.clock.with_elapsed(jnp.asarray(np.sign(elapsed[-1]) * times))
+@compiled_plainly
+def _observe(observable: Observable, x: jax.Array) -> jax.Array:
+    return jax.vmap(observable)(x)
 
 
-def solve_truth(
-    evolution: Evolution, observable: Observable, dt: Data | None, size: int
-) -> Truth:
-    node_key, noise_key = _keys(evolution)
-    problem = _problem(evolution, dt, noise_key)
-    ys, x0 = _solve(problem, evolution.law, observable, size, node_key)
-    ordered = _ordered(ys)
-    means, stds = ordered.mean(2, dtype=float), ordered.std(2, dtype=float)
-    scale = np.asarray(yardstick(*(x.astype(ordered.dtype) for x in (means, stds))))
-    halves = map(_ordered, np.split(np.asarray(ys), 2))
-    noise = _largest(next(halves), next(halves), scale) / math.sqrt(2)
-    return Truth(problem, ys[:, 0], ordered, scale, noise, noise_key, x0.shape[1])
+def _merged(first: Ordered, second: Ordered) -> Ordered:
+    if not first.size:
+        return second
+    both = np.concatenate([first, second], axis=-1)
+    both.sort()
+    return both
 
 
-def euler_error(evolution: Evolution, observable: Observable) -> tuple[float, float]:
-    """The step of an SDE, and the distance by which it moves the law.
+def _check_clock(evolution: Evolution) -> Clock:
+    """Times all over the span that are no snapshots, and some of the user's own.
 
-    Euler's error is of first order, so it is twice the change from halving the step.
+    Where they can be, they are as many as the snapshots, so one program solves both.
     """
-    node_key, noise_key = _keys(evolution)
-    problem = _problem(evolution, evolution.dt, noise_key)
-    if problem.plan.schedule is None or problem.plan.dt is None:
-        return math.nan, 0.0
-    coarse, fine = (
-        _ordered(_solve(p, evolution.law, observable, _STEP_PATHS, node_key)[0])
-        for p in coarse_and_fine(problem, noise_key)
+    elapsed = np.asarray(evolution.clock.elapsed)
+    own = elapsed[np.linspace(0, len(elapsed) - 1, 17).round().astype(int)]
+    own, count = np.unique(np.abs(own)), len(evolution.at_ends().timeline().grid)
+    count = (count if 64 <= count <= 512 else 64) - len(own)
+    fractions = (np.arange(count) + uneven((count,), float) - 0.5) / count
+    times = np.union1d(own, (own[-1] * fractions).astype(elapsed.dtype))
+    return evolution.clock.with_elapsed(
+        on_device(np.sign(elapsed[-1]) * times, elapsed.dtype)
     )
-    scale = np.asarray(yardstick(fine.mean(2), fine.std(2)))
-    return float(problem.plan.dt), 2 * _largest(coarse, fine, scale)
-
-
-def _keys(evolution: Evolution) -> PRNGKeyArray:
-    key = evolution.key
-    if key is None and not evolution.system.stochastic:
-        key = jr.key(0)
-    # The flow splits the key itself, so these paths share nothing with its nodes.
-    return jr.split(jr.fold_in(as_key(key, "An SDE"), 2**31 - 1))
-
-
-def _problem(evolution: Evolution, dt: Data | None, key: PRNGKeyArray) -> Problem:
-    clock, options = check_clock(evolution), evolution.options
-    return read_problem(
-        evolution.system, clock, dt, True, options, NoiseSource(key), evolution.breaks
-    )
-
-
-def _solve(
-    problem: Problem,
-    law: AbstractLaw,
-    observable: Observable,
-    size: int,
-    key: PRNGKeyArray,
-) -> tuple[Array, Starts]:
-    ys, x0, codes = _paths(problem, law, observable, size, key)
-    explain = Explanation(problem, lambda: first_starts(x0, codes != 0))
-    return raise_if_failed((ys, x0), as_result(codes), True, explain=explain)
-
-
-@compiled
-def _paths(
-    problem: Problem,
-    law: AbstractLaw,
-    observable: Observable,
-    size: int,
-    key: PRNGKeyArray,
-) -> tuple[Array, Starts, Codes]:
-    check_fits(
-        problem.system, problem.clock, law.dim, f"`law` has {law.dim} variables."
-    )
-    x0 = law.transform(sobol_scores(size, law.scores, law.dtype, key))
-    ys, codes = solve_paths(problem, x0, lambda t, x: observable(x))
-    return ys, x0, codes
-
-
-def _ordered(ys: ArrayLike) -> Float[np.ndarray, "times m paths"]:
-    ordered = np.moveaxis(np.asarray(ys), 0, 2).copy()
-    ordered.sort()
-    return ordered
-
-
-def _largest(ordered: np.ndarray, true: np.ndarray, scale: np.ndarray) -> float:
-    with np.errstate(over="ignore", invalid="ignore"):
-        gaps = np.abs(ordered - true).mean(2, dtype=float)
-    gaps = np.where(np.isfinite(gaps), gaps, np.inf)
-    return float(np.divide(gaps, scale, out=np.zeros_like(gaps), where=scale > 0).max())
-
-
-def surrogate_paths(
-    surrogate: Surrogate, truth: Truth
-) -> Float[Array, "paths times m"]:
-    """As a user would get them: by `simulate`, or from a fixed start by `sample`."""
-    clock = truth.problem.clock
-    if surrogate.starts_fixed:
-        ts = np.asarray(clock.origin, float).sum() + np.asarray(clock.elapsed, float)
-        return surrogate.sample(truth.key, len(truth.starts), ts, throw=False).ys
-    return simulate_at(surrogate, truth.starts, clock, truth.key, throw=False).ys
 
 
 @numpy_promotion
@@ -193,16 +184,19 @@ def rechecked(surrogate: Surrogate, flow: AbstractResolvedFlow) -> Surrogate:
     if not doubtful or not (origin := flow.origin()):
         return surrogate
     (system, law), line = origin, flow.record.timeline
-    if system.stochastic:
+    # The flow holds the law after a jump at the first time, which would be repeated.
+    if system.stochastic or line.dosing and line.dosing.nodes is not None:
         return surrogate
     evolution = Evolution(
-        system, law, line.clock, None, None, None, True, {}, line.breaks
+        *(system, law, line.clock, None, None, None, True, {}, line.breaks),
+        budget=Budget(),
+        rates=False,
     )
-    size = int(np.clip(power_of_two(2**21 / law.dim), 2048, 16384))
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        truth = Truth(evolution, flow.observable)
         try:
-            truth = solve_truth(evolution, flow.observable, None, size)
+            truth.grow(int(np.clip(power_of_two(2**21 / law.dim), 2048, 16384)))
         except RuntimeError:  # The model needs options that the flow does not keep.
             return surrogate
-        error = truth.distance(surrogate_paths(surrogate, truth))
-    return dataclasses.replace(surrogate, measured=jnp.asarray(error, surrogate.dtype))
+        error = truth.distance(surrogate)
+    return dataclasses.replace(surrogate, measured=on_device(error, surrogate.dtype))

@@ -103,7 +103,13 @@ class Galerkin(AbstractMethod):
         grid = timeline.clock.with_elapsed(timeline.grid)
         tabulation(system).check_times(grid)
         plan = make_plan(
-            grid, evolution.breaks, False, evolution.dt, evolution.options, _MAX_STEPS
+            grid,
+            evolution.breaks,
+            False,
+            evolution.dt,
+            evolution.options,
+            _MAX_STEPS,
+            system.doses_since(grid.origin),
         )
         problem = Problem(
             system, grid, plan, None, Diffeqsolve(), evolution.throw, not is_eager()

@@ -96,7 +96,20 @@ def _solve(
     limits = step_limits(problem, mean + std)
     size = state_scale(problem, jnp.abs(mean) + std, mean + std, limits)
     scale = _sizes(size, jnp.where(std > 0, std, size), len(start.coeffs))
-    equation = Equation(form, start.coeffs, scale, _measure)
+
+    def dosed(elapsed: Array, coeffs: Array) -> Array:
+        if problem.plan.stops.doses is None:
+            return coeffs
+        return coeffs + form.projected(lambda x: problem.dosed(elapsed, x) - x, coeffs)
+
+    equation = Equation(
+        form,
+        dosed(clock.elapsed[0], start.coeffs),
+        scale,
+        _measure,
+        lambda elapsed, coeffs: dosed(problem.at_end(elapsed), coeffs),
+        dose=dosed,
+    )
     coeffs, codes = solve_equation(problem, equation, limits)
     found = audit(*jax.lax.stop_gradient((start, coeffs, clock.elapsed)), form, pulsed)
     singular = is_singular(start) if system.stochastic else False

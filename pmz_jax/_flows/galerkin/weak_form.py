@@ -61,9 +61,13 @@ class WeakForm(eqx.Module):
         return jax.vmap(fn, (None, 1), -1)(row, rule.evaluate(c))
 
     def _drift_term(self, row: PyTree, coeffs: Coeffs) -> Coeffs:
+        return self.projected(lambda x: self.system.drift_from(row, x), coeffs)
+
+    def projected(self, fn: Callable[[Array], Array], coeffs: Coeffs) -> Coeffs:
+        """The expansion of a function from states to states."""
         rule, axis = self.drift_rule, batch_axis(coeffs.shape[1])
-        drift = jax.vmap(self.system.drift_from, (None, axis), axis)
-        return rule.project(drift(row, rule.evaluate(coeffs, axis)), len(coeffs), axis)
+        values = jax.vmap(fn, axis, axis)(rule.evaluate(coeffs, axis))
+        return rule.project(values, len(coeffs), axis)
 
     def _noise(self, row: PyTree, x: Array) -> Float[Array, "state noise"]:
         return dense_noise(self.system.noise_from(row, x), len(x))

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.derivatives import constant, with_derivatives_of
+from ..._base.inputs import namespace
 from ..._base.numerics.linalg import centre, clip, epsilon, safe_divide, safe_sqrt
 from ..._polynomials.families import Numbers
 
@@ -136,13 +137,16 @@ def continued_interp(x: Array, xs: Array, ys: Array) -> Array:
     return ys[right - 1] + share * (ys[right] - ys[right - 1])
 
 
-@jax.jit  # Called outside of a program, it would compile each operation.
-def yardstick(means: Numbers, stds: Numbers) -> Float[Array, "times m"]:
-    """The standard deviations, but no less than what solving and rounding resolve."""
-    means, stds = jnp.asarray(means), jnp.asarray(stds)
-    size, motion = jnp.abs(means), jnp.ptp(means, axis=0)
-    floor = 100 * epsilon(size) * size + 1e-3 * jnp.minimum(size, motion)
+def yardstick(means: Numbers, stds: Numbers) -> Numbers:
+    """The standard deviations, but no less than what solving and rounding resolve.
+
+    Both arguments have the times along their first axis.
+    """
+    xp = namespace(means, stds)
+    means, stds = xp.asarray(means), xp.asarray(stds)
+    size, motion = xp.abs(means), xp.ptp(means, axis=0)
+    floor = 100 * epsilon(size) * size + 1e-3 * xp.minimum(size, motion)
     # A variable with no spread at all is judged by how far it moves.
-    return jnp.maximum(
-        stds, jnp.where(stds > 4 * epsilon(size) * size, floor, floor + 0.05 * motion)
+    return xp.maximum(
+        stds, xp.where(stds > 4 * epsilon(size) * size, floor, floor + 0.05 * motion)
     )

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.derivatives import with_derivatives_of
+from ..._base.inputs import namespace
 from ..._base.numerics.linalg import (
     centre,
     invert_lower,
@@ -93,13 +94,14 @@ def wasserstein(
     x: Points, weights: Weights, other: Points, other_weights: Weights
 ) -> Float[Array, " state"]:
     """The Wasserstein-1 distance between two weighted samples, in each variable."""
-    signed = jnp.concatenate([weights, -other_weights])
-
-    def column(values: Array) -> Array:
-        values, mass = jax.lax.sort((values, signed), num_keys=1, is_stable=False)
-        return jnp.abs(jnp.cumsum(mass)[:-1]) @ jnp.diff(values)
-
-    return jax.vmap(column, 1)(jnp.concatenate([x, other]))
+    xp = namespace(x, weights, other, other_weights)
+    values, signed = (
+        xp.concatenate([x, other]).T,
+        xp.concatenate([weights, -other_weights]),
+    )
+    order = xp.argsort(values)
+    below = xp.abs(xp.cumsum(signed[order], axis=1)[:, :-1])
+    return (below * xp.diff(xp.take_along_axis(values, order, 1))).sum(1)
 
 
 def kernel_density(nodes: Points, weights: Weights, x: Points) -> Float[Array, " n"]:

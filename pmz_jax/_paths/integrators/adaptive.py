@@ -1,8 +1,8 @@
 """The default adaptive steps of a whole batch, or of one path, in one loop.
 
 Under `vmap`, diffrax's loops put the batch first, and each stage reads all the others.
-These are the same steps, by diffrax's tableau and interpolant. This module can go when
-the benchmark of the full model is as fast without it.
+This loop holds the batch as the last axis, along the SIMD lanes of a CPU and the warps
+of a GPU. Each path still takes its own steps, so none depends on the others.
 """
 
 import functools
@@ -10,63 +10,96 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._base.derivatives import when_differentiated, without_derivatives
 from ..._base.internals import any_of_batch
-from ..._base.numerics.linalg import epsilon, total
-from ..._base.results import RESULTS, Codes, all_finite, code_if, first_failure
+from ..._base.numerics.linalg import epsilon, safe_divide
+from ..._base.results import (
+    RESULTS,
+    Codes,
+    all_finite,
+    code_if,
+    first_failure,
+    number_of,
+)
 from ..._base.transforms import where_rows
 from ..._systems.base import State
 from ..noise.kinds import Ids
 from ..planning.plan import Plan
 from ..planning.solver_time import solver_time
 from ..problem import AbstractIntegrator, Keep, Problem, Starts, cache_chunk
-from ..stepping.controllers import Adaptive, Measure
+from ..stepping.batched import AbstractBatchSolver
+from ..stepping.controllers import Adaptive, Control, Measure
+from ..stepping.crossings import Switches
 from ..stepping.equation import Equation
-from ..stepping.runge_kutta import batch_axis, dense_weights, looped_slopes, used_stages
+from ..stepping.methods import Columns, Step, Times, method_for
 from ..stepping.tolerances import StepLimits, state_scale, step_limits
 from .diffeqsolve import integrate_for_derivatives
 
 T = TypeVar("T")
 
-Columns = Float[Array, "_ _"]
-"""A batch of states, along its `batch_axis`."""
-
-Times = Float[Array, " batch"]
-
 _CACHE_CHUNK = 2**15  # Numbers in a chunk of states whose stages fit a CPU's cache.
-_ORDER = 5
+_FIRST_STEP = 2.0**-10  # In spans. The controller mends it within a few tries.
 
 
 class _State(NamedTuple):
-    """Each path is at `t` with `y` and its `slope`, and will try a step to `end`."""
+    """Each path is at `t` with `y`, and will try a step to `end`.
+
+    Attributes:
+        fixed: The entries of the state that have no drift.
+        memory: What the method hands from step to step.
+        held: About how many of the last twenty steps stability kept short.
+        reported: How many of the times each path has reported at, in `kept`.
+        peaks: The largest report between each time and the one before, if wanted.
+    """
 
     t: Times
     end: Times
     y: Columns
-    slope: Columns
-    control: PyTree
+    fixed: Columns
+    memory: PyTree
+    control: Control
+    held: Times
     codes: Codes
     reported: Int[Array, " batch"]
     kept: PyTree
+    peaks: Float[Array, "batch times"] | None
     steps: Int[Array, ""]
 
 
 def has_default_steps(plan: Plan) -> bool:
     """Whether `Stepper` takes the steps that the plan asks for."""
-    free = plan.controller is None and plan.schedule is None
-    return free and type(plan.solver) is diffrax.Tsit5 and plan.stops.jumps is None
+    known = type(plan.solver) is diffrax.Tsit5 or isinstance(
+        plan.solver, AbstractBatchSolver
+    )
+    return known and plan.controller is None and plan.schedule is None
 
 
 class AdaptiveBatch(AbstractIntegrator):
-    """Each path takes its own steps of `Tsit5`. Derivatives are left to diffrax."""
+    """Each path takes its own steps. Derivatives are left to diffrax.
+
+    Attributes:
+        compact: The program holds the model once, and so compiles sooner.
+        peaks: The first thing that is kept, a scalar, is its largest value since the
+            time before. It comes from the interpolant of every step.
+    """
+
+    compact: bool = eqx.field(static=True, default=False)
+    peaks: bool = eqx.field(static=True, default=False)
 
     def largest_chunk(self, dim: int) -> int:
         return cache_chunk(_CACHE_CHUNK, dim)
+
+    def compiling_sooner(self) -> "AdaptiveBatch":
+        return AdaptiveBatch(True, self.peaks)
+
+    def with_peaks(self) -> "AdaptiveBatch":
+        return AdaptiveBatch(self.compact, True)
 
     def solve(
         self, problem: Problem, y0: Starts, ids: Ids, keep: Keep
@@ -74,18 +107,50 @@ class AdaptiveBatch(AbstractIntegrator):
         limits = step_limits(problem, y0[0])
         scale = jax.vmap(lambda x: state_scale(problem, jnp.abs(x), x, limits))(y0)
 
+        def equation(x: Array, scale: Array) -> Equation:
+            return Equation(problem.drift, x, scale, keep=keep, dose=problem.dosed)
+
         def plain() -> tuple[PyTree, Codes]:
-            paths = Equation(problem.drift, y0, scale, keep=keep)
-            return Stepper(problem, paths, limits).solve()
+            constant = problem.system.constant_entries(y0.shape[1], y0.dtype)
+            return Stepper(problem, equation(y0, scale), limits, self, constant).solve()
 
         def careful(x: State, scale: State) -> tuple[PyTree, Codes]:
-            path = Equation(problem.drift, x, scale, keep=keep)
-            return integrate_for_derivatives(problem, path, limits)
+            return integrate_for_derivatives(problem, equation(x, scale), limits)
 
         if not problem.traced:
             return plain()
         found = without_derivatives(plain)
         return when_differentiated(found, jax.vmap(careful)(y0, scale))
+
+
+class _Split:
+    """The entries of a state that move, and those that the solver can leave out."""
+
+    def __init__(self, constant: Bool[np.ndarray, " state"]):
+        constant = constant & ~constant.all()
+        self.moving, self.fixed = np.flatnonzero(~constant), np.flatnonzero(constant)
+        edges = np.flatnonzero(np.diff(constant)) + 1
+        self.runs = [
+            (bool(constant[run[0]]), run)
+            for run in np.split(np.arange(len(constant)), edges)
+        ]
+
+    def parts(self, x: State) -> tuple[Array, Array]:
+        moving, fixed = (
+            jnp.concatenate(
+                [x[run[0] : run[-1] + 1] for own, run in self.runs if own == kind]
+                or [x[:0]]
+            )
+            for kind in (False, True)
+        )
+        return moving, fixed
+
+    def whole(self, moving: Array, fixed: Array) -> State:
+        pieces = []
+        for constant, run in self.runs:
+            first = np.searchsorted(self.fixed if constant else self.moving, run[0])
+            pieces.append((fixed if constant else moving)[first : first + len(run)])
+        return jnp.concatenate(pieces)
 
 
 class Stepper:
@@ -94,18 +159,28 @@ class Stepper:
     States are in units of their scale, and times in units of the span.
     """
 
-    def __init__(self, problem: Problem, equation: Equation, limits: StepLimits):
+    def __init__(
+        self,
+        problem: Problem,
+        equation: Equation,
+        limits: StepLimits,
+        options: AdaptiveBatch,
+        constant: Bool[np.ndarray, " state"],
+    ):
         self.plan, self.equation, self.limits = problem.plan, equation, limits
-        self.axis = batch_axis(equation.y0.shape[1])
-        self.each = functools.partial(jax.vmap, in_axes=self.axis, out_axes=self.axis)
-        self.scale = jnp.moveaxis(equation.scale, 0, self.axis)
+        self.split, self.peaks = _Split(constant), options.peaks
         self.time = solver_time(problem.clock, self.plan, in_spans=True)
-        self.ts = self.time.ts
+        self.ts, self.jumps = self.time.ts, self.time.jumps
         self.budget = limits.max_steps(self.plan)
-        self.table = used_stages(self.plan.solver, estimate=True)
+        # One path has nothing to fuse, and a jump outdates the slope of a last stage.
+        compact = options.compact or len(equation.y0) == 1 or self.jumps is not None
+        self.method = method_for(
+            self.plan.solver, len(self.split.moving), compact, self.jumps is None
+        )
+        self.axis = self.method.axis
+        self.each = functools.partial(jax.vmap, in_axes=self.axis, out_axes=self.axis)
+        self.scale = jax.vmap(self.split.parts, 0, self.axis)(equation.scale)[0]
         self.slopes = jax.jit(self.each(self._field))
-        # One path has nothing to fuse, and a loop over its stages compiles sooner.
-        self.alone = len(equation.y0) == 1
 
     def solve(self) -> tuple[PyTree, Codes]:
         """What is kept of each path, and how it ended."""
@@ -115,179 +190,258 @@ class Stepper:
         """`solve`, and fold the times after each try of a step into `notes`."""
         meter = self.plan.meter
 
+        def unfinished(carry: tuple[_State, PyTree, T]) -> Array:
+            state = carry[0]
+            return any_of_batch(self._active(state)) & (state.steps < self.budget)
+
         def advance(carry: tuple[_State, PyTree, T]) -> tuple[_State, PyTree, T]:
             state = self._advance(carry[0])
             return state, meter.step(carry[1], state.t.min()), note(carry[2], state.t)
 
-        state, shown, notes = jax.lax.while_loop(
-            lambda c: any_of_batch(self._active(c[0])) & (c[0].steps < self.budget),
-            advance,
-            (self._start(), meter.init(), notes),
-        )
+        start = self._start(), meter.init(), notes
+        state, shown, notes = jax.lax.while_loop(unfinished, advance, start)
         meter.close(shown)
         kept = self._finish(state)
+        stopped = first_failure(
+            state.codes, code_if(self._active(state), RESULTS.max_steps_reached)
+        )
+        stuck = (stopped != 0) & _dominated_by_crossings(state)
         codes = first_failure(
-            state.codes,
-            code_if(self._active(state), RESULTS.max_steps_reached),
+            code_if(stuck, RESULTS.chattering),
+            stopped,
             code_if(~jax.vmap(all_finite)(kept), RESULTS.diverged),
         )
         return kept, codes, notes
 
-    def _field(self, t: Array, y: Array, scale: Array) -> Array:
-        unit = self.time.unit
-        return self.equation.field(t * unit, y * scale) * (unit / scale)
+    def _field(
+        self, t: Array, y: Array, scale: Array, fixed: Array, middle: Array
+    ) -> Array:
+        elapsed, unit = self.time.elapsed(t, middle)
+        drift = self.equation.field(elapsed, self.split.whole(y * scale, fixed))
+        return self.split.parts(drift)[0] * (unit / scale)
 
-    def _controller(self, scale: Array) -> Adaptive:
-        budget = self.budget if self.plan.default_max_steps else None
-        return Adaptive(self.limits, Measure(self.equation.measure, scale), budget)
+    def _controller(self, scale: Array, fixed: Array, middle: Array) -> Adaptive:
+        # A solver for stiff models is slow only in a transient, which soon ends.
+        patient = isinstance(self.plan.solver, AbstractBatchSolver)
+        budget = self.budget if self.plan.default_max_steps and not patient else None
+        switches = None
+        if self.limits.switched:
+            field = functools.partial(
+                self._field, scale=scale, fixed=fixed, middle=middle
+            )
+            switches = Switches.of(field, middle, scale)
+        measure = Measure(self.equation.measure, scale)
+        return Adaptive(self.limits, measure, budget, switches)
 
-    def _across(self, x: Shaped[Array, " batch"]) -> Array:
-        """One value for each path, for all its variables."""
-        return jnp.expand_dims(x, 1 + self.axis)
+    def _report(self, t: Times, y: Columns, fixed: Columns) -> PyTree:
+        def one(t: Array, x: Array, fixed: Array) -> PyTree:
+            return self.equation.keep(t * self.time.unit, self.split.whole(x, fixed))
 
-    def _report(self, t: Times, y: Columns) -> PyTree:
-        return jax.vmap(self.equation.keep, self.axis)(
-            t * self.time.unit, y * self.scale
-        )
+        return jax.vmap(one, self.axis)(t, y * self.scale, fixed)
 
     def _active(self, state: _State) -> Bool[Array, " batch"]:
         return (state.t < self.ts[-1]) & (state.codes == 0)
 
+    def _next_stop(self, t: Times) -> Times:
+        """The first jump after each time, or the end of the span."""
+        last = jnp.broadcast_to(self.ts[-1], t.shape)
+        if self.jumps is None:
+            return last
+        ahead = jnp.where(self.jumps[:, None] > t, self.jumps[:, None], jnp.inf)
+        return jnp.minimum(ahead.min(0), last)
+
     def _clipped(self, t: Times, end: Times, accepted: Array | bool) -> Times:
-        """As in diffrax, no step ends within round-off of the last time."""
-        last = self.ts[-1]
-        near = end > last * (1 - 50 * epsilon(end))
-        return jnp.where(near, jnp.where(accepted, last, (t + last) / 2), end)
+        """As in diffrax, no step ends within round-off of a time that it must hit."""
+        stop = self._next_stop(t)
+        near = end > stop * (1 - 50 * epsilon(end))
+        return jnp.where(near, jnp.where(accepted, stop, (t + stop) / 2), end)
+
+    def _step(self, t: Times, end: Times, y: Columns, fixed: Columns) -> Step:
+        def first(x: Array) -> Array:
+            return jnp.take(x, 0, self.axis)
+
+        return Step(
+            t,
+            end,
+            y,
+            lambda at, y: self.slopes(at, y, self.scale, fixed, t),
+            lambda y: self._field(t[0], y, first(self.scale), first(fixed), t[0]),
+        )
 
     def _start(self) -> _State:
         y0 = self.equation.y0
-        t, y = jnp.zeros_like(y0[:, 0]), jnp.moveaxis(y0, 0, self.axis) / self.scale
-
-        def first_step(t: Array, y: Array, scale: Array) -> PyTree:
-            def field(terms: None, t: Array, y: Array, args: None) -> Array:
-                return self._field(t, y, scale)
-
-            return self._controller(scale).init(
-                None, t, t + 1, y, None, None, field, _ORDER
-            )
-
-        end, control = self.each(first_step)(t, y, self.scale)
+        x, fixed = jax.vmap(self.split.parts, 0, self.axis)(y0)
+        t, y = jnp.zeros_like(y0[:, 0]), x / self.scale
+        end = self._clipped(t, t + jnp.minimum(_FIRST_STEP, self.limits.longest), True)
+        control = self.each(
+            lambda t, y, scale, fixed: self._controller(scale, fixed, t).start(t, y)
+        )(t, y, self.scale, fixed)
         kept = jax.tree.map(
-            lambda x: jnp.repeat(x[:, None], len(self.ts), 1), self._report(t, y)
+            lambda x: jnp.repeat(x[:, None], len(self.ts), 1), self._report(t, y, fixed)
         )
         return _State(
             t,
-            self._clipped(t, end, True),
+            end,
             y,
-            jnp.zeros_like(y) if self.alone else self.slopes(t, y, self.scale),
+            fixed,
+            self.method.first_memory(self._step(t, end, y, fixed)),
             control,
+            jnp.zeros_like(t),
             code_if(~jnp.isfinite(y0).all(1), RESULTS.invalid_input),
             jnp.full(len(t), jnp.sum(self.ts <= 0), jnp.int32),
             kept,
+            jnp.full_like(kept[0], -jnp.inf) if self.peaks else None,
             jnp.int32(0),
         )
 
-    def _change(
-        self, state: _State, weights: np.ndarray, slopes: list[Columns]
-    ) -> Columns:
-        pairs = zip(weights.tolist(), slopes, strict=True)
-        return self._across(state.end - state.t) * total(w * k for w, k in pairs if w)
-
-    def _unrolled_stages(self, state: _State) -> tuple[list[Columns], Columns]:
-        """The slopes, and the next states."""
-        width, slopes, y = state.end - state.t, [state.slope], state.y
-        fractions = self.table.times[1:].tolist()
-        for fraction, weights in zip(fractions, self.table.lower, strict=True):
-            t = state.end if fraction == 1 else state.t + fraction * width
-            y = state.y + self._change(state, weights, slopes)
-            # A branch that is never taken keeps XLA from repeating earlier stages.
-            slopes.append(
-                jax.lax.cond(
-                    state.steps < 0, lambda t, y, s: -y, self.slopes, t, y, self.scale
-                )
-            )
-        return slopes, y
-
-    def _looped_stages(self, state: _State) -> tuple[list[Columns], Columns]:
-        """The same for one path, whose very first slope is found here too."""
-        (t,), (end,), scale = state.t, state.end, self.scale.ravel()
-        fractions = self.table.times.astype(t.dtype)
-        times = jnp.where(fractions == 1, end, t + fractions * (end - t))
-
-        def slope(i: Array, y: Columns) -> Columns:
-            return self._field(times[i], y.ravel(), scale).reshape(y.shape)
-
-        known = (state.steps > 0, state.slope)
-        slopes = list(looped_slopes(self.table, slope, end - t, state.y, known))
-        return slopes, state.y + self._change(state, self.table.weights, slopes)
+    def _decide(
+        self,
+        t: Array,
+        end: Array,
+        old: Array,
+        new: Array,
+        error: Array,
+        control: Control,
+        scale: Array,
+        fixed: Array,
+    ) -> PyTree:
+        """Whether one path keeps its step, where the next ends, and any failure."""
+        accepted, _, end, _, control, result = self._controller(
+            scale, fixed, t
+        ).adapt_step_size(t, end, old, new, None, error, self.method.order, control)
+        hopeless = result == diffrax.RESULTS.max_steps_reached
+        codes = first_failure(
+            code_if(hopeless, RESULTS.max_steps_reached),
+            code_if(result == diffrax.RESULTS.dt_min_reached, RESULTS.diverged),
+        )
+        return accepted, end, control, codes
 
     def _advance(self, state: _State) -> _State:
-        stages = self._looped_stages if self.alone else self._unrolled_stages
-        slopes, y = stages(state)
-        error = self._change(state, self.table.errors, slopes)
-
-        def decide(*args: PyTree) -> PyTree:
-            t, end, old, new, error, control, scale = args
-            accepted, t, end, _, control, result = self._controller(
-                scale
-            ).adapt_step_size(t, end, old, new, None, error, _ORDER, control)
-            stalled = result == diffrax.RESULTS.dt_min_reached
-            hopeless = result == diffrax.RESULTS.max_steps_reached
-            codes = first_failure(
-                code_if(hopeless, RESULTS.max_steps_reached),
-                code_if(stalled, RESULTS.diverged),
-            )
-            return accepted, t, end, control, codes
-
-        accepted, t, end, control, codes = self.each(decide)(
-            state.t, state.end, state.y, y, error, state.control, self.scale
+        step = self._step(state.t, state.end, state.y, state.fixed)
+        tried = self.method.advance(step, state.memory, state.steps)
+        accepted, end, control, codes = self.each(self._decide)(
+            state.t,
+            state.end,
+            state.y,
+            tried.y,
+            tried.error,
+            state.control,
+            self.scale,
+            state.fixed,
         )
         active = self._active(state)
         moved = accepted & active
-        t = jnp.where(moved, t, state.t)
-        reported, kept = self._save(state, slopes, t)
-        return _State(
-            t,
-            jnp.where(active, self._clipped(t, end, accepted), t),
-            jnp.where(self._across(moved), y, state.y),
-            jnp.where(self._across(moved), slopes[-1], slopes[0]),
-            control,
-            jnp.where(active, codes, state.codes),
-            reported,
-            kept,
-            state.steps + 1,
+        t, along = jnp.where(moved, state.end, state.t), self.method.across(moved)
+        state = self._save(state, tried.inside, t, moved)
+        held = state.held
+        if self.plan.patience is not None:
+            held = 0.95 * held + tried.held.astype(t.dtype)
+            stiff = (held > 14) & (1 - t > self.plan.patience * (step.end - step.t))
+            stiff = stiff | (codes == number_of(RESULTS.max_steps_reached))
+            stiff = stiff & active & ~_dominated_by_crossings(state)
+            # The batch will be solved again, so one stiff path ends them all.
+            codes = first_failure(code_if(stiff.any(), RESULTS.stiff), codes)
+        state = state._replace(
+            t=t,
+            end=jnp.where(active, self._clipped(t, end, accepted), t),
+            y=jnp.where(along, tried.y, state.y),
+            memory=jax.tree.map(functools.partial(jnp.where, along), *tried.memories),
+            control=control,
+            held=held,
+            codes=jnp.where(active, codes, state.codes),
+            steps=state.steps + 1,
+        )
+        if self.plan.stops.doses is None:
+            return state
+        return self._dose(state, moved & (t == self._next_stop(step.t)) & (t < 1))
+
+    def _dose(self, state: _State, landed: Bool[Array, " batch"]) -> _State:
+        """Apply the jump that each of these paths has landed on."""
+
+        def one(t: Array, y: Array, scale: Array, fixed: Array) -> PyTree:
+            assert self.equation.dose is not None
+            x = self.split.whole(y * scale, fixed)
+            x, fixed = self.split.parts(self.equation.dose(self.time.jump_near(t), x))
+            gaps = self._controller(scale, fixed, t).start(t, x / scale).gaps
+            return x / scale, fixed, gaps
+
+        y, fixed, gaps = jax.tree.map(
+            functools.partial(jnp.where, self.method.across(landed)),
+            self.each(one)(state.t, state.y, self.scale, state.fixed),
+            (state.y, state.fixed, state.control.gaps),
+        )
+        return state._replace(
+            y=y, fixed=fixed, control=state.control._replace(gaps=gaps)
         )
 
-    def _save(self, state: _State, slopes: list[Columns], t: Times) -> PyTree:
-        """Interpolate at the times before the last that the paths have passed."""
-        count, width = len(self.ts), state.end - state.t
-        if count == 2:
-            return state.reported, state.kept
+    def _save(
+        self, state: _State, inside: Callable[[Times], Columns], t: Times, moved: Array
+    ) -> _State:
+        """Interpolate at the times before the last that the paths have passed.
+
+        A time on which a step ends waits for the next step, and so for any dose.
+        """
+        count, width, paths = len(self.ts), state.end - state.t, jnp.arange(len(t))
+
+        def at(times: Times) -> PyTree:
+            y = inside(safe_divide(times - state.t, width))
+            return self._report(times, y, state.fixed)
 
         def due(reported: Array) -> Array:
-            return (reported < count - 1) & (self.ts[reported] <= t)
+            passed = (self.ts[reported] < t) | (t >= self.ts[-1])
+            return (reported < count - 1) & passed
 
         def save(found: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
             reported, kept = found
-            now, at = due(reported), self.ts[reported]
-            shares = dense_weights((at - state.t) / width)
-            pairs = zip(width * shares, slopes, strict=True)
-            y = state.y + total(self._across(w) * k for w, k in pairs)
-            place = jnp.arange(len(t)), jnp.where(now, reported, count)
+            now = due(reported)
+            place = paths, jnp.where(now, reported, count)
             kept = jax.tree.map(
-                lambda a, b: a.at[place].set(b, mode="drop"), kept, self._report(at, y)
+                lambda a, b: a.at[place].set(b, mode="drop", unique_indices=True),
+                kept,
+                at(self.ts[reported]),
             )
             return reported + now, kept
 
-        return jax.lax.while_loop(
+        if state.peaks is not None:
+            share, peak = _highest(lambda share: at(state.t + share * width)[0])
+            row = jnp.searchsorted(self.ts, state.t + share * width)
+            place = paths, jnp.where(moved, row, count)
+            state = state._replace(peaks=state.peaks.at[place].max(peak, mode="drop"))
+        if count == 2:
+            return state
+        reported, kept = jax.lax.while_loop(
             lambda found: any_of_batch(due(found[0])),
             save,
             (state.reported, state.kept),
         )
+        return state._replace(reported=reported, kept=kept)
 
     def _finish(self, state: _State) -> PyTree:
         """What a path did not reach is infinite, as in diffrax."""
-        last = self._report(state.t, state.y)
+        last = self._report(state.t, state.y, state.fixed)
         kept = jax.tree.map(lambda a, b: a.at[:, -1].set(b), state.kept, last)
+        if state.peaks is not None:
+            kept = jnp.maximum(kept[0], state.peaks), *kept[1:]
         reached = jnp.arange(len(self.ts)) < state.reported[:, None]
         return where_rows(reached | (state.t >= self.ts[-1])[:, None], kept, jnp.inf)
+
+
+def _dominated_by_crossings(state: _State) -> Bool[Array, " batch"]:
+    """Whether most steps went into locating switches, which takes about 25 each."""
+    crossed = state.control.crossed
+    return (crossed >= 8) & (64 * crossed > state.steps.astype(crossed.dtype))
+
+
+def _highest(value: Callable[[Array], Times]) -> tuple[Times, Times]:
+    """Where in a step a function is largest, and its value there.
+
+    It is sampled at nine even points, and at the vertex of the parabola through the
+    highest three.
+    """
+    dtype = jax.eval_shape(value, 0.0).dtype
+    values = jax.lax.map(value, jnp.linspace(0, 1, 9, dtype=dtype))
+    best = jnp.clip(jnp.argmax(values, 0), 1, 7)
+    a, b, c = jnp.take_along_axis(values, best + np.arange(-1, 2)[:, None], 0)
+    offset = jnp.clip(safe_divide(c - a, 2 * (2 * b - a - c)), -1, 1)
+    share = (best + offset) / 8
+    return share, jnp.maximum(values.max(0), value(share))

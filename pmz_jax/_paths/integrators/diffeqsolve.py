@@ -21,6 +21,7 @@ from ..planning.plan import is_implicit, unwrapped
 from ..planning.solver_time import SolverTime, solver_time
 from ..problem import AbstractIntegrator, Keep, Problem, Starts, cache_chunk
 from ..stepping.controllers import Adaptive, Measure, Scheduled, landing_on, shifted
+from ..stepping.crossings import Switches
 from ..stepping.equation import Equation, with_probe
 from ..stepping.ito import sde_fields
 from ..stepping.solvers import StepAware, with_tolerances
@@ -54,7 +55,7 @@ class Diffeqsolve(AbstractIntegrator):
                 drift, diffusion = sde_fields(problem, x)
                 noise = (diffusion, functools.partial(problem.noise.path, path))
                 equation = Equation(drift, x, jnp.ones_like(x), keep=keep, noise=noise)
-            return integrate(problem, equation, limits)
+            return integrate(problem, equation._replace(dose=problem.dosed), limits)
 
         return jax.vmap(one)(y0, ids)
 
@@ -83,7 +84,7 @@ def integrate_for_derivatives(
     """By default steps that suit the derivatives too, and with no progress meter."""
     plan = problem.plan
     if not isinstance(plan.adjoint, diffrax.BacksolveAdjoint):
-        equation = with_probe(equation, is_implicit(plan.solver))
+        equation = with_probe(equation, plan.solver)
     return _solve(problem.silent(), equation, limits, plan.adjoint)
 
 
@@ -100,13 +101,15 @@ def _solve(
     """
     plan, y0 = problem.plan, equation.y0
     default = plan.controller is None and plan.schedule is None
-    own = type(unwrapped(plan.solver)).__module__.startswith("diffrax.")
+    own = type(unwrapped(plan.solver)).__module__.startswith(("diffrax.", "pmz_jax."))
     rescaled = plan.controller is None and equation.noise is None and own
     scale = equation.scale if rescaled else jnp.ones_like(y0)
     time = solver_time(problem.clock, plan, in_spans=rescaled or default)
     backsolve = isinstance(plan.adjoint, diffrax.BacksolveAdjoint)
-    if backsolve and equation.noise is not None:
-        raise ValueError("`adjoint=BacksolveAdjoint()` does not serve SDEs here.")
+    if backsolve and (equation.noise is not None or plan.stops.doses is not None):
+        raise ValueError(
+            "`adjoint=BacksolveAdjoint()` does not serve SDEs or a `jump` here."
+        )
 
     def field(t: ArrayLike, y: Array, middle: Array | None) -> Array:
         elapsed, rate = time.elapsed(t, middle)
@@ -131,9 +134,12 @@ def _solve(
     valid = problem.clock.ordered(forward_only=False) & all_finite(y0)
     ts = jnp.where(valid, _reported(problem, time), 0)
     measure = Measure(None if backsolve else equation.measure, scale)
-    solver, controller, dt0 = _stepping(problem, time, limits, measure)
-    if time.jumps is not None and is_implicit(solver) and not backsolve:
-        solver = StepAware.of(solver, adjoint)
+    switches = None
+    if limits.switched and not backsolve:
+        switches = Switches.of(lambda t, y: field(t, y, None), time.start, y0)
+    solver, controller, dt0 = _stepping(problem, time, limits, measure, switches)
+    if time.jumps is not None and not backsolve:
+        solver = _across_jumps(solver, adjoint, time, equation, scale)
     solve = functools.partial(
         diffrax.diffeqsolve,
         terms,
@@ -154,6 +160,24 @@ def _solve(
     ys: PyTree[Array] = solution.ys
     kept = jax.vmap(report)(ts, jnp.asarray(ys)) if backsolve else ys
     return kept, _outcome(problem, equation, solution.result, kept)
+
+
+def _across_jumps(
+    solver: diffrax.AbstractSolver,
+    adjoint: diffrax.AbstractAdjoint,
+    time: SolverTime,
+    equation: Equation,
+    scale: Array,
+) -> diffrax.AbstractSolver:
+    if time.stops.doses is None:
+        wrap = is_implicit(solver) and solver is unwrapped(solver)
+        return StepAware.of(solver, adjoint, None) if wrap else solver
+
+    def dose(t: Array, y: Array) -> Array:
+        assert equation.dose is not None
+        return equation.dose(time.jump_near(t), y * scale) / scale
+
+    return StepAware.of(solver, adjoint, dose)
 
 
 def _outcome(
@@ -184,7 +208,11 @@ def _reported(problem: Problem, time: SolverTime) -> Float[Array, " times"]:
 
 
 def _stepping(
-    problem: Problem, time: SolverTime, limits: StepLimits, measure: Measure
+    problem: Problem,
+    time: SolverTime,
+    limits: StepLimits,
+    measure: Measure,
+    switches: Switches | None,
 ) -> tuple[diffrax.AbstractSolver, diffrax.AbstractStepSizeController, Array | None]:
     """The solver, the controller and the first step."""
     plan = problem.plan
@@ -200,7 +228,7 @@ def _stepping(
         patient = is_implicit(plan.solver) or measure.measure is None
         budget = limits.max_steps(plan)
         budget = budget if plan.default_max_steps and not patient else None
-        controller = Adaptive(limits, measure, budget)
+        controller = Adaptive(limits, measure, budget, switches)
         solver = with_tolerances(plan.solver, rtol, atol)
         return solver, landing_on(controller, time.jumps, None), None
     # Interpolating between the steps of an SDE would smooth its paths.

@@ -1,5 +1,7 @@
 """Paths that a system can give without steps."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
@@ -11,6 +13,8 @@ from ..problem import AbstractIntegrator, Keep, Problem, Starts
 
 
 class ExactPaths(AbstractIntegrator):
+    looks_up: ClassVar[bool] = True
+
     def solve(
         self, problem: Problem, y0: Starts, ids: Ids, keep: Keep
     ) -> tuple[PyTree, Codes]:

@@ -13,7 +13,7 @@ from ..._base.numerics.linalg import safe_sqrt
 from ..._base.results import RESULTS, Codes, code_if
 from ..._base.transforms import checkpoint
 from ..._systems.tabulated import tabulation
-from ..noise.kinds import Drawn, Ids, NoiseStep
+from ..noise.kinds import Ids, NoiseStep
 from ..planning.plan import Plan
 from ..planning.schedule import Schedule
 from ..problem import AbstractIntegrator, Keep, Problem, Starts
@@ -55,7 +55,7 @@ class _Batch(NamedTuple):
 
     y: Packed
     lost: Packed | None
-    drawn: Drawn
+    drawn: PyTree
 
 
 class _Steps(NamedTuple):
@@ -105,9 +105,13 @@ def _take_steps(
             return block(batch, k, index), plan.meter.step(meter, progress)
 
         carry = _repeat(advance, carry, padding[k] + counts[k], schedule, plan)
+        if plan.stops.doses is not None:
+            dose = jax.vmap(problem.dosed, (None, 0))
+            y = packed(dose(plan.stops.arrival(k), states(carry[0].y)))
+            carry = carry[0]._replace(y=y), carry[1]
         return carry, report(plan.stops.elapsed[k + 1], states(carry[0].y))
 
-    drawn = problem.noise and problem.noise.for_step(ids, jnp.uint32(0))
+    drawn = problem.noise and problem.noise.first(ids)
     lost = packed(jnp.zeros_like(y0)) if plan.compensated else None
     carry = (_Batch(packed(y0), lost, drawn), plan.meter.init())
     (batch, meter), later = jax.lax.scan(interval, carry, jnp.arange(len(counts)))
@@ -152,8 +156,12 @@ def _take_block(
     def advance(batch: _Batch, steps: _Steps) -> tuple[_Batch, None]:
         if for_block is not None:
             batch = batch._replace(drawn=for_block)
-        y, lost = jax.vmap(move, (axis, axis, 1, 0, None), axis)(*batch, ids, steps)
-        return _Batch(y, lost, noise and noise.for_step(ids, steps.following[-1])), None
+        drawn = noise and noise.numbers(batch.drawn)
+        y, lost = jax.vmap(move, (axis, axis, 1, 0, None), axis)(
+            batch.y, batch.lost, drawn, ids, steps
+        )
+        drawn = noise and noise.following(ids, steps.following[-1], batch.drawn)
+        return _Batch(y, lost, drawn), None
 
     groups = jax.tree.map(
         lambda x: x.reshape(len(x) // group, group, *x.shape[1:]),

@@ -127,7 +127,15 @@ def _over_intervals(
 ) -> tuple[Trajectories, Starts]:
     """The reported states and the last, if `cross` goes from one stop to the next."""
     stops, start = problem.plan.stops, pack(problem.system, y0)
-    y, later = jax.lax.scan(cross, start, jnp.arange(len(stops.elapsed) - 1))
+
+    def interval(y: Packed, k: Array) -> tuple[Packed, Array]:
+        y, x = cross(y, k)
+        if stops.doses is None:
+            return y, x
+        x = jax.vmap(problem.dosed, (None, 0))(stops.arrival(k), x)
+        return pack(problem.system, x), x
+
+    y, later = jax.lax.scan(interval, start, jnp.arange(len(stops.elapsed) - 1))
     ys = jnp.concatenate([y0[:, None], jnp.moveaxis(later, 0, 1)], axis=1)
     return stops.reported(ys), unpack(y)
 

@@ -52,6 +52,8 @@ class SharedSteps(AbstractIntegrator):
             end = jnp.where(arrives, stops[k], t + sign * width)
             new, error = _step(problem, t, end - t, y)
             passed = error < 1
+            reached = jnp.where(arrives, problem.plan.stops.arrival(k - 1), jnp.nan)
+            new = jax.vmap(problem.dosed, (None, 0))(reached, new)
             # The usual safety factor and limits, for a method of order five.
             factor = jnp.clip(0.9 * error**-0.2, 0.2, 5)
             width = jnp.where(passed & arrives, width, jnp.abs(end - t) * factor)

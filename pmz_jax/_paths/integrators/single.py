@@ -10,6 +10,7 @@ from typing import NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._base.derivatives import (
@@ -25,7 +26,7 @@ from ..problem import Problem
 from ..stepping.equation import Equation, with_probe
 from ..stepping.runge_kutta import dense_weights, looped_slopes, used_stages, weighted
 from ..stepping.tolerances import StepLimits
-from .adaptive import Stepper, has_default_steps
+from .adaptive import AdaptiveBatch, Stepper, has_default_steps
 from .diffeqsolve import integrate
 
 _REPORTS = 32  # The most times that one pass over a step reports at.
@@ -49,7 +50,12 @@ def solve_equation(
     """The states of an equation without noise, at the problem's times."""
     plan = problem.plan
     usual = plan.adjoint == diffrax.RecursiveCheckpointAdjoint()
-    if not has_default_steps(plan) or (problem.traced and not usual):
+    plain_steps = has_default_steps(plan) and type(plan.solver) is diffrax.Tsit5
+    if (
+        not plain_steps
+        or plan.stops.jumps is not None
+        or (problem.traced and not usual)
+    ):
         return integrate(problem, equation, limits)
 
     def plain() -> tuple[Array, Codes]:
@@ -57,7 +63,7 @@ def solve_equation(
         return ys[0], codes[0]
 
     def probed() -> tuple[Array, Codes, _Steps]:
-        stepper = _stepper(problem.silent(), with_probe(equation, False), limits)
+        stepper = _stepper(problem.silent(), with_probe(equation, plan.solver), limits)
         none = _Steps(jnp.zeros(stepper.budget + 1, equation.y0.dtype), jnp.int32(0))
         ys, codes, steps = stepper.run(_Steps.reaching, none)
         return ys[0], codes[0], steps
@@ -71,7 +77,7 @@ def solve_equation(
 
 def _stepper(problem: Problem, equation: Equation, limits: StepLimits) -> Stepper:
     """For the equation as a batch of one vector."""
-    field, y0, scale, measure, keep, _ = equation
+    field, y0, scale, measure, keep, *_ = equation
     flat = Equation(
         lambda t, y: field(t, y.reshape(y0.shape)).ravel(),
         y0.reshape(1, -1),
@@ -79,7 +85,7 @@ def _stepper(problem: Problem, equation: Equation, limits: StepLimits) -> Steppe
         lambda y: measure(y.reshape(y0.shape)).ravel(),
         lambda t, y: keep(t, y.reshape(y0.shape)),
     )
-    return Stepper(problem, flat, limits)
+    return Stepper(problem, flat, limits, AdaptiveBatch(), np.zeros(y0.size, bool))
 
 
 class _Place(NamedTuple):

@@ -1,11 +1,14 @@
 """Standard normals from random words, in operations that XLA vectorises."""
 
 import math
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float32, UInt32
 
+W = TypeVar("W", Array, np.ndarray)
 Word = UInt32[Array, "*shape"]
 Normal = Float32[Array, "*shape"]
 
@@ -36,3 +39,10 @@ def _series(square: Array, lowest: int) -> Array:
     for term in reversed(terms[:-1]):
         total = total * square + term
     return total
+
+
+def mixed(x: W) -> W:
+    """The finaliser of MurmurHash3, in which each bit changes half of all others."""
+    x = (x ^ x >> np.uint32(16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ x >> np.uint32(13)) * np.uint32(0xC2B2AE35)
+    return x ^ x >> np.uint32(16)

@@ -13,7 +13,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, Shaped, UInt32
+from jaxtyping import (
+    Array,
+    ArrayLike,
+    Bool,
+    Float,
+    PRNGKeyArray,
+    PyTree,
+    Shaped,
+    UInt32,
+)
 
 from ..._base.inputs import as_key, check_type, concrete
 from ..._base.internals import fused_key, hash_words
@@ -64,6 +73,14 @@ class AbstractNoise(eqx.Module):
     def of_size(self, size: int, clock: Clock, plan: Plan) -> "AbstractNoise":
         return dataclasses.replace(self, size=size)
 
+    def plain(self) -> "AbstractNoise":
+        """Noise of the same law that needs no numbers from a caller."""
+        return self
+
+    def halving(self) -> "AbstractNoise":
+        """For steps of half the length: the same Wiener paths, if it can give those."""
+        return self
+
     def grouped(self, plan: Plan) -> tuple[Plan, "AbstractNoise"]:
         """The same steps and noise, with several steps to a loop if that is faster."""
         return plan, self
@@ -91,6 +108,34 @@ class AbstractNoise(eqx.Module):
     def for_step(self, ids: Ids, number: Array) -> Drawn:
         """What is drawn for one step, during the step before."""
         return None
+
+    def scores(self, plan: Plan) -> int:
+        """How many standard normals a caller may choose for each path."""
+        return 0
+
+    def given(
+        self, scores: Float[Array, "batch scores"], streams: Ids
+    ) -> "AbstractNoise":
+        """The noise that has these `scores`, with one of `streams` for all the rest."""
+        return self
+
+    def of_batch(self, ids: Ids) -> "AbstractNoise":
+        """The noise of these paths alone, if it holds numbers for each path."""
+        return self
+
+    # A noise whose steps depend on each other carries a state between them.
+
+    def first(self, ids: Ids) -> PyTree:
+        """The state for the first step."""
+        return self.for_step(ids, jnp.uint32(0))
+
+    def following(self, ids: Ids, number: Array, state: PyTree) -> PyTree:
+        """The state for the step `number`. After an empty step, that is no new one."""
+        return self.for_step(ids, number)
+
+    def numbers(self, state: PyTree) -> Drawn:
+        """The part of a state that `increments` takes as `drawn`."""
+        return state
 
 
 class AbstractKeyedNoise(AbstractNoise):
@@ -147,52 +192,29 @@ class GroupedNoise(AbstractKeyedNoise):
         return [steps.root[i] * z[None].astype(steps.root.dtype) for i, z in normals]
 
 
-class PairedNoise(AbstractKeyedNoise):
-    """The same path as `GaussianNoise` has on steps of half the length."""
-
-    def for_step(self, ids: Ids, number: Array) -> Drawn:
-        fine = GaussianNoise(self.seed, size=self.size)
-        halves = jax.vmap(fine.for_step, (None, 0))(
-            ids, 2 * number + jnp.arange(2, dtype=number.dtype)
-        )
-        return jnp.sum(jnp.asarray(halves), axis=0) * 0.5**0.5
-
-    def increments(
-        self, path: Array, drawn: Array | None, steps: NoiseStep
-    ) -> list[Float[Array, " noise"]]:
-        return GaussianNoise(self.seed).increments(path, drawn, steps)
-
-
-class MirroredNoise(AbstractNoise):
-    """Each odd path has the negative of the noise of the path before it."""
-
-    noise: AbstractNoise
-
-    def of_size(self, size: int, clock: Clock, plan: Plan) -> AbstractNoise:
-        return MirroredNoise(self.noise.of_size(size, clock, plan), size=size)
-
-    def for_start(self, ids: Ids, zeros: Float[Array, "batch hidden"]) -> Array:
-        return self.noise.for_start(ids, zeros)
-
-    def for_step(self, ids: Ids, number: Array) -> Drawn:
-        return self.noise.for_step(ids // 2, number)
-
-    def increments(
-        self, path: Array, drawn: Array | None, steps: NoiseStep
-    ) -> list[Float[Array, " noise"]]:
-        own = self.noise.increments(path // 2, drawn, steps)
-        return [jnp.where(path & 1, -dw, dw) for dw in own]
-
-    def path(self, path: Array, time: SolverTime, plan: Plan) -> diffrax.AbstractPath:
-        return self.noise.path(path, time, plan)
-
-
 class GivenNoise(AbstractNoise):
     """Standard normals that the caller has drawn, for each step of each path."""
 
-    normals: Float[Array, "steps noise batch"]
+    normals: Float[Array, "steps noise batch"] | None = None
+
+    def plain(self) -> AbstractNoise:
+        return GaussianNoise(jnp.zeros(2, jnp.uint32))
+
+    def scores(self, plan: Plan) -> int:
+        return 0 if plan.schedule is None else self.size * plan.schedule.total
+
+    def given(
+        self, scores: Float[Array, "batch scores"], streams: Ids
+    ) -> AbstractNoise:
+        normals = scores.T.reshape(-1, self.size, len(scores))
+        return dataclasses.replace(self, normals=normals)
+
+    def of_batch(self, ids: Ids) -> AbstractNoise:
+        assert self.normals is not None
+        return dataclasses.replace(self, normals=self.normals[..., ids])
 
     def for_step(self, ids: Ids, number: Array) -> Drawn:
+        assert self.normals is not None
         return self.normals[jnp.minimum(number, len(self.normals) - 1)]
 
     def increments(
@@ -270,8 +292,32 @@ class SharedNoise(AbstractNoise):
         times = jnp.clip(absolute(clock.origin, times), *extent(self.brownian))
         return jax.vmap(increment)(times[:-1], times[1:])
 
-    def for_step(self, ids: Ids, number: Array) -> Drawn:
-        return None if self.rest is None else self.rest.for_step(ids, number)
+    def plain(self) -> AbstractNoise:
+        return dataclasses.replace(self, rest=self.rest and self.rest.plain())
+
+    def halving(self) -> AbstractNoise:
+        return dataclasses.replace(self, rest=self.rest and self.rest.halving())
+
+    def scores(self, plan: Plan) -> int:
+        return 0 if self.rest is None else self.rest.scores(plan)
+
+    def given(
+        self, scores: Float[Array, "batch scores"], streams: Ids
+    ) -> AbstractNoise:
+        rest = self.rest and self.rest.given(scores, streams)
+        return dataclasses.replace(self, rest=rest)
+
+    def of_batch(self, ids: Ids) -> AbstractNoise:
+        return dataclasses.replace(self, rest=self.rest and self.rest.of_batch(ids))
+
+    def first(self, ids: Ids) -> PyTree:
+        return self.rest and self.rest.first(ids)
+
+    def following(self, ids: Ids, number: Array, state: PyTree) -> PyTree:
+        return self.rest and self.rest.following(ids, number, state)
+
+    def numbers(self, state: PyTree) -> Drawn:
+        return self.rest and self.rest.numbers(state)
 
     def increments(
         self, path: Array, drawn: Array | None, steps: NoiseStep
@@ -285,18 +331,22 @@ class SharedNoise(AbstractNoise):
 
 
 class NoiseSource(NamedTuple):
-    """The arguments that say where the noise comes from."""
+    """The arguments that say where the noise comes from.
+
+    `own` stands in for the noise that the `key` would give.
+    """
 
     key: PRNGKeyArray | None
     brownian: diffrax.AbstractPath | None = None
     increments: str = "gaussian"
     allow_both: bool = False
+    own: AbstractNoise | None = None
 
 
 def read_noise(
     system: AbstractSystem, clock: Clock, plan: Plan, source: NoiseSource
 ) -> AbstractNoise | None:
-    key, brownian, increments, allow_both = source
+    key, brownian, increments, allow_both, own = source
     if increments not in ("gaussian", "two-point"):
         raise ValueError(
             f'`increments` must be "gaussian" or "two-point", but got {increments!r}.'
@@ -313,8 +363,8 @@ def read_noise(
         )
     if brownian is not None and key is not None and not allow_both:
         raise ValueError("Pass `key` or `brownian`, not both.")
-    keyed = None
-    if key is not None or brownian is None:
+    keyed = own
+    if own is None and (key is not None or brownian is None):
         kind = TwoPointNoise if increments == "two-point" else GaussianNoise
         keyed = kind(jr.bits(as_key(key, "An SDE"), (2,), jnp.uint32))
     if brownian is None:

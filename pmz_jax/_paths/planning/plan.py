@@ -16,10 +16,12 @@ from ..._base.inputs import (
     as_count,
     check_type,
     is_traced,
+    namespace,
     on_host,
     require,
 )
 from ..._base.internals import tableau_of
+from ..._base.limits import MAX_STEPS
 from ..._base.results import RESULTS, Codes, code_if, first_failure
 from ..._base.times import Clock
 from .schedule import GROUP, Schedule, Stops, lay_out, make_schedule, make_stops
@@ -33,7 +35,8 @@ class SolverOptions(TypedDict, total=False):
 
     Attributes:
         solver: By default `Tsit5` for an ODE or a Galerkin flow, and `Euler` for
-            paths of an SDE. For a Stratonovich solver the drift is converted.
+            paths of an SDE. With concrete input, paths of a stiff ODE get `Rosenbrock`
+            or `Chebyshev` instead. For a Stratonovich solver the drift is converted.
         stepsize_controller: By default an ODE without `dt` adapts its steps, with
             tolerances from the dtype and the size of each variable.
         adjoint: How derivatives are taken. The default gives reverse mode;
@@ -53,7 +56,9 @@ class SolverOptions(TypedDict, total=False):
 class Plan(eqx.Module):
     """The solver options, checked. Steps are fixed if there is a `schedule`.
 
-    If `compensated`, fixed steps carry what rounding loses on to the next.
+    If `compensated`, fixed steps carry what rounding loses on to the next. With a
+    `patience`, a solve ends as `RESULTS.stiff` once stiffness is set to cost it more
+    than that many further steps, so that the caller can choose another solver.
     """
 
     solver: diffrax.AbstractSolver
@@ -67,10 +72,11 @@ class Plan(eqx.Module):
     default_dt: bool = eqx.field(static=True)
     default_max_steps: bool = eqx.field(static=True)
     compensated: bool = eqx.field(static=True, default=False)
+    patience: Float[Array, ""] | None = None
 
     def status(self, clock: Clock, stochastic: bool) -> Codes:
         """Whether traced times and steps are valid."""
-        valid = clock.ordered(forward_only=stochastic)
+        valid = clock.ordered(forward_only=stochastic or self.stops.doses is not None)
         if self.dt is not None:
             valid = valid & ~jnp.isnan(self.dt)
         steps = 0 if self.schedule is None else self.schedule.counts.sum(dtype=float)
@@ -88,6 +94,17 @@ class Plan(eqx.Module):
             return self
         return dataclasses.replace(self, schedule=lay_out(counts, GROUP))
 
+    def divided(self, parts: int) -> "Plan":
+        """The same plan with each of its fixed steps cut into `parts`."""
+        assert self.schedule is not None and self.dt is not None
+        xp = namespace(self.schedule, self.dt)
+        return dataclasses.replace(
+            self,
+            dt=jax.device_put(xp.asarray(self.dt) / np.asarray(parts, self.dt.dtype)),
+            schedule=self.schedule.divided(parts),
+            max_steps=min(parts * self.max_steps, MAX_STEPS),
+        )
+
     def silent(self) -> "Plan":
         return eqx.tree_at(lambda plan: plan.meter, self, diffrax.NoProgressMeter())
 
@@ -99,6 +116,7 @@ def make_plan(
     dt: Data | None,
     options: SolverOptions,
     adaptive_max_steps: int = DEFAULT_MAX_STEPS,
+    doses: Float[Array, " doses"] | None = None,
 ) -> Plan:
     """Check the options that every solve takes, and fill in their defaults."""
     _check_names(options)
@@ -118,7 +136,7 @@ def make_plan(
 
     default_dt = dt is None and controller is None and stochastic
     step = _default_step(clock) if default_dt else _read_step(dt, clock)
-    schedule, stops = None, make_stops(clock, jumps)
+    schedule, stops = None, make_stops(clock, jumps, doses)
     if step is not None and controller is None:
         schedule = make_schedule(clock, stops.elapsed, step)
     elif not isinstance(solver, diffrax.AbstractAdaptiveSolver) and isinstance(

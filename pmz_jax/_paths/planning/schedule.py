@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..._base.inputs import is_traced
+from ..._base.derivatives import with_derivatives_of
+from ..._base.inputs import concrete, is_traced
 from ..._base.limits import MAX_STEPS, check_size
 from ..._base.numerics.linalg import epsilon
 from ..._base.times import Clock
@@ -26,11 +27,25 @@ A = TypeVar("A", Array, np.ndarray)
 
 
 class Stops(eqx.Module):
-    """The elapsed times that steps land on: those to report at, and any `jumps`."""
+    """The elapsed times that steps land on: those to report at, and any `jumps`.
+
+    Attributes:
+        rows: Where the reported times are among `elapsed`.
+        doses: The times at which the state jumps, within the span or not.
+    """
 
     elapsed: Float[Array, " stops"]
     jumps: Float[Array, " jumps"] | None = None
     rows: Int[Array, " times"] | None = None
+    doses: Float[Array, " doses"] | None = None
+
+    def arrival(self, k: Array) -> Float[Array, ""]:
+        """The end of interval `k` if that first reaches a time within the span.
+
+        It is NaN otherwise, so that a dose at a repeated stop is given once.
+        """
+        start, end = self.elapsed[k], self.elapsed[k + 1]
+        return jnp.where((start < end) & (end < self.elapsed[-1]), end, jnp.nan)
 
     def reported(self, values: PyTree) -> PyTree:
         """The reported ones among `values`, whose second axis runs over the stops."""
@@ -39,9 +54,32 @@ class Stops(eqx.Module):
         return jax.tree.map(lambda x: x[:, self.rows], values)
 
 
-def make_stops(clock: Clock, jumps: Float[Array, " jumps"] | None) -> Stops:
+def _snapped(times: Float[Array, " jumps"], clock: Clock) -> Float[Array, " jumps"]:
+    """Move a jump onto a reported time that only round-off parts from it."""
+    xp: ModuleType = jnp if is_traced((clock, times)) else np
+    elapsed, given = xp.asarray(clock.elapsed), xp.asarray(times)
+    nearest = elapsed[xp.abs(given[:, None] - elapsed[None]).argmin(1)]
+    size = xp.abs(xp.asarray(clock.origin)[0]) + xp.abs(given)
+    slack = xp.minimum(2 * epsilon(clock.ts) * size, 2e-5 * xp.abs(elapsed[-1]))
+    known = xp.where(xp.abs(nearest - given) <= slack, nearest, given)
+    return with_derivatives_of(known, given) if xp is jnp else jax.device_put(known)
+
+
+def make_stops(
+    clock: Clock,
+    jumps: Float[Array, " jumps"] | None,
+    doses: Float[Array, " doses"] | None = None,
+) -> Stops:
+    """Each of `doses` must be among `jumps` too."""
+    if doses is not None and jumps is not None:
+        if (known := concrete(clock.elapsed)) is not None and known[-1] < 0:
+            raise ValueError(
+                "`ts` is decreasing, but a `jump` cannot be undone. Pass increasing "
+                "times."
+            )
+        jumps, doses = _snapped(jumps, clock), _snapped(doses, clock)
     if jumps is None or len(clock.elapsed) == 1:
-        return Stops(clock.elapsed)
+        return Stops(clock.elapsed, doses=doses)
     xp: ModuleType = jnp if is_traced((clock, jumps)) else np
     elapsed, given = xp.asarray(clock.elapsed), xp.asarray(jumps)
     sign = xp.where(elapsed[-1] < 0, -1, 1).astype(elapsed.dtype)
@@ -54,7 +92,12 @@ def make_stops(clock: Clock, jumps: Float[Array, " jumps"] | None) -> Stops:
     order = xp.argsort(both, stable=True)
     rows = xp.argsort(order)[: len(elapsed)].astype(np.int32)
     with jax.ensure_compile_time_eval():
-        return Stops(*map(jnp.asarray, (sign * both[order], sign * inner, rows)))
+        return Stops(
+            jnp.asarray(sign * both[order]),
+            jnp.asarray(sign * inner),
+            jnp.asarray(rows),
+            doses,
+        )
 
 
 class Schedule(eqx.Module):
@@ -76,6 +119,12 @@ class Schedule(eqx.Module):
     def total(self) -> int:
         """The number of steps, which must be concrete."""
         return int(np.asarray(self.counts).sum())
+
+    def divided(self, parts: int) -> "Schedule":
+        if self.blocks is None or is_traced(self.counts):
+            return Schedule(parts * self.counts, self.block, None, True)
+        check_size("steps", parts * self.total, MAX_STEPS, "Use a longer `dt`.")
+        return lay_out(parts * np.asarray(self.counts), self.group)
 
 
 def make_schedule(clock: Clock, stops: Float[Array, " stops"], dt: Array) -> Schedule:

@@ -69,6 +69,11 @@ class SolverTime(eqx.Module):
         elapsed = elapsed + motion[0] + stretch * (elapsed - low)
         return inside(self.clock.origin, elapsed, low, high), self.unit * (1 + stretch)
 
+    def jump_near(self, t: Array) -> Float[Array, ""]:
+        """The elapsed time of the jump that is nearest to the solver's time `t`."""
+        assert self.jumps is not None and self.stops.jumps is not None
+        return self.stops.jumps[jnp.argmin(jnp.abs(self.jumps - t))]
+
     def _edges(self) -> Float[Array, " edges"]:
         assert self.stops.jumps is not None
         ends = self.clock.elapsed

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import diffrax
 import equinox as eqx
@@ -12,6 +12,7 @@ import optimistix
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ..._base.numerics.linalg import clip, epsilon, safe_divide
+from .crossings import Gaps, Switches, chatters, first_crossing
 from .runge_kutta import even_edges
 from .tolerances import ROUGH_STEP, StepLimits, default_tolerances
 
@@ -51,11 +52,32 @@ class Scheduled(diffrax.AbstractStepSizeController):
             (edge == self.jumps).any(), jnp.nextafter(edge, -jnp.inf), edge
         ), edge
 
-    def init(self, *args: Any, **kwargs: Any) -> tuple[Array, Array]:
+    def init(
+        self,
+        terms: PyTree,
+        t0: Array,
+        t1: Array,
+        y0: PyTree,
+        dt0: None,
+        args: None,
+        func: Callable[..., PyTree],
+        error_order: float | None,
+    ) -> tuple[Array, Array]:
+        """The controller's state is the number of the step."""
         return self._edge(jnp.int32(1))[0], jnp.int32(1)
 
-    def adapt_step_size(self, t0: Array, t1: Array, *args: Any) -> Decision:
-        step, jumped = args[-1], False  # The controller's state is the step's number.
+    def adapt_step_size(
+        self,
+        t0: Array,
+        t1: Array,
+        y0: PyTree,
+        y1: PyTree,
+        args: None,
+        y_error: PyTree,
+        order: float | None,
+        step: Array,
+    ) -> Decision:
+        jumped = False
         if self.jumps is not None:
             edge = self._edge(step)[1]
             t1, jumped = jnp.maximum(t1, edge), edge > t1
@@ -96,30 +118,48 @@ class _Pace(NamedTuple):
     rejected: Int[Array, ""]
 
 
+class Control(NamedTuple):
+    """What `Adaptive` carries from step to step.
+
+    `gaps` are the event functions of any switches, of which it has `crossed` so many.
+    """
+
+    sizes: _Sizes
+    pace: _Pace
+    gaps: Gaps | None
+    crossed: Float[Array, ""]
+
+
 class Adaptive(diffrax.AbstractAdaptiveStepSizeController):
     """Integral control of a state of size one, on a span of length one.
 
-    The absolute tolerance of a variable follows it down as it shrinks, so that it is
-    still right if it grows again. It backs off where that would chase round-off.
+    The rule is that of Hairer, Nørsett and Wanner, Solving Ordinary Differential
+    Equations I, section II.4. The absolute tolerance of a variable follows it down as
+    it shrinks, so that it is still right if it grows again. The tolerance backs off
+    where that would chase round-off.
 
     Attributes:
         limits: What the system's dependence on time demands.
         measure: The size of each entry of a state.
         budget: If given, it gives up early on a stiff solve that is set to need many
             times this number of steps.
+        switches: The comparisons that no step may pass over, if there are any.
     """
 
     limits: StepLimits
     measure: Callable[[PyTree], PyTree]
     budget: int | None = eqx.field(static=True)
+    switches: Switches | None
 
     def __init__(
         self,
         limits: StepLimits,
         measure: Callable[[PyTree], PyTree],
         budget: int | None,
+        switches: Switches | None = None,
     ):
-        self.limits, self.measure, self.budget = limits, measure, budget
+        self.limits, self.measure = limits, measure
+        self.budget, self.switches = budget, switches
 
     @property
     def rtol(self) -> float:
@@ -137,14 +177,25 @@ class Adaptive(diffrax.AbstractAdaptiveStepSizeController):
         return self
 
     def init(
-        self, terms: PyTree, t0: Array, t1: Array, y0: PyTree, *args: Any
-    ) -> PyTree:
+        self,
+        terms: PyTree,
+        t0: Array,
+        t1: Array,
+        y0: PyTree,
+        dt0: None,
+        args: None,
+        func: Callable[..., PyTree],
+        error_order: float | None,
+    ) -> tuple[Array, Control]:
         first = diffrax.PIDController(self.rtol, self.atol, self.norm)
-        end, _ = first.init(terms, t0, t1, y0, *args)
-        ones, none = jnp.ones_like(_flat(y0)), jnp.int32(0)
-        pace = _Pace(none, jnp.zeros_like(t0), jnp.zeros_like(t0), none)
+        end, _ = first.init(terms, t0, t1, y0, dt0, args, func, error_order)
+        return jnp.minimum(end, t0 + self.limits.longest), self.start(t0, y0)
+
+    def start(self, t0: Array, y0: PyTree) -> Control:
+        ones, none, zero = jnp.ones_like(_flat(y0)), jnp.int32(0), jnp.zeros_like(t0)
         sizes = _Sizes(ones, 0 * ones, 0 * ones if self.limits.forced else None)
-        return jnp.minimum(end, t0 + self.limits.longest), (sizes, pace)
+        gaps = self.switches and self.switches.at(t0, y0)
+        return Control(sizes, _Pace(none, zero, zero, none), gaps, zero)
 
     def adapt_step_size(
         self,
@@ -155,9 +206,9 @@ class Adaptive(diffrax.AbstractAdaptiveStepSizeController):
         args: None,
         y_error: PyTree,
         order: float,
-        state: tuple[_Sizes, _Pace],
+        state: Control,
     ) -> Decision:
-        sizes, pace = state
+        sizes, pace = state.sizes, state.pace
         old, new, error = _flat(y0), _flat(y1), jnp.abs(_flat(y_error))
         now, width = jax.lax.stop_gradient((jnp.abs(t0), t1 - t0))
         change, eps = jnp.abs(new - old), epsilon(old)
@@ -184,6 +235,11 @@ class Adaptive(diffrax.AbstractAdaptiveStepSizeController):
         # for 0.7: a step of a few units of round-off must get shorter too.
         limits = jnp.where(keep, 1, 0.2), jnp.where(keep, 10, 0.7)
         factor = jnp.clip(0.9 * worst ** (-1 / order), *limits)
+        if self.switches is not None:
+            gaps = self.switches.at(t1, y1)
+            keep, factor, state = _at_switches(
+                state, gaps, now, width, keep, slight, factor
+            )
         start = jnp.where(keep, t1, t0)
         end = start + jnp.minimum((t1 - t0) * factor, self.limits.longest)
         # Over half a unit of round-off, so that every step moves the clock.
@@ -202,7 +258,7 @@ class Adaptive(diffrax.AbstractAdaptiveStepSizeController):
         results = diffrax.RESULTS
         result = results.where(hopeless, results.max_steps_reached, results.successful)
         result = results.where(shortest & ~keep, results.dt_min_reached, result)
-        return keep, start, end, False, (sizes, pace), result
+        return keep, start, end, False, state._replace(sizes=sizes, pace=pace), result
 
     def _judge_pace(self, pace: _Pace, now: Array, keep: Array) -> tuple[_Pace, Array]:
         """At each power of two of the steps, project how many the solve will take."""
@@ -215,7 +271,8 @@ class Adaptive(diffrax.AbstractAdaptiveStepSizeController):
         stiff = (
             (last > 1.7 * earlier) & (last < 2.3 * earlier) & (rejected > (steps >> 7))
         )
-        # The longer that has lasted, the smaller the margin: 32 at 256 steps.
+        # Give up if the projected number of steps exceeds the budget by this factor.
+        # Early projections are unreliable, so it falls from 32 after 256 steps to 1.5.
         margin = jnp.maximum(8192 / count, 1.5)
         hopeless = (1 - now) * count / 2 > last * margin * self.budget
         reached = (
@@ -226,6 +283,27 @@ class Adaptive(diffrax.AbstractAdaptiveStepSizeController):
         # A pulse holds the steps short too, but only for a moment.
         smooth = self.limits.longest > ROUGH_STEP
         return pace, due & (steps >= 256) & stiff & hopeless & smooth
+
+
+def _at_switches(
+    state: Control,
+    gaps: Gaps,
+    now: Array,
+    width: Array,
+    keep: Array,
+    slight: Array,
+    factor: Array,
+) -> tuple[Array, Array, Control]:
+    """Overrule the error test, which gave `keep` and `factor`, at a crossing."""
+    assert state.gaps is not None
+    found, short, shorter = first_crossing(state.gaps, gaps, now, width)
+    heeded = found & ~chatters(state.crossed, now)
+    keep = jnp.where(heeded, short & (keep | slight), keep)
+    factor = jnp.where(heeded & ~short, shorter / width, factor)
+    factor = jnp.where(heeded & keep, 10, factor)
+    gaps = jax.tree.map(functools.partial(jnp.where, keep), gaps, state.gaps)
+    crossed = state.crossed + (found & keep).astype(now.dtype)
+    return keep, factor, state._replace(gaps=gaps, crossed=crossed)
 
 
 def _follow(sizes: _Sizes, before: Array, after: Array, noisy: Array) -> _Sizes:

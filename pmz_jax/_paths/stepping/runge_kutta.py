@@ -125,7 +125,7 @@ def runge_kutta(
 def looped_slopes(
     table: Tableau,
     slope: Callable[[Array, T], T],
-    width: Float[Array, ""],
+    width: Float[Array, "..."],
     y: T,
     known: tuple[Array, T] | None = None,
 ) -> T:
@@ -138,15 +138,16 @@ def looped_slopes(
     count = len(table.times)
     lower = np.zeros((count, count))
     lower[np.tril_indices(count, -1)] = np.hstack([[], *table.lower])
+    lower = lower[:, : max(count - 1, 1)]  # No stage reads the last slope.
 
     def put(i: ArrayLike, slopes: T, new: T) -> T:
         update = jax.lax.dynamic_update_index_in_dim
         return jax.tree.map(lambda all_, one: update(all_, one, i, 0), slopes, new)
 
     def add_stage(i: Array, slopes: T) -> T:
-        weights = width * jnp.asarray(lower, width.dtype)[i]
+        weights = jnp.asarray(lower, width.dtype)[i]
         # Checkpointed apart, a stage stores its own state and not every slope.
-        state = add(y, checkpoint(weighted)(weights, slopes))
+        state = add(y, checkpoint(weighted)(weights, slopes, width))
         return put(i, slopes, checkpoint(slope)(i, state))
 
     slopes = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), y)
@@ -156,9 +157,9 @@ def looped_slopes(
     return jax.lax.fori_loop(first, count, add_stage, put(0, slopes, known[1]))
 
 
-def weighted(weights: Float[Array, " stages"], slopes: T) -> T:
-    """The sum over the first axis of `slopes`, in a form that fuses."""
-    return jax.tree.map(lambda k: total(map(jnp.multiply, weights, k)), slopes)
+def weighted(weights: Float[Array, " stages"], slopes: T, width: ArrayLike = 1.0) -> T:
+    """`width` times the sum over the first axis of `slopes`, in a form that fuses."""
+    return jax.tree.map(lambda k: width * total(map(jnp.multiply, weights, k)), slopes)
 
 
 def dense_weights(fractions: Float[Array, " times"]) -> Float[Array, "stages times"]:

@@ -1,15 +1,16 @@
 """Adjustments that some diffrax solvers need here."""
 
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import optimistix
 from jaxtyping import Array, PyTree
 
 from ..._base.internals import RoundOffChord, with_stage_loop
-from ..planning.plan import unwrapped
 
 
 def with_tolerances(
@@ -40,18 +41,21 @@ class StepAware(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     """Hands the middle of each step to the terms, as their `args`.
 
     A stage of `Kvaerno5` lies beyond the end of its step, so its time alone does not
-    say on which side of a jump it belongs.
+    say on which side of a jump it belongs. A step that follows a jump begins with the
+    `dose`, if there is one.
     """
 
     solver: Any
+    dose: Callable[[Array, Array], Array] | None
 
     @classmethod
     def of(
-        cls, solver: Any, adjoint: diffrax.AbstractAdjoint
+        cls,
+        solver: diffrax.AbstractSolver,
+        adjoint: diffrax.AbstractAdjoint,
+        dose: Callable[[Array, Array], Array] | None,
     ) -> diffrax.AbstractSolver:
-        if solver is not unwrapped(solver):
-            return solver
-        return cls(with_stage_loop(solver, adjoint))
+        return cls(with_stage_loop(solver, adjoint), dose)
 
     term_structure = property(lambda self: self.solver.term_structure)  # pyright: ignore
     interpolation_cls = property(lambda self: self.solver.interpolation_cls)  # pyright: ignore
@@ -69,11 +73,23 @@ class StepAware(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     ) -> PyTree:
         return self.solver.init(terms, t0, t1, y0, None)
 
+    def strong_order(self, terms: PyTree) -> float | None:
+        return self.solver.strong_order(terms)
+
     def step(
-        self, terms: PyTree, t0: Array, t1: Array, y0: Array, args: None, *state: PyTree
+        self,
+        terms: PyTree,
+        t0: Array,
+        t1: Array,
+        y0: Array,
+        args: None,
+        state: PyTree,
+        made_jump: Array,
     ) -> PyTree:
+        if self.dose is not None:
+            y0 = jnp.where(made_jump, self.dose(t0, y0), y0)
         middle = jax.lax.stop_gradient((t0 + t1) / 2)
-        return self.solver.step(terms, t0, t1, y0, middle, *state)
+        return self.solver.step(terms, t0, t1, y0, middle, state, made_jump)
 
     def func(self, terms: PyTree, t0: Array, y0: Array, args: None) -> PyTree:
         return self.solver.func(terms, t0, y0, None)

@@ -11,8 +11,10 @@ from ..._base.derivatives import constant
 from ..._base.numerics.linalg import safe_divide, uneven
 from ..._systems.base import State
 from ..._systems.forcing import Forcing, reads_time
+from ..._systems.tabulated import tabulation
 from ..planning.plan import Plan, is_implicit
 from ..problem import Problem
+from .crossings import Switches
 
 
 class Tolerances(NamedTuple):
@@ -43,18 +45,22 @@ class StepLimits(NamedTuple):
     Attributes:
         longest: The longest step, in spans.
         tightening: A factor on the tolerances.
-        reach: How far the forcing could move each variable in a thousandth of the span.
+        reach: How far the forcing could move each variable in a thousandth of the span,
+            or a dose at once.
         forced: Whether it reads the time at all.
+        switched: Whether steps must heed the comparisons that it makes of the state.
     """
 
     longest: Float[Array, ""]
     tightening: Float[Array, ""]
     reach: State
     forced: bool
+    switched: bool
 
     def max_steps(self, plan: Plan) -> int:
-        """The default grows for a system that reads the time: a jump takes dozens."""
-        return plan.max_steps * (4 if self.forced and plan.default_max_steps else 1)
+        """The default grows for a system that may jump, since each takes dozens."""
+        rough = self.forced or self.switched
+        return plan.max_steps * (4 if rough and plan.default_max_steps else 1)
 
 
 def step_limits(problem: Problem, x: State) -> StepLimits:
@@ -62,8 +68,16 @@ def step_limits(problem: Problem, x: State) -> StepLimits:
     system, clock, plan = problem.system, problem.clock, problem.plan
     one = jnp.ones((), x.dtype)
     chosen = plan.controller is not None or plan.schedule is not None
+    # The comparisons of a closure only continue it smoothly beyond its nodes.
+    switched = not (chosen or tabulation(system).has_domain) and bool(
+        Switches.of(problem.drift, 0 * one, x)
+    )
+    dosed = jnp.zeros_like(x)
+    if (doses := plan.stops.doses) is not None:
+        after = jax.vmap(system.after_dose, (0, None))(jnp.arange(len(doses)), x)
+        dosed = constant(jnp.nan_to_num(jnp.abs(after - x), posinf=0).max(0))
     if chosen or not reads_time(system, clock.origin, x):
-        return StepLimits(jnp.inf * one, one, jnp.zeros_like(x), False)
+        return StepLimits(jnp.inf * one, one, dosed, False, switched)
     forcing = constant(Forcing(system, clock.origin, clock.elapsed[-1], x))
     signals = forcing.signals(forcing.grid())
     rough = forcing.rough(signals, plan.stops.jumps).any()
@@ -73,8 +87,9 @@ def step_limits(problem: Problem, x: State) -> StepLimits:
         # Across a jump, an embedded estimate can be fifty times below the true error.
         # That of an implicit solver is too noisy to be held any tighter.
         tightening=jnp.where(rough & (not is_implicit(plan.solver)), one / 50, one),
-        reach=forcing.largest_drift(signals) * jnp.abs(forcing.span) / 1000,
+        reach=dosed + forcing.largest_drift(signals) * jnp.abs(forcing.span) / 1000,
         forced=True,
+        switched=switched,
     )
 
 

@@ -1,0 +1,306 @@
+"""The call that turns measurements into a law."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Unpack
+
+import numpy as np
+from jax.sharding import NamedSharding
+from jaxtyping import PRNGKeyArray
+
+from ..._base.inputs import Data, as_key, check_tolerance, on_device
+from ..._base.internals import is_eager
+from ..._base.names import Labels, frame_labels
+from ..._base.results import RESULTS, as_result, number_of, warn
+from ..._base.transforms import numpy_promotion
+from ..._engine.budget import MAX_WORK
+from ..._engine.engine import Engine
+from ..._flows.model import read_model, read_task
+from ..._flows.observe import Resolved
+from ..._laws.convert import Law
+from ..._paths.planning.plan import SolverOptions
+from ..._systems.base import AbstractSystem
+from .inverse import Fitted, Inverse, fit_law, nodes_of, posterior_of
+from .measurements import predictor, read_noise, read_table, scorer
+from .mixtures import Normals
+from .result import Calibration
+from .sampling import Importance, Weighted, temper
+
+_MAX_SOLVES = 4_000_000
+_MAX_UNKNOWNS = 200
+_FIRST_STEPS = 1024  # A draw that needs more would hold up its block.
+_DRAWS = 2048
+
+
+@numpy_promotion
+def calibrate(
+    system: AbstractSystem,
+    law: Law,
+    ts: Data,
+    data: Data | Mapping[str, Data],
+    *,
+    key: PRNGKeyArray,
+    f: Resolved | None = None,
+    noise: Data | Law | None = None,
+    log: bool = False,
+    likelihood: Callable[..., Data] | None = None,
+    tolerance: float = 0.05,
+    dt: Data | None = None,
+    max_solves: int | None = None,
+    throw: bool = True,
+    sharding: NamedSharding | None = None,
+    **options: Unpack[SolverOptions],
+) -> Calibration:
+    """The law of an ODE's start and constants, given measurements: their posterior.
+
+    Thousands of draws from the prior are moved towards the data together, and the
+    answer is checked by importance sampling. That suits up to about 30 unknowns. A draw
+    whose solve fails gets no weight. The call needs concrete input.
+
+    Args:
+        system: An `ODE`. Its unknown constants are entries of its state.
+        law: The prior at `ts[0]`, or anything that `as_law` takes.
+        ts: The time of each row of `data`. Times may repeat.
+        data: A dict of `(T,)` arrays, a pandas frame or a `(T, k)` array. NaN means
+            not measured.
+        key: Draws the paths.
+        f: What was measured: a function of the state that returns a dict or an array
+            like one row, or names or indices. By default, what `data` names.
+        noise: The standard deviation of a measurement: a number, an array like `data`,
+            a law if it is unknown, or a dict of these.
+        log: Whether the errors are lognormal. `noise` is then that of the logarithm.
+        likelihood: In place of `f` and `noise`, `likelihood(state, row)` gives the log
+            density of one row, or of each of its entries. Rows of NaN are left out.
+        tolerance: The largest `error` to accept.
+        dt: As for `simulate`.
+        max_solves: The budget, at which it stops with a warning. By default four
+            million, and less for a large model.
+        throw: Whether it raises if no draw can give the data, or says so in `result`.
+        sharding: Spreads the paths over the devices of a mesh.
+        **options: See `SolverOptions`.
+
+    Returns:
+        A `Calibration`.
+
+    Example:
+        ```python
+        decay = pmz.ODE(lambda t, x, args: {"x": -x["k"] * x["x"]})
+        prior, data = {"x": 1, "k": pmz.LogNormal(0, 1)}, {"x": [1, 0.61, 0.36]}
+        fit = pmz.calibrate(decay, prior, [0, 1, 2], data, noise=0.01, key=jr.key(0))
+        assert abs(fit.best["k"] - 0.5) < 0.02
+        ```
+    """
+    system, prior, naming = model = read_model(system, law)
+    check_tolerance(tolerance)
+    _check(system, f, noise, log, likelihood)
+    task = read_task(
+        model,
+        ts,
+        dt=dt,
+        key=as_key(key, "`calibrate`"),
+        throw=throw,
+        sharding=sharding,
+        options=options,
+        max_solves=_MAX_SOLVES if max_solves is None else max_solves,
+    )
+    elapsed = np.asarray(task.clock.elapsed)
+    table, columns = read_table("data", data, len(elapsed))
+    if log and (table <= 0).any():
+        raise ValueError(
+            "With `log=True`, every measurement in `data` must be positive."
+        )
+    if likelihood is None:
+        keep, counted = predictor(f, prior, naming, table, columns), elapsed[:0]
+        levels = read_noise(noise, table, columns, prior.dtype)
+    else:
+        scalar = columns is None and frame_labels(data) is None and np.ndim(data) == 1  # pyright: ignore
+        keep, counted = scorer(
+            likelihood, prior, naming, elapsed, table, columns, scalar
+        )
+        levels = None
+    limits = [options.get("max_steps")]
+    if dt is None and limits == [None]:
+        limits = [_FIRST_STEPS, 8 * _FIRST_STEPS, 64 * _FIRST_STEPS]
+    with task.budget:
+        for limit in limits:
+            own = task._replace(options=options | {"max_steps": limit})
+            engine = Engine.of(own, keep, block=1024)
+            if max_solves is None:
+                task.budget.most = min(
+                    _MAX_SOLVES, max(MAX_WORK // engine.cost, 500_000)
+                )
+            inverse = Inverse(engine, prior, table, levels, bool(log), counted)
+            if found := _calibrate(inverse, tolerance, limit == limits[-1]):
+                return _result(inverse, *found, tolerance, naming.labels, columns)
+    raise AssertionError
+
+
+def _check(
+    system: AbstractSystem, f: object, noise: object, log: bool, likelihood: object
+) -> None:
+    if not is_eager():
+        raise TypeError(
+            "`calibrate` chooses its paths as it goes, so it needs concrete input. "
+            "Call it outside `jit`, `vmap` and `grad`."
+        )
+    if system.stochastic:
+        raise ValueError(
+            "`calibrate` takes an ODE, but `system` is an SDE, whose paths no start "
+            "determines. To fit a noisy model to a recording, use `from_paths` or "
+            "`from_file`, and then `project(..., stationary=True)`."
+        )
+    if likelihood is not None and (f is not None or noise is not None or log):
+        raise ValueError("`likelihood` takes the place of `f`, `noise` and `log`.")
+
+
+def _calibrate(
+    inverse: Inverse, tolerance: float, last: bool
+) -> tuple[Weighted | None, Fitted, list[str]] | None:
+    """The draws, their law and any doubts. `None` asks for a higher step limit."""
+    engine, size = inverse.engine, inverse.size
+    if not 0 < size <= _MAX_UNKNOWNS:
+        raise ValueError(
+            f"`law` and `noise` must have from 1 to {_MAX_UNKNOWNS} uncertain scores, "
+            f"but have {size}. Up to about 30 work well. For a field, see "
+            "`Normal.truncate`."
+        )
+    budget, rng, target = (
+        engine.task.budget,
+        engine.task.draws.generator(),
+        inverse.target(),
+    )
+    count = int(min(2048 if size <= 12 else 4096, max(budget.most // 64, 128)))
+    x = engine.task.draws.take(0, count, size, float).scores
+    logs = target.logs(x)
+    if inverse.limited > 0.02 and not last:
+        return None
+    if not (logs > -np.inf).any():
+        solved = inverse.solve(x)[0]
+        if inverse.noise is not None:
+            engine.checked(solved, throw=engine.task.throw and solved.codes.all())
+        if engine.task.throw:
+            raise RuntimeError(RESULTS[RESULTS.impossible_data])
+        return None, Fitted(Normals.standard(size), math.nan, math.nan, math.nan), []
+    with budget.share(0.75):
+        start = temper(target, x, logs, rng)
+    sampler, wanted = Importance(target, start, rng), (4.2 / tolerance) ** 2
+    while True:
+        found = sampler.extend(wanted)
+        fitted = fit_law(inverse, found, tolerance, rng)
+        met = fitted.gap + fitted.chance <= tolerance
+        if met or found.size < wanted or fitted.chance < tolerance / 6:
+            break
+        wanted = 3 * found.size
+    if found.failed > 1e-3 and inverse.limited and not last:
+        return None
+    notes = []
+    if start.reached < 1 and found.size < 100:
+        notes.append("The budget ran out before the draws reached the data.")
+    elif start.log_evidence > found.log_evidence + 4:
+        notes.append(
+            "The search saw more evidence than is left, so a mode may be lost."
+        )
+    return found, fitted, notes
+
+
+def _result(
+    inverse: Inverse,
+    found: Weighted | None,
+    fitted: Fitted,
+    notes: list[str],
+    tolerance: float,
+    labels: Labels,
+    columns: Labels,
+) -> Calibration:
+    engine, law, mixture = inverse.engine, inverse.law, fitted.mixture
+    rng, dtype = engine.task.draws.scramble(0).generator(), law.dtype
+    mode = mixture.means if found is None else inverse.mode(found, mixture, rng)
+    gaps, shift = inverse.judge(mode)
+    nodes = [
+        nodes_of(inverse, own, _DRAWS)
+        for own in (Normals.standard(inverse.size), mixture)
+    ]
+    draws = np.stack([inverse.unknowns(x) for x in nodes])
+    names = list(labels or (f"x{i}" for i in range(law.dim)))
+    noise = None
+    if len(inverse.laws) > 1:
+        noise = posterior_of(inverse.laws[1], mixture, law.scores)
+        names += [
+            n if n.startswith("noise") else f"noise of {n}" for n in noise.labels or ()
+        ]
+    varies = np.ptp(draws[0], axis=0) > 0
+    varies[list(law.derived())] = False
+    band = inverse.band(nodes[1][:512], rng)
+    figures = (
+        -math.inf if found is None else found.log_evidence,
+        max(fitted.gap + fitted.chance, shift),
+        max(fitted.divergence, 0),
+        np.sqrt(np.mean(gaps**2)),
+        1 if found is None else found.failed,
+    )
+    out = Calibration(
+        engine.task.clock.ts,
+        posterior_of(law, mixture, 0).labelled(labels),
+        noise,
+        *(
+            on_device(x, dtype)
+            for x in (inverse.unknowns(mode)[0, : law.dim], *figures)
+        ),
+        solves=on_device(engine.task.budget.solves, np.int32),
+        result=as_result(number_of(RESULTS.impossible_data) * (found is None)),
+        draws=on_device(draws[..., varies], dtype),
+        data=on_device(inverse.table, dtype),
+        band=None if band is None else on_device(band, dtype),
+        unknowns=tuple(np.array(names)[varies].tolist()),
+        columns=columns,
+    )
+    if found is not None:
+        far = np.abs(mode[0, law.scores :]).max(initial=0) > 4.5
+        _warn(out, notes, tolerance, shift, len(gaps), bool(far))
+    return out
+
+
+def _warn(
+    fit: Calibration,
+    notes: list[str],
+    tolerance: float,
+    shift: float,
+    count: int,
+    far: bool,
+) -> None:
+    from scipy.special import chdtrc  # Slow to import.
+
+    error, misfit = float(fit.error), float(fit.misfit)
+    if far or misfit > 1.5 and chdtrc(count, count * misfit**2) < 1e-5:
+        size = "far larger than the prior of" if far else f"{misfit:.2g} times what"
+        notes.append(
+            f"The residuals are {size} `noise` allows, so the posterior cannot be "
+            "trusted. Check the model, the units and the prior; or if the noise is "
+            "unknown, pass a wide law as `noise`."
+        )
+    if float(fit.failed) > 0.01:
+        notes.append(
+            f"The solve fails on {float(fit.failed):.0%} of the posterior, and such "
+            "draws got no weight. Guard the model against NaN, or narrow the prior to "
+            "where the model holds."
+        )
+    if shift > tolerance:
+        notes.append(
+            f"The solver's error may move the posterior by {shift:.2g} standard "
+            "deviations. Leave `dt` out, or turn on `jax_enable_x64`."
+        )
+    elif not error <= tolerance:
+        notes.append(
+            f"The tolerance {tolerance:g} was not reached: `error` is {error:.2g} "
+            "after "
+            f"{int(fit.solves):,} solves. Raise `max_solves` or `tolerance`, narrow "
+            "the prior, or fix some unknowns."
+        )
+    elif float(fit.divergence) > 0.5:
+        notes.append(
+            "Each entry of `law` is right, but their joint law misses a thin or curved "
+            f"shape: `divergence` is {float(fit.divergence):.2g}. Predictions from it "
+            "will be too wide. Fix an unknown that the data tie to the others."
+        )
+    if notes:
+        warn(" ".join(notes))

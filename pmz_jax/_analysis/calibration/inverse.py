@@ -1,0 +1,219 @@
+"""The likelihood of a prior's scores, and the law that stands for its posterior."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._base.inputs import on_device
+from ..._base.numerics.linalg import ratio
+from ..._base.results import RESULTS, number_of
+from ..._engine.engine import Engine, Solved
+from ..._laws.base import AbstractLaw
+from ..._laws.posterior import Posterior
+from ..._laws.statistics.weighted import wasserstein
+from ..._laws.structure import directions
+from ..._paths.stepping.tolerances import default_tolerances
+from .measurements import Noise, Table, log_likelihood, residuals
+from .mixtures import Normals, Points, Weights, fit
+from .sampling import Target, Weighted, log_prior, thinned
+
+_REACH = 12.0  # Scores beyond it have no prior mass in float32.
+_NODES = 2**15  # That stand for a fitted law.
+
+
+@dataclasses.dataclass
+class Inverse:
+    """Scores are those of `law`, followed by those of any unknown noise levels.
+
+    Attributes:
+        noise: `None` if the engine reports a user's log densities.
+        counted: The times whose reports are added up then.
+        limited: The share of the last batch that ran out of steps.
+    """
+
+    engine: Engine
+    law: AbstractLaw
+    table: Table
+    noise: Noise | None
+    log: bool
+    counted: np.ndarray
+    limited: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._first = self.engine.problem
+        own = [self.law, self.noise and self.noise.law]
+        self.laws = [law for law in own if law is not None]
+        self.size = sum(law.scores for law in self.laws)
+
+    def target(self) -> Target:
+        return Target(self.log_likelihood, self.engine.affords, self._next_stage)
+
+    def _next_stage(self) -> None:
+        """Try the first solver again. Stiff draws often die out as the data count."""
+        self.engine.problem = self._first
+
+    def unknowns(self, x: Points) -> Points:
+        """The start, followed by the noise levels."""
+        z = np.clip(x, -_REACH, _REACH).astype(self.law.dtype)
+        parts = zip(self.laws, np.split(z, [self.law.scores], axis=1), strict=False)
+        return np.hstack([self.engine.starts(*part)[0] for part in parts])
+
+    def solve(
+        self, x: Points, engine: Engine | None = None
+    ) -> tuple[Solved, np.ndarray]:
+        """The paths, and the standard deviation of each of their measurements."""
+        starts, levels = np.split(self.unknowns(x), [self.law.dim], axis=1)
+        solved = (engine or self.engine).solve(starts)
+        return solved, levels if self.noise is None else self.noise.of(levels)
+
+    def log_likelihood(self, x: Points) -> Weights:
+        """NaN where the solve has failed."""
+        piece = max(2**23 // self.engine.outputs, 1)
+        if len(x) > piece:
+            return np.concatenate(
+                [self.log_likelihood(x[k : k + piece]) for k in range(0, len(x), piece)]
+            )
+        (kept, codes, _), levels = self.solve(x)
+        self.limited = np.mean(codes == number_of(RESULTS.max_steps_reached))
+        if self.noise is None:
+            with np.errstate(invalid="ignore"):
+                found = kept[:, self.counted].sum(1, dtype=float)
+            # A density of zero makes the report infinite, but is no failure.
+            sound = (codes == 0) | (found == -np.inf)
+        else:
+            found = log_likelihood(kept, self.table, levels, self.log)
+            # Nor is a value of `f` that is not finite where nothing was measured.
+            finite = np.isfinite(kept[:, ~np.isnan(self.table)]).all(1)
+            sound = (codes == 0) | finite & (codes == number_of(RESULTS.diverged))
+        return np.where(sound & (found < np.inf), found, np.nan)
+
+    def mode(
+        self, found: Weighted, mixture: Normals, rng: np.random.Generator
+    ) -> Points:
+        """The best of the draws and the parts' means, polished by random search."""
+        points = np.vstack([found.x[np.argmax(found.log_joint)], mixture.means])
+        for share in (0.4, 0.2, 0.1, None):
+            logs = np.nan_to_num(
+                self.log_likelihood(points) + log_prior(points), nan=-np.inf
+            )
+            top = points[np.argsort(-logs)]
+            if share is None or not self.engine.affords(256):
+                return top[:1]
+            factor = mixture.factors[np.argmax(mixture.parts(top[:1]))]
+            near = top[0] + share * rng.standard_normal((254, self.size)) @ factor.T
+            points = np.vstack([top[0], top[:16].mean(0), near])
+        raise AssertionError
+
+    def judge(self, mode: Points) -> tuple[Float[np.ndarray, " measurements"], float]:
+        """The residuals at the mode, and how far the solver's error may move it."""
+        solved, levels = self.solve(mode)
+        fixed = self.engine.problem.plan.schedule is not None
+        finer = self.solve(mode, self.engine.halved())[0].kept if fixed else None
+        if self.noise is None:
+            change = 0 if finer is None else np.abs(finer - solved.kept).sum()
+            return np.full(1, np.nan), float(change)
+        if finer is None:
+            finer = solved.kept.astype(float) * (
+                1 + default_tolerances(solved.kept).rtol / 2
+            )
+        gaps, other = (
+            residuals(x, self.table, levels, self.log)[0] for x in (solved.kept, finer)
+        )
+        return gaps, float(np.linalg.norm(gaps - other)) * (2 if fixed else 1)
+
+    def band(self, x: Points, rng: np.random.Generator) -> np.ndarray | None:
+        if self.noise is None:
+            return None
+        (kept, codes, _), levels = self.solve(x)
+        errors = levels * rng.standard_normal(kept.shape)
+        with np.errstate(all="ignore"):
+            new = kept * np.exp(errors) if self.log else kept + errors
+            return np.quantile(new[codes == codes.min()], [0.05, 0.5, 0.95], axis=0)
+
+
+class Fitted(NamedTuple):
+    """A mixture for the scores, and how far it is from the weighted draws.
+
+    Attributes:
+        gap: The largest Wasserstein-1 distance of an unknown, in standard deviations.
+        chance: A bound on that of the draws from the true posterior.
+    """
+
+    mixture: Normals
+    gap: float
+    chance: float
+    divergence: float
+
+
+def nodes_of(inverse: Inverse, mixture: Normals, count: int) -> Points:
+    from scipy.special import ndtr  # Slow to import.
+
+    z = inverse.engine.task.draws.take(0, count, 1 + inverse.size, float).scores
+    return mixture.at(ndtr(z[:, 0]), z[:, 1:])
+
+
+def fit_law(
+    inverse: Inverse, found: Weighted, tolerance: float, rng: np.random.Generator
+) -> Fitted:
+    """The fewest components that meet the `tolerance` and follow the joint law."""
+    used = found.weights > 0
+    x, weights, joint = found.x[used], found.weights[used], found.log_joint[used]
+    true = inverse.unknowns(x).astype(float)
+    spread = np.sqrt(weights @ (true - weights @ true) ** 2) * (
+        np.ptp(true, axis=0) > 0
+    )
+    few, mixture, best = thinned(found, rng, max(16384, int(found.size))), None, None
+    for count in (1, 2, 4, 8, 16, 32):
+        mixture = fit(*few, count, rng, mixture, rounds=40)
+        own = inverse.unknowns(nodes_of(inverse, mixture, _NODES)).astype(float)
+        gaps = wasserstein(own, np.full(_NODES, 1 / _NODES), true, weights)
+        # The mean distance of n draws from their law is 0.8 times this over √n.
+        below = (np.arange(1, _NODES) / _NODES)[:, None]
+        width = (np.sqrt(below * (1 - below)) * np.diff(np.sort(own, 0), axis=0)).sum(0)
+        chance = (
+            1.45 * np.clip(ratio(width, spread).max(), 1, 3) / math.sqrt(found.size)
+        )
+        # Akaike's term makes up for judging the fit on its own points.
+        divergence = weights @ (joint - mixture.log_density(x)) - found.log_evidence
+        divergence += mixture.parameters / found.size
+        new = Fitted(
+            mixture, float(ratio(gaps, spread).max()), float(chance), float(divergence)
+        )
+        stalled = best is not None and new.divergence > best.divergence - 0.02
+        if best is None or not stalled or new.gap < 0.85 * best.gap:
+            best = new
+        met = best.gap + best.chance <= tolerance
+        if met and (best.divergence < 0.05 or stalled and count > 2):
+            break
+        if 4 * mixture.parameters > found.size or len(mixture.weights) < count / 2:
+            break
+    assert best is not None
+    return best
+
+
+def posterior_of(law: AbstractLaw, mixture: Normals, first: int) -> AbstractLaw:
+    """For the scores from number `first` on, which are those of `law`."""
+    if not law.scores:
+        return law
+    own = slice(first, first + law.scores)
+    factors = mixture.factors[:, own]
+    factors = np.linalg.qr(factors.swapaxes(1, 2), "r").swapaxes(1, 2)
+    # The widest components lie at the ends of the choice, where `probability` looks.
+    order = np.argsort(np.linalg.slogdet(factors)[1])
+    order = np.concatenate([order[::-2], order[::-1][1::2][::-1]])
+    rows = directions(law)
+    rows = np.full((law.dim, law.scores), np.nan) if rows is None else rows
+    arrays = (
+        mixture.weights[order],
+        mixture.means[order, own],
+        factors[order],
+        np.nan_to_num(rows),
+    )
+    return Posterior(
+        law.labelled(None),
+        *(on_device(x, law.dtype) for x in arrays),
+        ridged=tuple(np.isfinite(rows).all(1).tolist()),
+    ).labelled(law.labels)

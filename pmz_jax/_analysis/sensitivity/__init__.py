@@ -1,0 +1,1 @@
+"""Which inputs make an output uncertain."""

@@ -1,0 +1,234 @@
+"""Sobol indices and Shapley effects by the pick-freeze method.
+
+Two independent paths A and B are compared with paths that keep some inputs of one of
+them. The estimators are those of Saltelli and others, Comput. Phys. Commun. 181, 259
+(2010), and for dependent inputs of Kucherenko, Tarantola and Annoni, ibid. 183, 937
+(2012). Shapley effects follow Song, Nelson and Staum, SIAM/ASA J. Uncertain. Quantif.
+4, 1060 (2016).
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._base.inputs import power_of_two
+from ..._base.numerics.linalg import epsilon, ratio
+from ..._engine.draws import joined
+from ..._engine.engine import Engine
+from ..._engine.tally import SCRAMBLES, Tally
+from ..._paths.stepping.tolerances import default_tolerances
+from .inputs import AbstractResampler, Entries, Inputs, Points
+
+NOISE = -1
+"""Stands for the noise of an SDE among the entries of an input."""
+
+_ENUMERATED = 5  # Inputs, up to which Shapley effects take every subset.
+_PER_ORDER = 8  # Paths that share one random order of the inputs.
+_HELD = 2**22  # Values that the host holds at a time.
+
+
+class _Side(NamedTuple):
+    """The scores of the starts, what the resampler knows of those, and the noise."""
+
+    z: Points
+    points: Points
+    noise: Points
+    streams: np.ndarray
+
+    def rows(self, rows: np.ndarray) -> "_Side":
+        return _Side(*(x[rows] for x in self))
+
+
+class Indices(NamedTuple):
+    """For each output: its variance, and the shares of each input in the first axis."""
+
+    variance: Float[np.ndarray, " outputs"]
+    shares: Float[np.ndarray, "kinds inputs outputs"]
+
+
+class Experiment:
+    """Sums over the paths so far, for each scrambling."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        resampler: AbstractResampler,
+        inputs: Inputs,
+        scores: int,
+        shapley: bool,
+    ):
+        self.engine, self.resampler, self.scores = engine, resampler, scores
+        noise = [frozenset([NOISE])] * bool(engine.noises)
+        self.members, self.everything = (
+            inputs.members + noise,
+            inputs.uncertain.union(*noise),
+        )
+        # Whatever no group holds is one more player, whose effect is not reported.
+        rest = self.everything.difference(*self.members)
+        self.players = (self.members + [rest] * bool(rest)) * shapley
+        self.rng = engine.task.draws.generator()
+        self.size, self.worst, self.level, self.tally = 0, 0, np.zeros(0), None
+        self.moments = np.zeros((SCRAMBLES, 2, engine.outputs))
+        self.sums = np.zeros(
+            (SCRAMBLES, 3 + shapley, len(self.members), engine.outputs)
+        )
+
+    @property
+    def solves(self) -> int:
+        """For each pair of A and B."""
+        count = len(self.players)
+        orders = 2**count - 2 if count <= _ENUMERATED else count - 1
+        each = 1 if self.resampler.independent else 2
+        return 2 + each * len(self.members) + max(orders, 0)
+
+    def grow(self, size: int) -> None:
+        """To `size` pairs in each scrambling."""
+        width = self.engine.outputs + self.engine.task.dim + self.scores + 128
+        piece = max(power_of_two(_HELD / SCRAMBLES / width), _PER_ORDER)
+        while self.size < size:
+            self._add(min(piece, size - self.size))
+
+    def _sides(self, count: int) -> list[_Side]:
+        engine, dtype = self.engine, self.engine.task.clock.ts.dtype
+        width, draws = self.scores + engine.noise_scores, engine.task.draws
+        drawn = joined(
+            [
+                draws.scramble(k).take(self.size, count, 2 * width, dtype)
+                for k in range(SCRAMBLES)
+            ]
+        )
+        sides = []
+        for k in (0, 1):
+            z, noise = np.split(drawn.scores[:, k::2], [self.scores], axis=1)
+            streams = drawn.streams ^ np.uint32(k << 31)
+            sides.append(_Side(z, self.resampler.points(z), noise, streams))
+        return sides
+
+    def _mixed(self, kept: Entries, old: _Side, new: _Side) -> _Side:
+        points = self.resampler.given(kept - {NOISE}, old.points, new.z)
+        return (old if NOISE in kept else new)._replace(points=points)
+
+    def _values(self, side: _Side) -> Float[np.ndarray, "scrambles paths outputs"]:
+        starts = self.resampler.starts(side.points)
+        solved = self.engine.checked(
+            self.engine.solve(starts, side.noise, side.streams)
+        )
+        self.worst = max(self.worst, int(solved.codes.max()))
+        values = solved.kept.reshape(SCRAMBLES, -1, self.engine.outputs).astype(float)
+        if not self.level.size:  # Sums of differences from it lose less to round-off.
+            self.level = values[0, 0] + (values - values[0, 0]).mean((0, 1))
+        return values - self.level
+
+    def _add(self, count: int) -> None:
+        first, second = self._sides(count)
+        a, b = self._values(first), self._values(second)
+        self.moments += np.stack([(a + b).sum(1), _dot(a, a) + _dot(b, b)], 1) / 2
+        tally = Tally.of(
+            np.vstack([*a, *b]) + self.level, np.ones(2 * SCRAMBLES * count)
+        )
+        self.tally = tally if self.tally is None else self.tally.merge(tally)
+        for k, own in enumerate(self.members):
+            # One path keeps this input of B. The other keeps all of A but this input.
+            only = but = self._values(self._mixed(self.everything - own, first, second))
+            if not self.resampler.independent:
+                only = self._values(self._mixed(own, second, first))
+            self.sums[:, 0, k] += _dot(b, only - a)
+            self.sums[:, 1, k] += _half_square(b - only)
+            self.sums[:, 2, k] += _half_square(a - but)
+        if self.players:
+            effects = (
+                self._by_subsets
+                if len(self.players) <= _ENUMERATED
+                else self._by_orders
+            )
+            self.sums[:, 3] += effects(first, second, a, b)[:, : len(self.members)]
+        self.size += count
+
+    def _without(self, redrawn: tuple[int, ...] | np.ndarray) -> Entries:
+        return self.everything.difference(*(self.players[k] for k in redrawn))
+
+    def _by_subsets(
+        self, first: _Side, second: _Side, a: np.ndarray, b: np.ndarray
+    ) -> np.ndarray:
+        count = len(self.players)
+        effects = np.zeros((SCRAMBLES, count, a.shape[2]))
+        for size in range(1, count + 1):
+            for subset in itertools.combinations(range(count), size):
+                mixed = self._mixed(self._without(subset), first, second)
+                cost = _half_square(a - (b if size == count else self._values(mixed)))
+                shares = np.full(
+                    count, -1 / (count * max(math.comb(count - 1, size), 1))
+                )
+                shares[list(subset)] = 1 / (count * math.comb(count - 1, size - 1))
+                effects += shares[:, None] * cost[:, None]
+        return effects
+
+    def _by_orders(
+        self, first: _Side, second: _Side, a: np.ndarray, b: np.ndarray
+    ) -> np.ndarray:
+        count, groups = (
+            len(self.players),
+            np.arange(len(first.z)).reshape(-1, _PER_ORDER),
+        )
+        orders = np.argsort(self.rng.random((len(groups), count)), axis=1)
+        orders[1::2] = orders[::2, ::-1]  # Each order is followed by its reverse.
+        sides = [(first.rows(rows), second.rows(rows)) for rows in groups]
+        effects, before = np.zeros((SCRAMBLES, count, a.shape[2])), 0.0
+        scrambles = np.arange(len(groups)) * SCRAMBLES // len(groups)
+        for size in range(1, count + 1):
+            values = b
+            if size < count:
+                parts = [
+                    self._mixed(self._without(order[:size]), *pair)
+                    for order, pair in zip(orders, sides, strict=True)
+                ]
+                values = self._values(
+                    _Side(*map(np.concatenate, zip(*parts, strict=True)))
+                )
+            cost = _half_square((a - values).reshape(len(groups), _PER_ORDER, -1))
+            np.add.at(effects, (scrambles, orders[:, size - 1]), cost - before)
+            before = cost
+        return effects
+
+    def _indices(self, moments: np.ndarray, sums: np.ndarray, pairs: int) -> Indices:
+        variance = moments[1] / pairs - (moments[0] / pairs) ** 2
+        variance = np.where(variance > self.resolution() ** 2, variance, 0)
+        small, large, *rest = ratio(sums / pairs, variance)
+        # The first estimator is the better for a small index, the second for a large.
+        first = small + np.clip((small + 1 - large) / 2, 0, 1) * (1 - large - small)
+        shares = np.stack([first, *rest])
+        if self.players:  # Their sum is estimated by the last step of each order.
+            shares[2] = (
+                shares[2]
+                if len(self.players) > len(self.members)
+                else ratio(shares[2], shares[2].sum(0))
+            )
+        return Indices(variance, np.where(variance > 0, shares, 0))
+
+    def resolution(self) -> Float[np.ndarray, " outputs"]:
+        """The spread of each output that round-off and the solver explain."""
+        ts, plan = self.engine.task.clock.elapsed, self.engine.problem.plan
+        solved = np.repeat(np.asarray(ts) != 0, self.engine.outputs // len(ts))
+        rtol = 0 if plan.schedule else default_tolerances(ts).rtol
+        return np.abs(self.level) * (16 * epsilon(ts) + rtol * solved)
+
+    def indices(self) -> tuple[Indices, np.ndarray]:
+        """The indices, and their standard errors by the jackknife over scramblings."""
+        moments, sums = self.moments.sum(0), self.sums.sum(0)
+        found = self._indices(moments, sums, SCRAMBLES * self.size)
+        others = [
+            self._indices(moments - m, sums - s, (SCRAMBLES - 1) * self.size).shares
+            for m, s in zip(self.moments, self.sums, strict=True)
+        ]
+        return found, np.std(others, axis=0) * (SCRAMBLES - 1) ** 0.5
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("spo,spo->so", a, b)
+
+
+def _half_square(gaps: np.ndarray) -> np.ndarray:
+    return _dot(gaps, gaps) / 2
