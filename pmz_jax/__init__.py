@@ -35,6 +35,8 @@ from ._closures.reduce import reduce as reduce
 from ._closures.surrogate import Surrogate as Surrogate
 from ._files.files import load as load
 from ._files.files import save as save
+from ._files.sbml.model import SBMLModel as SBMLModel
+from ._files.sbml.model import from_sbml as from_sbml
 from ._files.text.read import from_file as from_file
 from ._flows.base import AbstractFlow as AbstractFlow
 from ._flows.ensemble import Ensemble as Ensemble

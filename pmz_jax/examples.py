@@ -4,7 +4,9 @@ The first three are those of Stauffer, Gorji and Lunati (arXiv:2601.00015). Arra
 float64 if `jax_enable_x64` is on, and float32 otherwise.
 """
 
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ._base.inputs import Data
+from ._files.sbml.document import Element, import_libsbml
 from ._laws.base import AbstractLaw
 from ._laws.convert import Product
 from ._laws.discrete import Empirical
@@ -186,3 +189,56 @@ def ring(size: int = 1000) -> Example:
     angle = 2 * np.pi * np.arange(size) / size
     waves = [wave(k * angle) for k in (1, 2) for wave in (np.cos, np.sin)]
     return Example(ODE(_ring), Normal(0.5, factor=0.2 * np.stack(waves, axis=1)))
+
+
+def write_pathway(path: str | os.PathLike[str]) -> Path:
+    """Write a small signalling pathway in SBML, for `from_sbml`, and return its path.
+
+    A ligand `L` binds a receptor `R` at the rate `k_on`, and leaves it at `k_off`. The
+    complex `C` turns `S` into its active form `P`, which decays back. At time 10 the
+    free ligand is washed out. This needs the extra `sbml`.
+    """
+    sbml = import_libsbml()
+    document = sbml.SBMLDocument(3, 2)
+    model = document.createModel("pathway")
+
+    def add(element: Element, **attributes: object) -> Element:
+        for name, value in attributes.items():
+            formula = sbml.parseL3Formula(value) if name == "Math" else value
+            getattr(element, f"set{name}")(formula)
+        return element
+
+    add(model.createCompartment(), Id="cell", Size=1, Constant=True)
+    plain = {
+        "HasOnlySubstanceUnits": False,
+        "BoundaryCondition": False,
+        "Constant": False,
+    }
+    for name, value in {"L": 2, "R": 1, "C": 0, "S": 5, "P": 0}.items():
+        add(
+            model.createSpecies(),
+            Id=name,
+            Compartment="cell",
+            InitialConcentration=value,
+            **plain,
+        )
+    for name, value in {"k_on": 0.6, "k_off": 0.2, "k_cat": 0.8, "k_back": 0.5}.items():
+        add(model.createParameter(), Id=name, Value=value, Constant=True)
+    for name, before, after, rate in (
+        ("binding", "LR", "C", "k_on * L * R - k_off * C"),
+        ("activation", "SC", "PC", "k_cat * C * S"),
+        ("decay", "P", "S", "k_back * P"),
+    ):
+        reaction = add(model.createReaction(), Id=name, Reversible="-" in rate)
+        for create, side in (
+            (reaction.createReactant, before),
+            (reaction.createProduct, after),
+        ):
+            for species in side:
+                add(create(), Species=species, Stoichiometry=1, Constant=True)
+        add(reaction.createKineticLaw(), Math=f"cell * ({rate})")
+    event = add(model.createEvent(), Id="wash", UseValuesFromTriggerTime=True)
+    add(event.createTrigger(), Math="time >= 10", InitialValue=True, Persistent=True)
+    add(event.createEventAssignment(), Variable="L", Math="0")
+    Path(path).write_text(sbml.writeSBMLToString(document), encoding="utf-8")
+    return Path(path)

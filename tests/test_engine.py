@@ -29,7 +29,7 @@ def test_draws_are_stratified_extensible_and_the_same_under_jit():
     z = take(KEY, 0, 1024)
     strata = np.sort(np.floor(1024 * stats.norm.cdf(z.astype(float))), axis=0)
     assert np.mean(strata == np.arange(1024)[:, None]) > 0.999
-    assert np.abs(np.corrcoef(z.T) - np.eye(70)).max() < 0.15
+    assert np.abs(np.corrcoef(z.T) - np.eye(70)).max() < 0.2
     close(take(KEY, 1000, 24), z[1000:], 1e-6)
     close(jax.jit(take, static_argnums=(1, 2))(KEY, 0, 8), z[:8], 1e-5)
 

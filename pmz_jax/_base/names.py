@@ -77,10 +77,12 @@ def unknown_name(argument: str, name: object, known: Iterable[str]) -> str:
     known = list(known)
     folded = {label.casefold(): label for label in known}
     near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0)
+    close = difflib.get_close_matches(str(name).casefold(), folded, n=3)[1:]
+    others = "".join(f" Or {folded[other]!r}?" for other in close)
     listed = ", ".join(map(repr, known[:30])) + ", ..." * (len(known) > 30)
     return (
         f"{argument} has the unknown name {name!r}. The names are {listed}. Did you "
-        f"mean {folded[near[0]]!r}?"
+        f"mean {folded[near[0]]!r}?{others}"
     )
 
 

@@ -35,8 +35,12 @@ _FEW_SNAPSHOTS = (
 )
 
 
-def interpolation_error(surrogate: Surrogate) -> Float[Array, ""]:
-    """Predict every other snapshot from the rest, and scale down by the order.
+def interpolation_error(
+    surrogate: Surrogate,
+) -> tuple[Float[Array, ""], Float[Array, " intervals"]]:
+    """The error in all, and the part of it that arises between each two snapshots.
+
+    Every other snapshot is predicted from the rest, and its gap scaled by the order.
 
     The errors in the drift and the variance rate, at the centre and one standard
     deviation around it, are integrated over time in units of the spread.
@@ -44,14 +48,16 @@ def interpolation_error(surrogate: Surrogate) -> Float[Array, ""]:
     snapshots, tables = jax.lax.stop_gradient((surrogate.snapshots, surrogate.tables))
     size = len(snapshots)
     if size == 1:
-        return jnp.zeros((), snapshots.dtype)
+        return jnp.zeros((), snapshots.dtype), snapshots[:0]
     kept = np.union1d(np.arange(0, size, 2), [size - 1] if size > 2 else [0])
     left = np.setdiff1d(np.arange(size), kept)
+    near = np.minimum(np.arange(size - 1) // 2, len(left) - 1)
     coarse = jax.tree.map(lambda x: x[kept], tables)
     motion = 0.01 * jnp.ptp(tables.frame.centre, axis=0)
 
     if (ranks := surrogate.basis.quantile_map()) is not None:
-        return _quantile_error(surrogate, ranks, kept, left)
+        local = _quantile_errors(surrogate, ranks, kept, left)
+        return local.max(), local[near]
 
     def gap(t: Array, table: Table) -> Array:
         centre, lower, low, high = table.frame
@@ -72,13 +78,14 @@ def interpolation_error(surrogate: Surrogate) -> Float[Array, ""]:
 
     gaps = jax.vmap(gap)(snapshots[left], jax.tree.map(lambda x: x[left], tables))
     widths = jnp.where(_beside_breaks(surrogate), 0, 2 * durations(snapshots))
-    drifted = jnp.cumsum(widths[left, None, None, None] * gaps, axis=0)
-    return jnp.abs(drifted).max() / 2 ** max(min(surrogate.points, len(kept)) - 2, 0)
+    order = max(min(surrogate.points, len(kept)) - 2, 0)
+    local = widths[left, None, None, None] * gaps / 2**order
+    return jnp.abs(jnp.cumsum(local, 0)).max(), jnp.abs(local).max((1, 2, 3))[near]
 
 
-def _quantile_error(
+def _quantile_errors(
     surrogate: Surrogate, ranks: AbstractQuantileMap, kept: np.ndarray, left: np.ndarray
-) -> Float[Array, ""]:
+) -> Float[Array, " left"]:
     """Quantiles have kinks where paths cross, so their order in time is two."""
     times, tables = constant((surrogate.snapshots, surrogate.tables))
     coarse, true = (jax.tree.map(lambda x, k=k: x[k], tables) for k in (kept, left))
@@ -92,7 +99,7 @@ def _quantile_error(
         _beside_breaks(surrogate)[left], 0, jax.vmap(gap)(times[left], true)
     )
     scale = yardstick(tables.frame.centre, tables.frame.lower[:, 0])[left, 0]
-    return safe_divide(gaps, scale).max() / 4
+    return safe_divide(gaps, scale) / 4
 
 
 def _beside_breaks(surrogate: Surrogate) -> Bool[Array, " snapshots"]:

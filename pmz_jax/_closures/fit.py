@@ -127,7 +127,7 @@ def _fit_only(
     surrogate = _assemble(rates, basis, *jax.device_put((times, tables)), result, False)
     return dataclasses.replace(
         surrogate,
-        snapshot_error=_snapshot_error(surrogate),
+        snapshot_error=snapshot_errors(surrogate)[0],
         curvature=on_device(1, times.dtype),
         start=start,
     )
@@ -161,7 +161,7 @@ def _assemble(
 
 
 _fit_doses = compiled_plainly(fit_doses)
-_snapshot_error = compiled_plainly(interpolation_error)
+snapshot_errors = compiled_plainly(interpolation_error)
 
 
 @compiled
@@ -211,7 +211,7 @@ def _with_findings(
     error: Array,
     fixed: Array,
 ) -> Surrogate:
-    coarse = interpolation_error(surrogate) if recording is None else recording
+    coarse = interpolation_error(surrogate)[0] if recording is None else recording
     surrogate = dataclasses.replace(
         surrogate,
         snapshot_error=coarse,

@@ -283,7 +283,9 @@ def _block(
     # A GPU needs tens of thousands of paths to fill its cores.
     block = min(8 * fitting, 2**16)
     if device.platform == "cpu":
-        block = min(max(power_of_two(_CPU_NUMBERS / dim), 256), most or 4096, fitting)
+        block = min(
+            max(power_of_two(_CPU_NUMBERS / dim), 256), most or 4096, 4096, fitting
+        )
     return block * (placement.devices if placement else 1)
 
 

@@ -49,6 +49,7 @@ from .._polynomials.families import AbstractFamily, Hermite, Legendre
 from .._polynomials.indices import IndexSet
 from .._polynomials.shaped import Jacobi, Laguerre
 from .container import Node
+from .sbml.derived import Derived
 
 
 class _Entry(NamedTuple):
@@ -75,6 +76,7 @@ _TYPES = {
     "Mixture": _entry(Mixture, "weights laws"),
     "Empirical": _entry(Empirical, "samples weights"),
     "Posterior": _entry(Posterior, "prior weights means factors directions ridged"),
+    "Derived": _entry(Derived, "law entries formulas"),
     "Selection": _entry(Selection, "law indices"),
     "Chaos": _entry(Chaos, "coeffs germ", indices="terms"),
     "GalerkinFlow": _entry(GalerkinFlow, "record weights parts mixture"),
@@ -88,7 +90,7 @@ _TYPES = {
     "Estimation": _entry(Estimation, "lag step correlation_error slope"),
     "Harmonics": _entry(Harmonics, "periods degree"),
     "PeriodicSplines": _entry(PeriodicSplines, "periods intervals"),
-    "Record": _entry(Record, "timeline error result fingerprint labels periods"),
+    "Record": _entry(Record, "timeline error result fingerprint labels periods unit"),
     "Timeline": _entry(
         Timeline, "clock grid reported breaks dosing", snapshots="snapshot_rows"
     ),
@@ -104,8 +106,8 @@ _TYPES = {
     "Doses": _entry(Doses, "times centre shift gain spreads"),
     "Start": _entry(Start, "time quantiles scores"),
     "Quantiles": _entry(Quantiles, "intervals"),
-    "Gridded": _entry(Gridded, "bounds masses"),
-    "GridFlow": _entry(GridFlow, "record bounds masses boundary_mass"),
+    "Gridded": _entry(Gridded, "bounds masses edges"),
+    "GridFlow": _entry(GridFlow, "record bounds masses boundary_mass edges"),
     "Forecast": _entry(
         Forecast,
         "ts region design means stds quantiles error result given size "
@@ -125,7 +127,9 @@ _ADDED: dict[str, Node] = {
     "Surrogate": dict.fromkeys(
         "breaks law_error curvature start memory estimation labels doses".split()
     ),
-    "Record": {"labels": None, "periods": None},
+    "Record": {"labels": None, "periods": None, "unit": None},
+    "Gridded": {"edges": None},
+    "GridFlow": {"edges": None},
     "NodalFlow": {"sampling": None},
     "Forecast": {"labels": None, "given_labels": None, "effective": None},
 }

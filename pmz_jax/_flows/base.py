@@ -120,6 +120,11 @@ class AbstractFlow(eqx.Module):
         return None
 
     @property
+    def unit(self) -> str | None:
+        """Of a recording's times, such as `"day"`, if that is known."""
+        return None
+
+    @property
     def shares_times(self) -> bool:
         """Whether every path has the flow's times."""
         return True
@@ -158,7 +163,8 @@ class AbstractFlow(eqx.Module):
                 heading = f"Recording of {self.dim} variables in {len(runs)} runs"
                 return heading, {
                     **names_row(self.labels),
-                    "frames": f"{len(xs):,}",
+                    "frames": f"{len(xs):,}"
+                    + (f", in {self.unit}s" if self.unit else ""),
                     "mean": numbers(xs.mean(0)),
                     "std": numbers(xs.std(0)),
                 }
@@ -275,6 +281,16 @@ class AbstractStoredFlow(AbstractFlow):
     @property
     def periods(self) -> tuple[Period, ...]:
         return self.record.periods or (None,) * self.dim
+
+    @property
+    def unit(self) -> str | None:
+        return self.record.unit
+
+    def in_unit(self, unit: str | None) -> Self:
+        """The same flow, whose times are known to count this unit."""
+        return dataclasses.replace(
+            self, record=dataclasses.replace(self.record, unit=unit)
+        )
 
     def full_timeline(self) -> Timeline:
         return self.record.timeline

@@ -30,6 +30,7 @@ class Record(eqx.Module):
     fingerprint: UInt32[Array, ""]
     labels: Labels = eqx.field(static=True, default=None)
     periods: Periods = eqx.field(static=True, default=None)
+    unit: str | None = eqx.field(static=True, default=None)
 
 
 class AbstractResolvedFlow(eqx.Module):

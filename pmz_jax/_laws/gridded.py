@@ -18,7 +18,7 @@ from .statistics.weighted import TailFunction
 
 
 class Gridded(AbstractLaw):
-    """The law that a `Grid` gives: a mass for each of some equal cells.
+    """The law that a `Grid` gives: a mass for each of some cells.
 
     Means and moments are sums over the centres of the cells. Quantiles and samples
     spread each mass evenly over its cell.
@@ -26,10 +26,12 @@ class Gridded(AbstractLaw):
     Attributes:
         bounds: The low and the high end of each variable, `(dim, 2)`.
         masses: With one axis for each variable. They sum to one.
+        edges: For one variable whose cells are not equal, their ends. Otherwise `None`.
     """
 
     bounds: Float[Array, "state 2"]
     masses: Float[Array, "*cells"]
+    edges: Float[Array, " edges"] | None = None
 
     @property
     def dim(self) -> int:
@@ -40,6 +42,8 @@ class Gridded(AbstractLaw):
         return self.dim
 
     def finite_support(self) -> Nodes:
+        if self.edges is not None:
+            return (self.edges[:-1] + jnp.diff(self.edges) / 2)[:, None], self.masses
         return cell_centres(self.bounds, self.masses.shape), self.masses.ravel()
 
     @compiled
@@ -78,9 +82,17 @@ class Gridded(AbstractLaw):
         return cell_widths(self.bounds, self.masses.shape)
 
     def _at(self, places: Points) -> Points:
+        if self.edges is not None:
+            return continued_interp(places, self._numbers(), self.edges)
         return self.bounds[:, 0] + self._widths() * places
 
+    def _numbers(self) -> Float[Array, " edges"]:
+        return jnp.arange(len(self.masses) + 1, dtype=self.masses.dtype)
+
     def _places(self, x: Points) -> Points:
+        if self.edges is not None:
+            inside = jnp.clip(x, self.edges[0], self.edges[-1])
+            return continued_interp(inside, self.edges, self._numbers())
         return (x - self.bounds[:, 0]) / self._widths()
 
     def _detail(self) -> str:
@@ -98,7 +110,7 @@ class Gridded(AbstractLaw):
     def _marginal(self, indices: tuple[int, ...]) -> "Gridded":
         both = len(indices) == self.dim
         masses = self.masses.transpose(indices) if both else self._along(indices[0])
-        return Gridded(self.bounds[np.array(indices)], masses)
+        return Gridded(self.bounds[np.array(indices)], masses, self.edges)
 
     @compiled
     def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:
@@ -108,6 +120,13 @@ class Gridded(AbstractLaw):
     @compiled
     def _pdf(self, x: Points) -> Float[Array, " nodes"]:
         interior = ((x >= self.bounds[:, 0]) & (x <= self.bounds[:, 1])).all(1)
+        if self.edges is not None:
+            centres, density = (
+                self.finite_support()[0][:, 0],
+                safe_divide(self.masses, jnp.diff(self.edges)),
+            )
+            inside = jnp.clip(x[:, 0], centres[0], centres[-1])
+            return jnp.where(interior, continued_interp(inside, centres, density), 0)
         values = interpolate_cells(self.bounds, self.masses, x)
         return jnp.where(interior, values / self._widths().prod(), 0)
 

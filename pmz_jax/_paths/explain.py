@@ -110,7 +110,7 @@ def _first_drifts(problem: Problem, x0: Starts) -> Starts:
     return jax.vmap(problem.drift, (None, 0))(problem.clock.elapsed[0], x0)
 
 
-class _Guarded(AbstractSystem):
+class Guarded(AbstractSystem):
     """A system with zero in place of NaN, in its drift and in its noise as asked."""
 
     system: AbstractSystem
@@ -145,7 +145,7 @@ class _Guarded(AbstractSystem):
 def _survivors(problem: Problem, x0: Starts, ids: Ids, guards: Array) -> Int[Array, ""]:
     guarded = dataclasses.replace(
         problem.silent(),
-        system=_Guarded(problem.system, guards),
+        system=Guarded(problem.system, guards),
         noise=problem.noise and problem.noise.plain(),
     )
     _, codes = guarded.solve(x0, ids, lambda t, x: x.sum())

@@ -36,7 +36,7 @@ def whole_state(elapsed: Float[Array, ""], x: State) -> State:
 
 def cache_chunk(numbers: int, dim: int) -> int:
     """On a CPU, the paths whose states make up so many `numbers`. Elsewhere, many."""
-    return max(256, numbers // dim) if jax.default_backend() == "cpu" else MAX_CHUNK
+    return max(32, numbers // dim) if jax.default_backend() == "cpu" else MAX_CHUNK
 
 
 class AbstractIntegrator(eqx.Module):

@@ -81,8 +81,9 @@ def test_fixed_noise_in_the_first_component_only():
     mean = pmz.conditional_mean(
         system, law, 0, [3], [0, 1], key=KEY, brownian=tree, dt=0.01
     )
-    close(mean.value[-1], 4 + tree.evaluate(0, 1), 4 * 2 / (3 * 4096) ** 0.5)
-    close(mean.stderr[-1], 2 / (3 * 4096) ** 0.5, rtol=0.7)
+    # The free noise acts linearly, so its antithetic pairs cancel.
+    close(mean.value[-1], 4 + tree.evaluate(0, 1), 1e-5)
+    close(mean.stderr[-1], 0, 1e-5)
     with pytest.raises(ValueError, match="`brownian` has 1 components"):
         pmz.conditional_mean(system, law, 0, [3], [0, 1], brownian=tree)
 

@@ -84,7 +84,7 @@ def test_saving_again_changes_nothing(path, tmp_path):
     pmz.save(tmp_path / name, obj)
     assert eqx.tree_equal(pmz.load(tmp_path / name), obj)
     with np.load(tmp_path / name, allow_pickle=False) as plain:
-        assert json.loads(plain["manifest.json"])["version"] == 3 and plain["0"].size
+        assert json.loads(plain["manifest.json"])["version"] == 4 and plain["0"].size
 
 
 @pytest.mark.quick
@@ -185,9 +185,9 @@ def foreign():
         (lambda: (V1 / "law.npz").read_bytes()[:-100], "cut short"),
         (
             lambda: rewritten(
-                "manifest.json", lambda b: b.replace(b'"version": 1', b'"version": 4')
+                "manifest.json", lambda b: b.replace(b'"version": 1', b'"version": 5')
             ),
-            "version 4.*upgrade",
+            "version 5.*upgrade",
         ),
         (
             lambda: rewritten(

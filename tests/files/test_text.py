@@ -1,6 +1,8 @@
+import bz2
 import gzip
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -126,7 +128,12 @@ def test_far_times_keep_their_steps_in_float32(read, float32, tmp_path):
         (["t a A\n", *ROWS], {"columns": "a "}, "twice"),
         (["t;x\n0;1,5\n1;2,5\n2;1.234,5\n3;4,5\n"], {}, "line 4.*decimal mark"),
         (["x\n1,5\n2,5\n3,5\n"], {"dt": 1}, "one number or two"),
-        (["t,x\n2024-01-01,1\n2024-01-02,2\n"], {}, "line 2.*dates"),
+        (["t,x\n2024-01-01,1\n2024-02-30,2\n"], {}, "line 3.*no date"),
+        (["d,x\n01/02/24,1\n01/03/24,2\n"], {}, "line 2.*`dayfirst=True`"),
+        (["d,x\n" + "2024-01-01,1\n" * 2 + "2024-01-02,2\n" * 2], {}, "take turns"),
+        (["0\t1,250\n1\t1,350\n2\t980\n"], {}, "line 1.*thousands"),
+        (["LAMMPS (2 Aug 2023)\nunits lj\nStep Temp\n0 1\n1 2\n"], {}, "LAMMPS log"),
+        (['t,x,note\n0,1,"a\nb"\n1,2,c\n'], {}, "line 2.*line break"),
         (["t,x\n0,1\n#DIV/0!,2\n2,3\n"], {}, "line 3.*DIV"),
         (["t,x\n#REF!,1\n1,2\n2,3\n"], {}, "line 2.*REF"),
         (["\0\1\2"], {}, "not text"),
@@ -135,3 +142,100 @@ def test_far_times_keep_their_steps_in_float32(read, float32, tmp_path):
 def test_damage_names_the_file_the_line_and_the_cause(read, parts, options, message):
     with pytest.raises(ValueError, match=f"data'.*{message}"):
         read(*parts, **options)
+
+
+def times(flow):
+    return [run.ts.tolist() for run in flow.runs]
+
+
+@pytest.mark.parametrize(
+    "dates, unit, expected",
+    [
+        ("2024-01-05 2024-01-04 2024-01-03", "day", [[0, 1, 2]]),
+        ("2023-12-21 2023-12-22 2023-12-27 2023-12-28", "business day", [[0, 1, 2, 3]]),
+        ("2024-01-02 2024-01-03 2024-04-10 2024-04-11", "day", [[0, 1], [99, 100]]),
+        ("2024-01-31 2024-02-29 2024-03-28 2024-04-30", "month", [[0, 1, 2, 3]]),
+        ("2023-12 2024-01 2024-02", "month", [[0, 1, 2]]),
+        ("2023Q4 2024Q1 2024Q2", "month", [[0, 3, 6]]),
+        ("11/01/2024 12/01/2024 13/01/2024", "day", [[0, 1, 2]]),
+        ("1/11/24 1/12/24 1/13/24", "day", [[0, 1, 2]]),
+        ("01.02.2024 02.02.2024 03.02.2024", "day", [[0, 1, 2]]),
+        ("20240101 20240108 20240115", "week", [[0, 1, 2]]),
+        ("1-Jan-2020 1-Jan-2021 1-Jan-2022", "year", [[0, 1, 2]]),
+        ("23:59:30 00:00:00 00:00:30", "second", [[0, 30, 60]]),
+        (
+            "2024-03-31T01:00+01:00 2024-03-31T03:00+02:00 2024-03-31T02:00Z",
+            "hour",
+            [[0, 1, 2]],
+        ),
+        (
+            "2024-03-30T00:00+01:00 2024-03-31T00:00+01:00 2024-04-01T00:00+02:00",
+            "day",
+            [[0, 1, 2]],
+        ),
+    ],
+)
+def test_dates_are_times(read, dates, unit, expected):
+    dates = dates.split()
+    flow = read("Date,Close\n", *(f"{date},{k}\n" for k, date in enumerate(dates)))
+    assert (flow.unit, times(flow), flow.names) == (unit, expected, ("Close",))
+    assert flow.runs[0].xs[0] == (2 if dates[0] == "2024-01-05" else 0)
+
+
+def test_dates_in_other_forms(read, tmp_path):
+    rows = "DATE,R\n1962-02-08,4.04\n1962-02-09,4.05\n1962-02-12,.\n1962-02-13,4\n"
+    pmz.save(tmp_path / "flow", read(rows, unit="year"))
+    flow = pmz.load(tmp_path / "flow")
+    assert flow.unit == "year" and np.allclose(times(flow), np.arange(3) / 252)
+    assert times(read(rows, dt=2)) == [[0, 2, 4]]
+    assert times(read("d;x\n01/02/24;1\n01/03/24;2\n", dayfirst=True)) == [[0, 1]]
+    assert times(read("date time x\n2024-01-01 23:00 1\n2024-01-02 01:00 2\n")) == [
+        [0, 2]
+    ]
+    assert times(read("when,x\n2024-01-01 23:00:00,1\n2024-01-01 23:05:00,2\n")) == [
+        [0, 5]
+    ]
+    index = pd.date_range("2024-10-26 23:00", periods=6, freq="h", tz="Europe/Zurich")
+    frame = pd.DataFrame({"x": np.arange(6.0)}, index)
+    for ts in (index, index.tz_convert(None).to_numpy(), list(index), index - index[0]):
+        flow = pmz.from_paths(ts, frame, unit="minute")
+        assert times(flow) == [list(range(0, 360, 60))] and flow.names == ("x",)
+    assert (
+        pmz.from_paths(pd.period_range("2020-01", periods=6, freq="M"), frame["x"]).unit
+        == "month"
+    )
+
+
+def test_columns_and_numbers_as_programs_write_them(read, tmp_path):
+    flow = read("step,T,P\n0,300.1,1.0\n10,300.5,1.1\n20,300.9,0.9\n")
+    assert (times(flow), flow.names) == ([[0, 10, 20]], ("T", "P"))
+    check(
+        read("0\t1,250\n1\t1,350\n2\t980\n", decimal="."),
+        [0, 1, 2],
+        [[1250], [1350], [980]],
+    )
+    check(read("0 5 1.0D-03\n1 6 2.0D-03  # note\n"), [0, 1], [[5, 1e-3], [6, 2e-3]])
+    check(read("t,x\n0,0.00000000000000001234\n1,2\n"), [0, 1], [[1.234e-17], [2]])
+    assert read("TimeStep c[1] c[2] d\n0 1 2 3\n5 2 3 4\n", columns="c").names == ("c",)
+    assert read('@ s0 legend "E"\n@ s1 legend "E"\n', *ROWS).names == ("E", "E.1")
+    assert times(read(FIELDS, *ROWS[:4], FIELDS, *ROWS[4:])) == [TS.tolist()]
+    (tmp_path / "packed").write_bytes(bz2.compress("".join(ROWS).encode()))
+    check(pmz.from_file(tmp_path / "packed"))
+
+
+def test_missing_values_are_counted_and_named(read):
+    with pytest.warns(pmz.AccuracyWarning, match="3 frames were dropped"):
+        read("time,x\n0,1\n1,2\n2,\n3,9\n4,\n5,3\n6,4\n")
+    with pytest.warns(pmz.AccuracyWarning, match="-99.99 in 2 rows"):
+        check(read("t,x\n0,-99.99\n1,-99.99\n2,315\n3,316\n"), [2, 3], [[315], [316]])
+
+
+def test_a_long_file_and_damage_deep_within_it(read):
+    rows = [f"{k},{k % 7}.25\n" for k in range(200_000)]
+    check(
+        read("t,x\n", *rows),
+        np.arange(200_000),
+        (np.arange(200_000) % 7 + 0.25)[:, None],
+    )
+    with pytest.raises(ValueError, match="line 190002: it has 1 fields"):
+        read("t,x\n", *rows[:190_000], "190000\n", *rows[190_001:])

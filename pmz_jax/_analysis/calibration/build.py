@@ -170,7 +170,7 @@ def _calibrate(
         inverse.target(),
     )
     count = int(min(2048 if size <= 12 else 4096, max(budget.most // 64, 128)))
-    x = engine.task.draws.take(0, count, size, float).scores
+    x = engine.task.draws.take(0, count, size, np.float32).scores.astype(float)
     logs = target.logs(x)
     if inverse.limited > 0.02 and not last:
         return None

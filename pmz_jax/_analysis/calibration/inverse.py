@@ -15,7 +15,7 @@ from ..._laws.base import AbstractLaw
 from ..._laws.posterior import Posterior
 from ..._laws.statistics.weighted import wasserstein
 from ..._laws.structure import directions
-from ..._paths.stepping.tolerances import default_tolerances
+from ..._paths.stepping.tolerances import solver_error
 from .measurements import Noise, Table, log_likelihood, residuals
 from .mixtures import Normals, Points, Weights, fit
 from .sampling import Target, Weighted, log_prior, thinned
@@ -117,7 +117,7 @@ class Inverse:
             return np.full(1, np.nan), float(change)
         if finer is None:
             finer = solved.kept.astype(float) * (
-                1 + default_tolerances(solved.kept).rtol / 2
+                1 + solver_error(self.engine.problem) / 2
             )
         gaps, other = (
             residuals(x, self.table, levels, self.log)[0] for x in (solved.kept, finer)
@@ -151,7 +151,7 @@ class Fitted(NamedTuple):
 def nodes_of(inverse: Inverse, mixture: Normals, count: int) -> Points:
     from scipy.special import ndtr  # Slow to import.
 
-    z = inverse.engine.task.draws.take(0, count, 1 + inverse.size, float).scores
+    z = inverse.engine.task.draws.take(0, count, 1 + inverse.size, np.float32).scores
     return mixture.at(ndtr(z[:, 0]), z[:, 1:])
 
 

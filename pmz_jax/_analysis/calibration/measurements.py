@@ -224,7 +224,9 @@ class Scorer(eqx.Module):
                 found = jnp.where(jnp.isnan(row), 0, found)
             return jnp.where(jnp.isnan(row).all(), 0, found.sum())
 
-        return jax.vmap(one)(self.rows[jnp.argmin(jnp.abs(self.times - elapsed))]).sum()
+        return jax.vmap(one)(
+            jnp.asarray(self.rows)[jnp.argmin(jnp.abs(self.times - elapsed))]
+        ).sum()
 
 
 def scorer(

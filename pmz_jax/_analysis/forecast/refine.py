@@ -233,7 +233,7 @@ def _refined(
     design, means = tables.design, ratio(tables.found.mean, scale)
     later = means[:, min(1, means.shape[1] - 1) :].reshape(len(means), -1)
     finer, gap = design.refined(later, tolerance)
-    if finer == design and design.size < 128:
+    if finer == design and design.size < 512 and len(design.points()[0]) == 1:
         finer, _ = design.refined(means[:, 0], tolerance)
     return finer, gap
 

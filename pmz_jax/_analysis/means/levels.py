@@ -23,7 +23,7 @@ from ..._engine.engine import Engine, Solved
 from ..._engine.steps import MOST_STEPS, with_finite_paths
 from ..._engine.tally import SCRAMBLES, STUDENT, Tally, across_scrambles, is_heavy
 from ..._laws.base import AbstractLaw
-from ..._paths.stepping.tolerances import default_tolerances
+from ..._paths.stepping.tolerances import solver_error
 from ..._polynomials.families import Numbers
 
 _FIRST = 256  # Paths of each scrambling, in a new level.
@@ -125,14 +125,13 @@ class Level:
 
 def summarise(levels: list[Level]) -> Summary:
     tallies, errors = zip(*(level.summary() for level in levels), strict=True)
-    xp, first, plan = namespace(tallies), tallies[0], levels[0].engines[0].problem.plan
+    xp, first, problem = namespace(tallies), tallies[0], levels[0].engines[0].problem
     value = sum((tally.mean for tally in tallies[1:]), first.value())
     stderr = root(sum(error**2 for error in errors))
     size, like = xp.abs(first.mean) + first.std(), np.zeros(0, levels[0].law.dtype)
     # Each of some dozens of adaptive steps may be off by the solver's tolerance.
-    rtol = getattr(plan.controller, "rtol", default_tolerances(like).rtol)
-    floor = size * (8 * epsilon(like) + (0 if plan.schedule else 3 * rtol))
-    floor = floor + (0 if plan.schedule else getattr(plan.controller, "atol", 0))
+    floor = size * (8 * epsilon(like) + 3 * solver_error(problem))
+    floor = floor + getattr(problem.plan.controller, "atol", 0)
     if len(levels) < 3:
         return Summary(first, value, stderr, 0 * stderr, floor)
     last, before = (xp.abs(tallies[k].mean) for k in (-1, -2))

@@ -19,7 +19,7 @@ from ..._base.numerics.linalg import epsilon, ratio
 from ..._engine.draws import joined
 from ..._engine.engine import Engine
 from ..._engine.tally import SCRAMBLES, Tally
-from ..._paths.stepping.tolerances import default_tolerances
+from ..._paths.stepping.tolerances import solver_error
 from .inputs import AbstractResampler, Entries, Inputs, Points
 
 NOISE = -1
@@ -210,9 +210,8 @@ class Experiment:
 
     def resolution(self) -> Float[np.ndarray, " outputs"]:
         """The spread of each output that round-off and the solver explain."""
-        ts, plan = self.engine.task.clock.elapsed, self.engine.problem.plan
+        ts, rtol = self.engine.task.clock.elapsed, solver_error(self.engine.problem)
         solved = np.repeat(np.asarray(ts) != 0, self.engine.outputs // len(ts))
-        rtol = 0 if plan.schedule else default_tolerances(ts).rtol
         return np.abs(self.level) * (16 * epsilon(ts) + rtol * solved)
 
     def indices(self) -> tuple[Indices, np.ndarray]:

@@ -48,7 +48,10 @@ def read_domain(
         system, dim, dtype
     )
     check_fits(system, clock, dim, f"The grid has {dim} variables.")
-    if numpy_promotion(reads_time)(system, clock.origin, jnp.zeros(dim, dtype)):
+    dosed = system.doses_since(clock.origin) is not None
+    if dosed or numpy_promotion(reads_time)(
+        system, clock.origin, jnp.zeros(dim, dtype)
+    ):
         raise ValueError(
             f"`{caller}` needs a system that does not depend on time. Build a "
             "surrogate with `stationary=True`, or use `evolve(..., "
@@ -76,19 +79,21 @@ def _dimension(system: AbstractSystem, method: Grid | None, clock: Clock) -> int
     )
 
 
-def search_bounds(
-    masses: Callable[[Bounds, Cells], Array],
-    needed: Float[Array, "state 2"] | None,
-    dim: int,
-    dtype: DTypeLike,
-) -> Bounds | None:
-    """A box that holds the `needed` one and nearly all of `masses`, if any does."""
+def check_concrete() -> None:
     if not is_eager():
         raise TypeError(
             "Finding the bounds needs concrete input. Under `jit`, `vmap` or `grad`, "
             "pass `method=Grid(cells, bounds=...)`."
         )
-    cells, trace = ((512,), 1e-14) if dim == 1 else ((96, 96), 1e-6)
+
+
+def search_bounds(
+    masses: Callable[[Bounds, Cells], Array],
+    needed: Float[Array, "state 2"] | None,
+    dtype: DTypeLike,
+) -> Bounds | None:
+    """For two variables, a box that holds the `needed` one and nearly all `masses`."""
+    cells, trace, dim, looks = (64, 64), 1e-6, 2, [4.0]
     held = (
         np.tile([np.inf, -np.inf], (dim, 1))
         if needed is None
@@ -119,10 +124,30 @@ def search_bounds(
         )
         new = _widened(new, 0.03)
         if not grows and (np.ptp(new, axis=1) > 0.6 * np.ptp(box, axis=1)).all():
-            return jnp.asarray(new, dtype)
+            if not looks:
+                return jnp.asarray(new, dtype)
+            # A well behind a barrier leaves no trace at the walls, so look beyond them.
+            wider = _widened(new, looks.pop())
+            if not _holds_more(masses, wider, new, cells, dtype):
+                return jnp.asarray(new, dtype)
+            new = wider
         if np.abs(box := new).max() > 1e15:
             break
     return None
+
+
+def _holds_more(
+    masses: Callable[[Bounds, Cells], Array],
+    wider: np.ndarray,
+    box: np.ndarray,
+    cells: Cells,
+    dtype: DTypeLike,
+) -> bool:
+    found = np.asarray(masses(jnp.asarray(wider, dtype), cells), float)
+    x = (np.indices(cells).T + 0.5) / cells * np.ptp(wider, axis=1) + wider[:, 0]
+    low, high = _widened(box, 0.3).T
+    outside = ((x < low) | (x > high)).any(2).T
+    return bool(found.min() >= 0 and found[outside].sum() > 1e-4 * found.sum())
 
 
 def _widened(box: np.ndarray, share: float) -> np.ndarray:

@@ -12,22 +12,39 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.derivatives import constant
-from ..._base.inputs import as_count, float_dtype
+from ..._base.inputs import as_count, float_dtype, on_device
 from ..._base.keyed import Naming
 from ..._base.limits import check_size
 from ..._base.names import read_labels
 from ..._base.numerics.linalg import safe_divide
 from ..._base.printing import names_row, numbers, outcome, summary
-from ..._base.results import RESULTS, all_finite, as_result, code_if, raise_if_failed
+from ..._base.results import (
+    RESULTS,
+    all_finite,
+    as_result,
+    code_if,
+    raise_if_failed,
+    warn,
+)
+from ..._base.times import read_times
 from ..._base.transforms import compiled
-from ..._flows.grid.flow import boundary_mass, grid_distance, warn_of_grid
+from ..._flows.grid.flow import (
+    TRUSTED_GRID,
+    boundary_mass,
+    domain_error,
+    grid_distance,
+    rim,
+    warn_of_grid,
+)
 from ..._flows.grid.generator import Bounds, Cells
+from ..._flows.grid.line import Line
 from ..._flows.grid.method import Grid
 from ..._laws.gridded import Gridded
 from ..._systems.base import AbstractSystem, check_system
 from ..._systems.tabulated import tabulation
-from .domain import Domain, read_domain, search_bounds
+from .domain import Domain, check_concrete, read_domain, search_bounds
 from .matrix import Generator, generator, relaxation_times, solve_sparse
+from .scalar import settle
 
 
 class Equilibrium(eqx.Module):
@@ -36,10 +53,11 @@ class Equilibrium(eqx.Module):
     Attributes:
         law: The stationary law, which is `Gridded`.
         timescales: The slowest relaxation times, longest first. An oscillation is a
-            pair of modes, so its time comes twice.
+            pair of modes, so its time comes twice. They are infinite where a tail
+            relaxes by a power of the time.
         error: What a grid of half the cells suggests: the larger of the Wasserstein-1
             error of `law`, in standard deviations, and the relative error of the
-            slowest time. Above 0.01 it warns.
+            slowest time. It also covers what the domain cuts off. Above 0.01 it warns.
         boundary_mass: The mass in the outer hundredth of the cells.
         result: A member of `RESULTS`.
     """
@@ -75,7 +93,8 @@ def equilibrium(
     """The stationary law of an autonomous noisy system, and its relaxation times.
 
     The law solves `Lᵀp = 0` for the system's generator `L`, and each time is minus one
-    over the real part of an eigenvalue of `L`.
+    over the real part of an eigenvalue of `L`. One variable without `bounds` is solved
+    by adaptive quadrature, which takes boundaries, long tails, jumps and high barriers.
 
     Args:
         system: An `SDE` of one or two variables, or a stationary `Surrogate`. A model
@@ -106,24 +125,51 @@ def equilibrium(
     system = system.with_names(Naming(labels), dtype)
     domain = read_domain(system, method, len(labels or ()), dtype, "equilibrium")
     check_size("`count`", count, math.prod(domain.coarse) // 4, "Use more cells.")
-    bounds = domain.bounds
-    if bounds is None:
-        bounds = search_bounds(
-            functools.partial(_stationary, system),
-            None,
-            len(domain.cells),
-            dtype,
+    if domain.bounds is None and len(domain.cells) == 1:
+        check_concrete()
+        found, tail = _by_quadrature(system, domain.cells[0], count, dtype)
+    else:
+        found, tail = _on_a_grid(system, domain, count, dtype), 0.0
+    found = dataclasses.replace(found, law=found.law.labelled(labels))
+    if tail > TRUSTED_GRID:
+        warn(
+            "The equilibrium has so heavy a tail that its variance is infinite, or "
+            "lies "
+            f"partly beyond the range of {dtype}: `error` is {found.error:.2g}. Its "
+            "quantiles and probabilities hold, but its moments do not."
         )
+    else:
+        warn_of_grid(found.error, found.boundary_mass, found.result)
+    return raise_if_failed(found, found.result, throw)
+
+
+def _by_quadrature(
+    system: AbstractSystem, cells: int, count: int, dtype: np.dtype
+) -> tuple[Equilibrium, float]:
+    own = settle(Line(system, read_times([0], dtype).origin), cells, count, dtype)
+    bounds, masses, edges, times, error, wall = (
+        on_device(x, dtype)
+        for x in (own.edges[None, [0, -1]], own.masses, own.edges, *own[3:6])
+    )
+    law = Gridded(bounds, masses, None if own.even else edges)
+    return Equilibrium(law, times, error, wall, as_result(0)), own.tail
+
+
+def _on_a_grid(
+    system: AbstractSystem, domain: Domain, count: int, dtype: np.dtype
+) -> Equilibrium:
+    if (bounds := domain.bounds) is None:
+        check_concrete()
+        bounds = search_bounds(functools.partial(_stationary, system), None, dtype)
     if bounds is None:
         raise ValueError(
-            "The system has no equilibrium, or none with light tails: its mass reaches "
-            "any bounds. Use `evolve(..., method=Grid(cells))` for its law in time, or "
+            "No bounds hold the mass of the system. Either it has no equilibrium, or "
+            "its tails are too long for the even cells of two variables. Write it in "
+            "logarithms, use `evolve(..., method=Grid(cells))` for its law in time, or "
             "pass `Grid(cells, bounds=...)` for walls that reflect."
         )
-    found = _equilibrium(system, bounds, domain._replace(bounds=None), count)
-    found = dataclasses.replace(found, law=found.law.labelled(labels))
-    warn_of_grid(found.error, found.boundary_mass, found.result)
-    return raise_if_failed(found, found.result, throw)
+    found = domain.bounds is None
+    return _equilibrium(system, bounds, domain._replace(bounds=None), count, found)
 
 
 def _middle(cells: Cells) -> int:
@@ -148,8 +194,10 @@ def _stationary(system: AbstractSystem, bounds: Bounds, cells: Cells) -> Array:
 
 @compiled
 def _equilibrium(
-    system: AbstractSystem, bounds: Bounds, domain: Domain, count: int
+    system: AbstractSystem, bounds: Bounds, domain: Domain, count: int, found: bool
 ) -> Equilibrium:
+    """If the bounds were `found`, the error covers what they may have cut off."""
+
     def solve(cells: Cells, count: int) -> tuple[Gridded, Array]:
         matrix, unit = _scaled(system, bounds, cells)
         times = relaxation_times(matrix, _middle(cells), count) / unit
@@ -161,8 +209,10 @@ def _equilibrium(
         solve(domain.cells, count),
         solve(domain.coarse, 1),
     )
+    walls = rim(domain.cells, tabulation(system).circles, 0.01)
     errors = jnp.append(
-        safe_divide(grid_distance(law, rough), law.std()),
+        safe_divide(grid_distance(law, rough), law.std())
+        + found * 5 * domain_error(law, rim(domain.cells, None, 0.04)),
         jnp.abs(rough_times[0] / times[0] - 1) / 2,
     )
     failed = code_if(~all_finite((law, times)), RESULTS.singular_generator)
@@ -170,6 +220,6 @@ def _equilibrium(
         law,
         times,
         constant(errors.max()),
-        boundary_mass(law.masses, tabulation(system).circles),
+        boundary_mass(law.masses, walls),
         as_result(failed),
     )

@@ -5,7 +5,8 @@ only the transitions between cells, and the diagonal that balances them is forme
 """
 
 import functools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,16 @@ from jaxtyping import Array, Float, Int
 
 from ..._base.derivatives import constant, with_derivatives_of
 from ..._base.numerics.linalg import uneven
-from ..._flows.grid.generator import Bounds, Cells, fluxes
+from ..._flows.grid.generator import Bounds, Cells, Fluxes, fluxes
 from ..._systems.base import AbstractSystem
+from ..._systems.tabulated import tabulation
+from .chain import Absorbed, Pinned
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import SuperLU
+
+
+_MAX_BAND = 2**25  # Cells times the longest move, as for 320 by 320 cells.
 
 
 class Generator(NamedTuple):
@@ -39,13 +45,20 @@ class Generator(NamedTuple):
             (-self.loss * masses).at[self.target].add(moved).at[self.source].add(-moved)
         )
 
-    def factorised(self, shift: complex = 0, pin: int | None = None) -> "SuperLU":
+    def factorised(
+        self, shift: complex = 0, pin: int | None = None
+    ) -> "SuperLU | Absorbed | Pinned":
         """Of the matrix less `shift`, with one added to every entry of row `pin`."""
         from scipy import sparse  # Slow to import.
         from scipy.sparse.linalg import splu
 
         size, cells = len(self.loss), np.arange(len(self.loss))
         rate, loss = (np.asarray(x, float) for x in (self.rate, self.loss))
+        used = rate != 0
+        moves = np.asarray(self.source)[used], np.asarray(self.target)[used], rate[used]
+        longest = np.abs(moves[0] - moves[1]).max(initial=0)
+        if not shift and (rate >= 0).all() and size * longest <= _MAX_BAND:
+            return Absorbed(*moves, loss) if pin is None else Pinned(*moves, loss, pin)
         parts = [
             (rate, self.target, self.source),
             (-rate, self.source, self.source),
@@ -63,7 +76,11 @@ class Generator(NamedTuple):
 def generator(system: AbstractSystem, bounds: Bounds, cells: Cells) -> Generator:
     """Of an autonomous system. A cell where it is not finite only loses mass."""
     row = system.tabulate(jnp.zeros(2, bounds.dtype), jnp.zeros((), bounds.dtype))
-    layout, flux, finite = fluxes(system, row, bounds, cells)
+    layout, flux, finite = fluxes(system, row, bounds, cells, steady=True)
+    if tabulation(system).circles is None:
+        # With detailed balance the plain fluxes have the right equilibrium at any
+        # Péclet number, and their rates are positive, which a high barrier needs.
+        flux = flux._replace(excess=jnp.where(_balanced(flux, cells), 0, flux.excess))
     padded = np.pad(layout.order, ((0, 0), (1, 1)), mode="edge")
     before, left, right, after = (
         padded[:, k : padded.shape[1] - 3 + k] for k in range(4)
@@ -88,6 +105,27 @@ def generator(system: AbstractSystem, bounds: Bounds, cells: Cells) -> Generator
     return Generator(source, target, rate, jnp.where(finite, 0, rate.max()))
 
 
+def _balanced(flux: Fluxes, cells: Cells) -> Array:
+    """Whether mass goes round each square of cells about as readily either way."""
+    if len(cells) == 1:
+        return jnp.array(True)
+    forward, backward = constant((flux.forward[:2], flux.backward[:2]))
+    both = (forward > 0) & (backward > 0)
+    logs = jnp.pad(
+        jnp.where(both, jnp.log(forward / backward), jnp.nan), ((0, 0), (0, 1))
+    )
+    first, second = logs[0].reshape(cells[::-1]).T[:-1], logs[1].reshape(cells)[:, :-1]
+    curl = jnp.diff(first, axis=1) - jnp.diff(second, axis=0)
+    slopes = (
+        jnp.abs(jnp.diff(first, axis=0)[:, 1:]),
+        jnp.abs(jnp.diff(second, axis=1)[1:]),
+    )
+    known = jnp.isfinite(curl)
+    level = sum(jnp.nanmean(own) for own in slopes)
+    plain = (flux.forward[2:] == 0).all() & (flux.surplus == 0).all()
+    return plain & (known.mean() > 0.1) & (jnp.nanmean(jnp.abs(curl)) <= 0.01 * level)
+
+
 def solve_sparse(
     matrix: Generator,
     rhs: Float[Array, " cells"],
@@ -101,7 +139,7 @@ def solve_sparse(
             factors = jax.tree.map(np.asarray, matrix).factorised(pin=pin)
         except RuntimeError:
             return np.full(rhs.shape, np.nan, rhs.dtype)
-        with np.errstate(over="ignore"):
+        with np.errstate(all="ignore"):
             return factors.solve(np.asarray(rhs, float), "T" if flip else "N").astype(
                 rhs.dtype
             )
@@ -130,31 +168,52 @@ def solve_sparse(
     )
 
 
+def _slowest(matrix: Generator, pin: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues and their vectors, by Arnoldi's method on the inverse."""
+    from scipy.sparse.linalg import LinearOperator, eigs  # Slow to import.
+
+    size, operator = len(matrix.loss), cast(Any, LinearOperator)
+
+    def search(
+        solve: Callable[[np.ndarray], np.ndarray], most: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        inverse = operator((size, size), solve, dtype=float)
+        values, vectors, *_ = eigs(
+            inverse, min(most, size - 3), v0=uneven((size,), float), tol=1e-9
+        )
+        return 1 / values, vectors.T
+
+    factors = matrix.factorised(pin=pin)
+    law = factors.solve(np.eye(1, size, pin)[0])
+    # The slowest may oscillate, and so not be among the very smallest.
+    most = 2 * count + 26
+    shift = 1e-7 * float(np.median(np.abs(matrix.rate[matrix.rate != 0])))
+    shifted = matrix.factorised(shift)
+    rates, vectors = search(lambda v: shifted.solve(v - law * v.sum()), most)
+    rates = rates + shift
+    # Those that this cannot tell from zero come from the factors that do not subtract.
+    if slow := int(np.sum(np.abs(rates) < 1e-3 * shift)):
+        order = np.argsort(np.abs(rates))[:slow]
+        rates[order], vectors[order] = search(
+            lambda v: factors.solve(v - law * v.sum()), slow
+        )
+    order = np.argsort(np.abs(rates.real))[:count]
+    return rates[order], vectors[order]
+
+
 def relaxation_times(matrix: Generator, pin: int, count: int) -> Float[Array, " count"]:
     """The slowest ones, with the first derivatives of perturbation theory."""
     dtype, entries = matrix.rate.dtype, len(matrix.rate)
 
     def in_scipy(sensitive: bool, matrix: Generator) -> np.ndarray:
-        from scipy.sparse.linalg import LinearOperator, eigs  # Slow to import.
-
-        matrix, size = jax.tree.map(np.asarray, matrix), len(matrix.loss)
+        matrix = jax.tree.map(np.asarray, matrix)
         try:
-            factors = matrix.factorised(pin=pin)
-            law = factors.solve(np.eye(1, size, pin)[0])
-            operator: Any = LinearOperator
-            inverse = operator(
-                (size, size), lambda v: factors.solve(v - law * v.sum()), dtype=float
-            )
-            # The slowest may oscillate, and so not be among the very smallest.
-            values, vectors, *_ = eigs(
-                inverse, min(2 * count + 26, size - 3), v0=uneven((size,), float)
-            )
+            with np.errstate(all="ignore"):
+                rates, vectors = _slowest(matrix, pin, count)
         except RuntimeError:
             return np.full((count, entries) if sensitive else count, np.nan, dtype)
-        order = np.argsort(-(1 / values).real)[:count]
-        rates, vectors = 1 / values[order], vectors[:, order].T
         if not sensitive:
-            return (-1 / rates.real).astype(dtype)
+            return np.abs(1 / rates.real).astype(dtype)
         slopes = []
         for rate, right in zip(rates, vectors, strict=True):
             left = matrix.factorised(complex(rate) * (1 + 1e-7)).solve(

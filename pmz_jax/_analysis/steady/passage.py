@@ -6,18 +6,21 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._base.derivatives import constant
 from ..._base.functions import call
-from ..._base.inputs import Data, as_array, require
+from ..._base.inputs import Data, as_array, on_device, require
 from ..._base.keyed import States, of_state
 from ..._base.numerics.linalg import safe_divide
 from ..._base.periods import shortest, wrap
-from ..._base.results import RESULTS
-from ..._base.transforms import compiled
-from ..._flows.grid.flow import warn_of_grid
+from ..._base.results import RESULTS, warn
+from ..._base.times import read_times
+from ..._base.transforms import compiled, compiled_plainly
+from ..._flows.grid.flow import TRUSTED_GRID, warn_of_grid
 from ..._flows.grid.generator import Bounds, Cells
+from ..._flows.grid.line import Line, in_blocks
 from ..._flows.grid.method import Grid
 from ..._flows.grid.start import deposit
 from ..._laws.gridded import cell_centres, interpolate_cells
@@ -25,13 +28,21 @@ from ..._paths.problem import Starts
 from ..._paths.read import describe_starts, read_named_starts
 from ..._systems.base import AbstractSystem, State
 from ..._systems.tabulated import tabulation
-from .domain import Domain, read_domain, search_bounds
+from .domain import Domain, check_concrete, read_domain, search_bounds
 from .matrix import Generator, generator, solve_sparse
+from .scalar import passage, target_points
 
 Target: TypeAlias = Float[Array, ""] | Callable[[State], Data]
 
 
 _WIDEN = "Pass wider ones, as in `method=Grid(cells, bounds=(low, high))`."
+
+
+_UNRESOLVED = (
+    "The grid cannot resolve this time: in two variables, a drift that is no gradient "
+    "limits it to about 1e10 times that of crossing a cell. Use `probability` with "
+    "`ever=True`, or `reduce` the system to one variable."
+)
 
 
 def passage_time(
@@ -44,7 +55,8 @@ def passage_time(
     """The mean time to first reach `target`, for an autonomous noisy system.
 
     It solves `L T = -1` for the system's generator `L`, with `T = 0` on the target. If
-    a grid of half the cells suggests a relative error above 0.01, it warns. A surrogate
+    a grid of half the cells suggests a relative error above 0.01, it warns. One
+    variable without `bounds` is solved by adaptive quadrature instead. A surrogate
     keeps no memory, so its passage times can differ from those of its full model.
 
     Args:
@@ -82,18 +94,20 @@ def passage_time(
         goal if callable(goal) else wrap(goal.reshape(1), circles)[0],
     )
     domain = read_domain(system, method, dim, dtype, "passage_time")
-    bounds = domain.bounds
-    if bounds is None:
-        points = starts if callable(goal) else jnp.append(starts, goal)[:, None]
-        needed = jnp.stack([points.min(0), points.max(0)], axis=1)
-        bounds = search_bounds(
-            functools.partial(_occupation, system, starts, goal), needed, dim, dtype
-        )
+    if (bounds := domain.bounds) is None:
+        check_concrete()
+        if dim == 1:
+            times = _by_quadrature(system, starts, goal)
+            return times[0] if single else times
+        needed = jnp.stack([starts.min(0), starts.max(0)], axis=1)
+        occupation = functools.partial(_occupation, system, starts, goal)
+        bounds = search_bounds(occupation, needed, dtype)
     if bounds is None:
         raise ValueError(
-            "The mean passage time is infinite, or nearly so: paths wander beyond any "
-            "bounds before they reach `target`. Pass `Grid(cells, bounds=...)` for "
-            "walls that reflect, or ask for the chance of a passage by `probability`."
+            "No bounds hold the paths until they reach `target`. Either the mean time "
+            "is infinite, or they wander too far for the even cells of two variables. "
+            "Write the model in logarithms, or pass `Grid(cells, bounds=...)` for "
+            "walls that reflect."
         )
     times, error, fits = _passage(
         system, starts, goal, bounds, domain._replace(bounds=None)
@@ -104,8 +118,51 @@ def passage_time(
     times = require(
         lambda: jnp.isfinite(times), times, RESULTS[RESULTS.singular_generator]
     )
+    times = require(lambda: times >= 0, times, _UNRESOLVED)
     warn_of_grid(error, jnp.zeros(()), RESULTS.successful)
     return times[0] if single else times
+
+
+@compiled_plainly
+def _inside(goal: Callable[[State], Data], x: Array) -> Bool[Array, " points"]:
+    return jax.vmap(lambda x: call("target", goal, x.dtype, x).reshape(()) != 0)(
+        x[:, None]
+    )
+
+
+def _by_quadrature(system: AbstractSystem, starts: Starts, goal: Target) -> Array:
+    line = Line(system, read_times([0], starts.dtype).origin)
+    x = np.asarray(starts, float)[:, 0]
+    if callable(goal):
+        inside = functools.partial(
+            in_blocks, lambda x: _inside(goal, x.astype(line.dtype))
+        )
+        ends = [end.x for pair in line.intervals(x) for end in pair if not end.endless]
+        targets, arrived = target_points(inside, x, np.array(ends)), inside(x)
+    else:
+        targets = np.asarray(goal, float).reshape(1)
+        arrived = x == targets
+    times, error = np.zeros(len(x)), 0.0
+    if not arrived.all():
+        times[~arrived], error = passage(line, x[~arrived], targets)
+    if not np.isfinite(times).all():
+        raise ValueError(
+            "The mean passage time is infinite: paths may never reach `target`, or "
+            "wander too far before they do. Pass `Grid(cells, bounds=...)` for walls "
+            "that reflect, or ask for the chance of a passage by `probability`."
+        )
+    if times.max(initial=0) > np.finfo(starts.dtype).max:
+        raise ValueError(
+            f"The mean passage time is {times.max():.3g}, which is too large for "
+            f"{starts.dtype}. Turn on `jax_enable_x64`."
+        )
+    if error > TRUSTED_GRID:
+        warn(
+            "The drift or the noise varies too finely to be resolved, so the time may "
+            f"be off by a share of {error:.2g}. Pass `Grid(cells, bounds=...)` around "
+            "where the paths go."
+        )
+    return on_device(times, starts.dtype)
 
 
 def _absorbing(
@@ -164,10 +221,16 @@ def _crossing(hit: Callable[[Array], Array], start: Array, end: Array) -> Array:
 def _occupation(
     system: AbstractSystem, starts: Starts, goal: Target, bounds: Bounds, cells: Cells
 ) -> Array:
-    """The time that paths spend in each cell before they are absorbed."""
+    """Where paths spend their time, and where they are absorbed, in equal shares."""
     matrix, reached, used = _absorbing(system, goal, bounds, cells)
     source = deposit(starts, jnp.ones_like(starts[:, 0]), used, cells).ravel()
     time = solve_sparse(matrix, -source)
+    absorbed = jnp.where(reached, 0, time * matrix.loss)
+    # The cells on both sides of the target's edge count, so that the box keeps it.
+    beside = absorbed.reshape(cells)
+    for axis in range(len(cells)):
+        beside = beside + jnp.roll(beside, 1, axis) + jnp.roll(beside, -1, axis)
+    time = time / time.max() + safe_divide(beside.ravel(), beside.max())
     return jnp.where(reached.any(), time, jnp.nan).reshape(cells)
 
 

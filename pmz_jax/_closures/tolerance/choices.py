@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ..._base.inputs import Data, power_of_two
 from ..._base.numerics.linalg import uneven
@@ -96,3 +96,28 @@ def bases(m: int, ranked: bool) -> list[AbstractBasis]:
     if m == 3:
         return [Polynomials(3), Polynomials(5), Splines(4), Splines(7)]
     return [basis for basis in map(Polynomials, (2, 3, 4, 1)) if basis.size(m) <= 512]
+
+
+def graded_snapshots(
+    times: Float[np.ndarray, " snapshots"],
+    errors: Float[np.ndarray, " intervals"],
+    tolerance: float,
+) -> Float[np.ndarray, " new"]:
+    """Snapshots that are closer where interpolation errs, as in a fast transient.
+
+    They are as many as before if that can do, so that the model is not compiled again.
+    """
+    # The error is taken to fall as the cube of the spacing.
+    parts = np.clip(
+        (8 * np.nan_to_num(errors, posinf=1e9) / tolerance) ** (1 / 3), 0.6, 12
+    )
+    parts = np.maximum(
+        parts, 0.7 * np.maximum(np.roll(parts, 1), np.append(parts[1:], 0))
+    )
+    factor = power_of_two(0.9 * parts.mean()) if parts.max() > 2 else 2
+    count = min(factor * len(errors) + 1, MAX_SNAPSHOTS_TRIED)
+    edges = np.append(0, np.cumsum(parts))
+    places = np.interp(np.linspace(0, edges[-1], count), edges, np.arange(len(times)))
+    # A law that leaves a point changes fastest at once.
+    places = np.where(places < 1, places**2, places)
+    return np.interp(places, np.arange(len(times)), times)

@@ -7,8 +7,9 @@ import warnings
 from typing import NamedTuple
 
 import diffrax
+import numpy as np
 
-from ..._base.inputs import check_tolerance, is_traced, on_device, power_of_two
+from ..._base.inputs import Data, check_tolerance, is_traced, on_device, power_of_two
 from ..._base.internals import is_eager
 from ..._base.results import AccuracyWarning, succeeded, warn
 from ..._base.settings import Keywords
@@ -21,7 +22,7 @@ from ..._flows.resolved import AbstractResolvedFlow
 from ..._paths.planning.plan import SolverOptions
 from ..bases.basis import AbstractBasis
 from ..bases.polynomials import Polynomials
-from ..fit import fit_surrogate, read_basis
+from ..fit import fit_surrogate, read_basis, snapshot_errors
 from ..surrogate import Surrogate
 from .choices import (
     MAX_NODES_TRIED,
@@ -29,6 +30,7 @@ from .choices import (
     Choice,
     bases,
     first_ensemble,
+    graded_snapshots,
     is_linear,
     is_noisy,
     suits_galerkin,
@@ -261,9 +263,15 @@ class _Search:
                 return part, choice._replace(**{part: new})
         return "", None
 
+    def _may_grade(self) -> bool:
+        """Given times turn off the search for jumps, so a rebuild would lack those."""
+        system, _, clock = self.evolution[:3]
+        declared, found = system.jumps_since(clock.origin), self.evolution.breaks
+        return not self.stationary and np.shape(declared) == np.shape(found)  # pyright: ignore
+
     def _next(
         self, part: str, best: _Round
-    ) -> AbstractMethod | AbstractBasis | int | None:
+    ) -> AbstractMethod | AbstractBasis | Data | None:
         nodes, times = best.flow.nodes, len(best.surrogate.snapshots)
         times = (
             times
@@ -277,6 +285,11 @@ class _Search:
             return self.bases.pop(0) if self.bases and nodes else None
         if part in self.spent or not affordable:
             return None
+        if part == "snapshots" and times < MAX_SNAPSHOTS_TRIED and self._may_grade():
+            errors = np.asarray(snapshot_errors(best.surrogate)[1], float)
+            known = np.asarray(best.surrogate.snapshots, float)
+            origin = np.asarray(best.surrogate.origin, float).sum()
+            return origin + graded_snapshots(known, errors, self.tolerance)
         if part == "snapshots":
             factor = 4 if best.surrogate.snapshot_error > self.tolerance else 2
             return (

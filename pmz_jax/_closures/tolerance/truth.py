@@ -165,7 +165,11 @@ def _check_clock(evolution: Evolution) -> Clock:
     own = elapsed[np.linspace(0, len(elapsed) - 1, 17).round().astype(int)]
     own, count = np.unique(np.abs(own)), len(evolution.at_ends().timeline().grid)
     count = (count if 64 <= count <= 512 else 64) - len(own)
-    fractions = (np.arange(count) + uneven((count,), float) - 0.5) / count
+    early = [0.0031, 0.0043, 0.0061]  # A stiff model does much in its first moments.
+    count -= len(early)
+    fractions = np.append(
+        early, (np.arange(count) + uneven((count,), float) - 0.5) / count
+    )
     times = np.union1d(own, (own[-1] * fractions).astype(elapsed.dtype))
     return evolution.clock.with_elapsed(
         on_device(np.sign(elapsed[-1]) * times, elapsed.dtype)

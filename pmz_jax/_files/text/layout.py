@@ -7,12 +7,16 @@ import math
 import re
 
 from ..._base.periods import Period
+from ..._flows.recordings.dates import is_dated
 from .lines import damaged, readable
 
 COMMENT = re.compile(r"\s*(%|#(?!N/A\b|[A-Z][A-Z/0]+[!?]))")
 """The start of a comment, unless it is a spreadsheet's error, such as `#DIV/0!`."""
 
-MISSING = ("", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none")
+REMARK = re.compile(r"\s+#(\s.*|[a-z].*)?$")
+"""A comment at the end of a row."""
+
+MISSING = ("", ".", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none")
 
 _LEGEND = re.compile(r'@\s*(?:s(\d+)\s+legend|legend\s+string\s+(\d+))\s+"(.*)"', re.I)
 _BOUND = re.compile(r"([+-]?)(\d*\.?\d*)\*?pi", re.I)
@@ -24,6 +28,7 @@ class Layout:
 
     Attributes:
         separator: `None` for any white space.
+        grouping: The mark between thousands, if the user has said what it is.
         timed: Whether the first column is the time, unless another is named so.
         strict: Whether every line that the program finished has its line end.
         partial: Whether the last columns may have no names.
@@ -36,6 +41,7 @@ class Layout:
     timed: bool = True
     strict: bool = False
     partial: bool = False
+    grouping: str | None = None
 
     def split(self, line: str) -> list[str]:
         if '"' not in line or self.separator is None and "\t" in line:
@@ -50,6 +56,14 @@ class Layout:
         """NaN for a cell that is missing, and `None` for one that holds text."""
         if cell.casefold() in MISSING:
             return math.nan
+        if self.grouping and self.grouping in cell:
+            if not re.match(
+                rf"[-+]?\d{{1,3}}(\{self.grouping}\d{{3}})+(?!\d|\{self.grouping})",
+                cell,
+            ):
+                return None
+            cell = cell.replace(self.grouping, "")
+        cell = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d+$)", "e", cell)  # Fortran's exponent.
         if "_" in cell or (self.decimal == "," and "." in cell):
             return None
         try:
@@ -107,12 +121,18 @@ def is_directive(line: str) -> bool:
     )
 
 
-def sniff(lines: list[str], wanted: list[str], path: str) -> tuple[Layout, int]:
+def sniff(
+    lines: list[str], wanted: list[str], decimal: str | None, path: str
+) -> tuple[Layout, int]:
     """The layout of delimited text, and how many of its `lines` precede the rows.
 
     `wanted` are names that tell the header from a title or a row of units.
     """
-    lines = [line.strip("\x1a") for line in lines]
+    _check_kind(lines, path)
+    lines = [
+        line if COMMENT.match(line) else REMARK.sub("", line).strip("\x1a")
+        for line in lines
+    ]
     rows = [
         k
         for k, line in enumerate(lines)
@@ -121,7 +141,12 @@ def sniff(lines: list[str], wanted: list[str], path: str) -> tuple[Layout, int]:
     if not rows:
         raise damaged(path, None, "it has no rows of numbers.")
     sample = [lines[k] for k in rows[-50:]]
-    options = [Layout(None, s, d) for s in ("\t", ";", "|", ",", None) for d in ".,"]
+    grouping = decimal and {".": ",", ",": "."}[decimal]
+    options = [
+        Layout(None, separator, mark, grouping=grouping)
+        for separator in ("\t", ";", "|", ",", None)
+        for mark in decimal or ".,"
+    ]
     layout = max(options, key=lambda layout: _fitness(layout, sample))
     cells = [layout.split(line) for line in sample]
     count = collections.Counter(map(len, cells)).most_common(1)[0][0]
@@ -132,6 +157,8 @@ def sniff(lines: list[str], wanted: list[str], path: str) -> tuple[Layout, int]:
         * sum(len(c) > i and layout.is_value(c[i]) for c in cells[len(cells) // 3 :])
         > len(cells) * 2 // 3
     ]
+    if decimal is None:
+        _check_commas(layout, [layout.split(lines[k]) for k in rows], rows, path)
     if not numeric:
         raise damaged(path, rows[0] + 1, "no column holds numbers.")
 
@@ -145,6 +172,8 @@ def sniff(lines: list[str], wanted: list[str], path: str) -> tuple[Layout, int]:
             or 2 * values >= len(numeric)
             and layout.is_value(own[0])
             or 2 * values > len(numeric)
+            or len(own) == count
+            and _is_instant(own[0])
             or own[0].startswith("#")  # A spreadsheet's error, since it is no comment.
         )
 
@@ -178,23 +207,79 @@ def sniff(lines: list[str], wanted: list[str], path: str) -> tuple[Layout, int]:
     return dataclasses.replace(layout, names=names, timed=names is None), start
 
 
+def _check_kind(lines: list[str], path: str) -> None:
+    for number, line in enumerate(lines, 1):
+        if line.startswith(("LAMMPS (", "Per MPI rank memory", "Loop time of")):
+            cause = (
+                "it is a LAMMPS log, whose tables lie among other output. Write the "
+                "values with `fix print` or `fix ave/time`, or copy one table out."
+            )
+            raise damaged(path, number, cause)
+        check_quotes(line, path, number)
+
+
+def check_quotes(line: str, path: str, number: int) -> None:
+    if (
+        line.count('"') % 2
+        and re.search(r'(^|[,;\t|])\s*"[^"]*$', line)
+        and not COMMENT.match(line)
+    ):
+        cause = (
+            "a quoted cell has a line break in it. Remove the break, or that column."
+        )
+        raise damaged(path, number, cause)
+
+
+def _check_commas(
+    layout: Layout, cells: list[list[str]], rows: list[int], path: str
+) -> None:
+    """Refuse commas that could part thousands as well as decimals."""
+    marked = [
+        (k, i, cell)
+        for k, row in zip(rows, cells, strict=True)
+        for i, cell in enumerate(row)
+        if "," in cell and layout.is_value(cell)
+    ]
+    if not marked or not all(
+        re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", own[2]) for own in marked
+    ):
+        return
+    k, i, cell = marked[0]
+    whole = any(len(row) > i and re.fullmatch(r"-?\d{3}", row[i]) for row in cells)
+    if whole or layout.separator != ";":
+        cause = (
+            f"the comma in {cell!r} may part thousands or decimals. Say which with "
+            '`decimal="."` or `decimal=","`.'
+        )
+        raise damaged(path, k + 1, cause)
+
+
 def _fitness(layout: Layout, sample: list[str]) -> tuple[bool, float, bool]:
     """Whether it splits the lines, the share of numbers, and whether evenly."""
     cells = [layout.split(line) for line in sample[len(sample) // 3 :]]
     counts = sorted(map(len, cells))
     filled = [cell for row in cells for cell in row if cell]
-    share = sum(map(layout.is_value, filled)) / max(len(filled), 1)
+    share = sum(layout.is_value(cell) or _is_instant(cell) for cell in filled) / max(
+        len(filled), 1
+    )
     splits = counts[len(counts) // 2] > 1 and share > 0
     # A tab, a semicolon or a bar is no accident, even between columns of text.
     share += splits and layout.separator in ("\t", ";", "|") and share > 0.2
     return splits, share, counts[0] == counts[-1]
 
 
+def _is_instant(cell: str) -> bool:
+    """A date or a time with no other cell stuck to it."""
+    return is_dated(cell) and not re.search(
+        r"[;|\t]|,(?! \d{4}$)| -?[\d.]+ ", cell + " " * (cell[-5:-4] != " ")
+    )
+
+
 def _header(
     layout: Layout, above: list[str], count: int, wanted: list[str]
 ) -> tuple[str, ...] | None:
     """Of the lines that name the columns: one with the wanted names, or the last."""
-    asked, found = {name.casefold() for name in [*wanted, "time", "t"]}, []
+    asked, found = {name.casefold() for name in [*wanted, "time", "t", "date"]}, []
     for line in above:
         names = layout.split(line.lstrip().lstrip("#%").strip(" "))
         names = names[:count] if not any(names[count:]) else names

@@ -1,8 +1,10 @@
 """The lines of a text file, a batch at a time."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,6 +13,7 @@ from ..._base.limits import MAX_TEXT
 
 _BATCH = 2**23  # Characters.
 _LONGEST = 2**20
+_PACKED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
 def damaged(path: str, line: int | None, cause: str) -> ValueError:
@@ -19,20 +22,25 @@ def damaged(path: str, line: int | None, cause: str) -> ValueError:
 
 
 class Batch(NamedTuple):
-    """Lines without their ends, from line number `first`.
+    """Whole lines from line number `first`, without the last one's end.
 
     If `unfinished`, the file stops in the last of them.
     """
 
     first: int
-    lines: list[str]
+    text: str
     unfinished: bool
+
+    def lines(self, most: int = -1) -> list[str]:
+        return self.text.split("\n", most)[: None if most < 0 else most]
 
 
 def read_batches(path: str) -> Iterator[Batch]:
-    """Of a file that may be gzipped, and have any line ends and a byte-order mark."""
+    """Of a file that may be packed, and have any line ends and a byte-order mark."""
     with open(path, "rb") as raw:
-        stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+        head = raw.peek(6)
+        packed = (unpack for mark, unpack in _PACKED.items() if head.startswith(mark))
+        stream = next(packed, lambda raw: raw)(raw)
         first, size, rest = 1, 0, ""
         try:
             encoding = _encoding(path, stream.peek(512))
@@ -41,21 +49,24 @@ def read_batches(path: str) -> Iterator[Batch]:
                 encoding,
                 errors="surrogateescape" if encoding == "utf-8" else "replace",
             ) as text:
-                while chunk := text.read(_BATCH):
-                    *lines, rest = (rest + chunk).replace("\ufeff", "").split("\n")
+                while chunk := text.read(_BATCH if size else _BATCH >> 3):
+                    lines, end, rest = (
+                        (rest + chunk).replace("\ufeff", "").rpartition("\n")
+                    )
                     if (size := size + len(chunk)) > MAX_TEXT or len(rest) > _LONGEST:
                         cause = (
                             f"it is over the limit of {MAX_TEXT:,} characters, or of "
                             f"{_LONGEST:,} in a line. Split it, or keep fewer frames."
                         )
-                        raise damaged(path, first + len(lines), cause)
-                    yield Batch(first, lines, False)
-                    first += len(lines)
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+                        raise damaged(path, first + lines.count("\n") + len(end), cause)
+                    if end:
+                        yield Batch(first, lines, False)
+                        first += lines.count("\n") + 1
+        except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
             cause = f"its compressed data are cut short or damaged ({error})."
             raise damaged(path, first, cause) from None
     if rest.strip("\x1a \t"):
-        yield Batch(first, [rest], True)
+        yield Batch(first, rest, True)
 
 
 def _encoding(path: str, head: bytes) -> str:

@@ -2,7 +2,7 @@
 
 import io
 import re
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -10,10 +10,23 @@ from jaxtyping import Float
 from ..._base.inputs import as_indices
 from ..._base.names import Labels, Variables, unknown_name
 from ..._base.periods import Period
-from .layout import MISSING, Layout, bare
+from ..._flows.recordings.dates import CLOCK, is_dated
+from .layout import MISSING, Layout, bare, check_quotes
 from .lines import damaged
 
-_TIMES = ("time", "t")
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Table = Float[np.ndarray, "rows columns"]
+
+_TIMES = (
+    ("time",),
+    ("t",),
+    ("date", "datetime", "timestamp", "times"),
+    ("step", "timestep", "time_step", "steps"),
+    ("year", "month", "week", "day", "hour", "minute", "second", "frame"),
+)
+"""The names of a column of times, the surest first."""
 
 
 class Request(NamedTuple):
@@ -22,6 +35,8 @@ class Request(NamedTuple):
     columns: Variables | None
     time: int | str | None
     even: bool
+    decimal: str | None = None
+    dayfirst: bool | None = None
 
     def listed(self) -> list[int | str]:
         if self.columns is None:
@@ -37,13 +52,17 @@ class Request(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """Where the time and the variables are, in rows of that many `fields`."""
+    """Where the time and the variables are, in rows of that many `fields`.
+
+    `dates` are the columns of a date and a clock time, which then stand for `time`.
+    """
 
     fields: int
     time: int | None
     places: tuple[int, ...]
     labels: Labels
     periods: tuple[Period, ...]
+    dates: tuple[int, ...]
 
 
 def choose_columns(
@@ -64,11 +83,16 @@ def choose_columns(
             return _find_column(argument, column, names, path, line)
         return as_indices(argument, column, count)[0]
 
-    clocks = [i for i, name in enumerate(names or ()) if bare(name) in _TIMES]
-    clocks = [i for i in clocks if names and bare(names[i]) == "time"] or clocks
+    dates = _date_columns(cells, names)
+    clocks = list(dates) or _named_times(names or ())
     if request.time is not None:
         clocks = [place("time", request.time)]
-    elif not request.even and len(clocks) != 1:
+        dates = (
+            dates
+            if clocks[0] in dates
+            else tuple(clocks) * _holds_dates(cells, clocks[0], names)
+        )
+    elif not request.even and not dates and len(clocks) != 1:
         if clocks or not layout.timed or count == 1:
             cause = (
                 "it is not clear which column is the time. Pass `time=` with "
@@ -76,7 +100,10 @@ def choose_columns(
             )
             raise damaged(path, line, cause)
         clocks = [0]
-    places = [place("columns", column) for column in request.listed()]
+    elif request.even and not dates:  # Any other name may be that of a variable then.
+        clocks = [i for i in clocks if names and bare(names[i]) in ("time", "t")]
+    listed = [own for column in request.listed() for own in _entries(column, names)]
+    places = [place("columns", column) for column in listed]
     if request.columns is None:
         numeric = (
             i
@@ -94,7 +121,7 @@ def choose_columns(
     own = [names[i] for i in places] if names else [""]
     asked = [
         c if isinstance(c, str) else name
-        for c, name in zip(request.listed() or own, own, strict=False)
+        for c, name in zip(listed or own, own, strict=False)
     ]
     periods = tuple(
         dict(layout.periods).get(names[i]) if names else None for i in places
@@ -103,10 +130,54 @@ def choose_columns(
         raise damaged(
             path, line, "a period in the header above lacks its `min_` or its `max_`."
         )
+    # A name that repeats gets a number, as in pandas.
+    asked = [
+        f"{x}.{n}" if (n := asked[:k].count(x)) else x for k, x in enumerate(asked)
+    ]
     labels = tuple(asked) if all(own) and len(set(asked)) == len(places) else None
-    return Columns(
-        count, None if request.even else clocks[0], tuple(places), labels, periods
+    time = None if request.even or dates else clocks[0]
+    return Columns(count, time, tuple(places), labels, periods, dates)
+
+
+def _entries(column: int | str, names: Labels) -> list[int | str]:
+    """A name stands for its entries, such as `c[1]` and `c[2]`, if it has no column."""
+    own = [
+        x for x in names or () if re.fullmatch(rf"{re.escape(str(column))}\[\d+\]", x)
+    ]
+    return [column] if not own or column in (names or ()) else [*own]
+
+
+def _named_times(names: tuple[str, ...]) -> list[int]:
+    # A capital T is a temperature wherever another column can be the time.
+    known = [bare(name) if name.split("(")[0].strip() != "T" else "T" for name in names]
+    found = (
+        [i for i, name in enumerate(known) if name in own] for own in (*_TIMES, ("T",))
     )
+    return next(filter(None, found), [])
+
+
+def _holds_dates(cells: list[list[str]], i: int, names: Labels) -> bool:
+    own = [row[i] for row in cells if len(row) > i]
+    named = names is not None and "date" in bare(names[i])
+    compact = named and all(re.fullmatch(r"[12]\d{3}[01]\d[0-3]\d", x) for x in own)
+    return compact or 2 * sum(map(is_dated, own)) > len(own)
+
+
+def _date_columns(cells: list[list[str]], names: Labels) -> tuple[int, ...]:
+    """The first column of dates, and any of clock times that completes it."""
+    found = [i for i in range(len(cells[0])) if _holds_dates(cells, i, names)]
+    if not found or any(
+        i not in found
+        and bare(x) in ("time", "t")
+        and not re.search("[:a-z]", cells[0][i])
+        for i, x in enumerate(names or ())
+        if x != "T"
+    ):
+        return ()
+    clocks = [i for i in found if CLOCK.match(cells[0][i])]
+    days = [i for i in found if i not in clocks]
+    whole = days and ":" in cells[0][days[0]]
+    return tuple(days[:1] + clocks[: not whole])
 
 
 def _find_column(
@@ -125,12 +196,62 @@ def _find_column(
     raise damaged(path, None, unknown_name(f"`{argument}`", column, names))
 
 
-def parse_rows(
-    layout: Layout, columns: Columns, rows: list[str], numbers: list[int], path: str
-) -> Float[np.ndarray, "rows columns"]:
-    """Any time, and the variables. `numbers` are those of the lines."""
+def read_plain(layout: Layout, columns: Columns, text: str) -> Table | None:
+    """Many lines at pandas's speed, or `None` if any may need a closer look."""
+    if columns.dates or any(mark in text for mark in '#%@&"'):
+        return None
+    count, places = text.count("\n") + 1, _numeric(columns)
+    table = _through_pandas(layout, text, None, places, count)
+    # A row with too few fields shows as a missing value in the last.
+    if (
+        table is None
+        or table.shape[1] != columns.fields
+        or table.iloc[:, -1].isna().any()
+    ):
+        return None
+    values = table[places].to_numpy()
+    return values if np.isfinite(values).all() else None
+
+
+def _numeric(columns: Columns) -> list[int]:
+    return [i for i in (columns.time, *columns.places) if i is not None]
+
+
+def _through_pandas(
+    layout: Layout, text: str, used: list[int] | None, places: list[int], count: int
+) -> "DataFrame | None":
     import pandas  # Slow to import.
 
+    # pandas takes "True" for one, and ends a number at a null.
+    letters = any(mark in text for mark in "eE") and re.search(
+        "rue|RUE|alse|ALSE", text
+    )
+    tiny = re.search(
+        rf"\{layout.decimal}0{{9,}}[1-9]", text
+    )  # Before 3.0, it counts these as digits.
+    if letters or tiny or "\0" in text or layout.grouping:
+        return None
+    try:
+        table = pandas.read_csv(
+            io.BytesIO(text.encode("utf-8", "replace")),
+            sep=layout.separator or r"\s+",
+            decimal=layout.decimal,
+            header=None,
+            usecols=used,  # pyright: ignore[reportArgumentType]
+            dtype=dict.fromkeys(places, float),
+            na_values=MISSING,
+            skipinitialspace=True,
+            low_memory=False,
+        )
+    except (ValueError, KeyError):
+        return None
+    return table if len(table) == count and set(places) <= set(table.columns) else None
+
+
+def parse_rows(
+    layout: Layout, columns: Columns, rows: list[str], numbers: list[int], path: str
+) -> tuple[Table, list[str]]:
+    """Any numeric time and the variables; and any dates. `numbers` are of the lines."""
     separator, text = layout.separator, "\n".join(rows)
     if '"' in text:
         counts = [len(layout.split(row)) for row in rows]
@@ -143,35 +264,21 @@ def parse_rows(
     for k in np.flatnonzero(np.array(counts) != columns.fields):
         cells = layout.split(rows[k])
         if len(cells) < columns.fields or any(cells[columns.fields :]):
+            check_quotes(rows[max(k - 1, 0)], path, numbers[max(k - 1, 0)])
+            check_quotes(rows[k], path, numbers[k])
             raise damaged(
                 path,
                 numbers[k],
                 f"it has {counts[k]} fields, but the rows above have {columns.fields}.",
             )
-    places = [i for i in (columns.time, *columns.places) if i is not None]
-    try:
-        table = pandas.read_csv(
-            io.BytesIO(text.encode("utf-8", "replace")),
-            sep=separator or r"\s+",
-            decimal=layout.decimal,
-            header=None,
-            usecols=sorted(set(places)),  # pyright: ignore[reportArgumentType]
-            dtype=float,
-            na_values=MISSING,
-            skipinitialspace=True,
-        )
-        values = table[places].to_numpy()
-        # pandas takes "True" for one, and ends a number at a null.
-        sound = len(values) == len(rows) and not re.search("\0|rue|RUE|alse|ALSE", text)
-    except (ValueError, KeyError):
-        values, sound = np.zeros(0), False
-    if not sound:
-        values = np.array(
-            [
-                _parse_row(layout, places, *pair, path)
-                for pair in zip(rows, numbers, strict=True)
-            ]
-        )
+    places = _numeric(columns)
+    table = _through_pandas(layout, text, sorted(set(places)), places, len(rows))
+    pairs = zip(rows, numbers, strict=True)
+    values = (
+        np.array([_parse_row(layout, places, *pair, path) for pair in pairs])
+        if table is None
+        else table[places].to_numpy()
+    )
     wrong = np.isinf(values).any(1) | (
         columns.time is not None and np.isnan(values[:, 0])
     )
@@ -181,7 +288,8 @@ def parse_rows(
             numbers[int(np.argmax(wrong))],
             "it holds infinity, or lacks its time.",
         )
-    return values
+    cells = map(layout.split, rows if columns.dates else [])
+    return values, [" ".join(own[i] for i in columns.dates) for own in cells]
 
 
 def _parse_row(
@@ -193,10 +301,9 @@ def _parse_row(
         i = places[values.index(None)]
         column = repr(layout.names[i]) if layout.names and i < len(layout.names) else i
         cause = f"column {column} holds {cells[i]!r}, which is not a number"
-        if re.search(r"\d[-/:]\d", cells[i]):
-            cause += ". If the frames are evenly spaced, pass `dt=` in place of dates"
-        elif re.search(r"\d[.,]\d", cells[i]):
-            cause += f" with {layout.decimal!r} as its decimal mark and no other"
+        if re.search(r"\d[.,]\d", cells[i]):
+            cause += f" with {layout.decimal!r} as its decimal mark and no other. "
+            cause += "If it has marks between thousands, pass `decimal=`"
         raise damaged(path, line, cause + ".")
     return values
 

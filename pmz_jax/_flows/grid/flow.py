@@ -1,5 +1,7 @@
 """A flow that is held as masses on a grid, and how far it can be trusted."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._base.derivatives import constant
 from ..._base.inputs import is_traced
 from ..._base.numerics.interpolation import interpolate
+from ..._base.numerics.linalg import safe_divide
 from ..._base.periods import Periods, is_periodic
 from ..._base.results import RESULTS, warn_if_above
 from ..._laws.gridded import Gridded
@@ -25,14 +28,17 @@ class GridFlow(AbstractStoredFlow):
     Attributes:
         bounds: The low and the high end of each variable.
         boundary_mass: The most mass that was ever in the outer hundredth of the cells.
+            An end beyond which the model itself cannot go does not count.
+        edges: As for `Gridded`.
     """
 
     bounds: Float[Array, "state 2"]
     masses: Float[Array, "grid ..."]
     boundary_mass: Float[Array, ""]
+    edges: Float[Array, " edges"] | None = None
 
     def law_at_row(self, row: ArrayLike) -> Gridded:
-        return Gridded(self.bounds, self.masses[row])
+        return Gridded(self.bounds, self.masses[row], self.edges)
 
     def _between(self, elapsed: Float[Array, ""], points: int) -> Gridded:
         line = self.record.timeline
@@ -45,20 +51,29 @@ class GridFlow(AbstractStoredFlow):
             line.breaks,
         )
         masses = jnp.where(masses < 0, 0, masses)
-        return Gridded(self.bounds, masses / masses.sum())
+        return Gridded(self.bounds, masses / masses.sum(), self.edges)
 
 
-def boundary_mass(masses: Float[Array, "*cells"], periods: Periods) -> Float[Array, ""]:
-    edge = np.ones(masses.shape, bool)
-    walls = zip(masses.shape, is_periodic(periods, masses.ndim), strict=True)
-    edge[
-        tuple(
-            slice(k, n - k)
-            for n, circle in walls
-            for k in [0 if circle else -(-n // 100)]
-        )
-    ] = False
-    return jax.lax.stop_gradient(jnp.where(edge, masses, 0).sum())
+def rim(cells: tuple[int, ...], periods: Periods, share: float = 0.01) -> np.ndarray:
+    """The cells within that `share` of a wall."""
+    edge = np.ones(cells, bool)
+    depths = [
+        0 if circle else math.ceil(share * n)
+        for n, circle in zip(cells, is_periodic(periods, len(cells)), strict=True)
+    ]
+    edge[tuple(slice(k, n - k) for k, n in zip(depths, cells, strict=True))] = False
+    return edge
+
+
+def boundary_mass(masses: Float[Array, "*cells"], walls: ArrayLike) -> Float[Array, ""]:
+    return jax.lax.stop_gradient(jnp.where(walls, masses, 0).sum())
+
+
+def domain_error(law: Gridded, walls: ArrayLike) -> Float[Array, ""]:
+    """The share of a variance at the `walls`, which hints at a longer tail."""
+    x, masses = constant(law).finite_support()
+    squares = masses[:, None] * (x - masses @ x) ** 2
+    return safe_divide(jnp.ravel(walls).astype(x.dtype) @ squares, squares.sum(0)).max()
 
 
 def grid_distance(fine: Gridded, coarse: Gridded) -> Float[Array, " state"]:
@@ -66,9 +81,12 @@ def grid_distance(fine: Gridded, coarse: Gridded) -> Float[Array, " state"]:
     fine, coarse = constant((fine, coarse))
     count = min(coarse.masses.shape)
     edges = jnp.linspace(fine.bounds[:, 0], fine.bounds[:, 1], count + 1)
-    gaps = fine.tail_function()(edges)[0] - coarse.tail_function()(edges)[0]
+    edges = edges if coarse.edges is None else coarse.edges[:, None]
+    own, other = (law.tail_function()(edges[1:]) for law in (fine, coarse))
+    # Each tail is compared from its own end, since a far cell may be very wide.
+    gaps = jnp.where(own[0] < 0.5, own[0] - other[0], own[1] - other[1])
     # The errors are as one to four at second order. Dividing by two allows for less.
-    return jnp.abs(gaps).sum(0) * (edges[1] - edges[0]) / 2
+    return (jnp.abs(gaps) * jnp.diff(edges, axis=0)).sum(0) / 2
 
 
 def warn_of_grid(error: Array, boundary: Array, result: RESULTS) -> None:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..._base.numerics.linalg import safe_divide
 from ..._base.periods import is_periodic
 from ..._base.transforms import where_rows
 from ..._laws.gridded import cell_centres, cell_widths
@@ -65,24 +66,32 @@ def lines(cells: Cells, diagonals: bool) -> Lines:
 
 
 def fluxes(
-    system: AbstractSystem, row: PyTree, bounds: Bounds, cells: Cells
+    system: AbstractSystem,
+    row: PyTree,
+    bounds: Bounds,
+    cells: Cells,
+    steady: bool = False,
 ) -> tuple[Lines, Fluxes, Bool[Array, " cells"]]:
     """Also which cells are open. No mass enters one where the model is not finite.
 
     A circle is cut open twice, at opposite places. The two lines share each flux by
     weights that sum to one, and each weight falls smoothly to zero at its own cut.
+
+    If `steady`, the drift is also read at the faces, which a high barrier needs.
     """
     circles = is_periodic(tabulation(system).circles, len(cells))
     x, places = cell_centres(bounds, cells), np.indices(cells)
     if not any(circles):
-        return _open_fluxes(system, row, x, bounds, cells)
+        return _open_fluxes(system, row, x, bounds, cells, steady)
     parts, axes = [], tuple(range(len(cells)))
     for turns in itertools.product(*(range(1 + circle) for circle in circles)):
         shifts = [turn * (n // 2) for turn, n in zip(turns, cells, strict=True)]
         rolled = np.roll(
             np.arange(math.prod(cells), dtype=np.int32).reshape(cells), shifts, axes
         ).ravel()
-        layout, flux, finite = _open_fluxes(system, row, x[rolled], bounds, cells)
+        layout, flux, finite = _open_fluxes(
+            system, row, x[rolled], bounds, cells, False
+        )
         share = np.ones(layout.linked.shape)
         for axis in np.flatnonzero(circles):
             along = places[axis].ravel()[layout.order]
@@ -101,14 +110,23 @@ def fluxes(
 
 
 def _open_fluxes(
-    system: AbstractSystem, row: PyTree, x: Array, bounds: Bounds, cells: Cells
+    system: AbstractSystem,
+    row: PyTree,
+    x: Array,
+    bounds: Bounds,
+    cells: Cells,
+    steady: bool,
 ) -> tuple[Lines, Fluxes, Bool[Array, " cells"]]:
     widths = cell_widths(bounds, cells)
 
     def rates(x: State) -> tuple[State, Array]:
         return system.drift_from(row, x), system.noise_from(row, x)
 
-    drift, noise = jax.vmap(rates)(x)
+    # After the centres come the faces beyond them along each axis, if `steady`.
+    shifts = jnp.eye(1 + steady * len(cells), len(cells), -1, x.dtype) * widths / 2
+    drift, noise = jax.vmap(rates)((x + shifts[:, None]).reshape(-1, len(cells)))
+    faces = drift[len(x) :].reshape(-1, *x.shape) / widths
+    drift, noise = drift[: len(x)], noise[: len(x)]
     diagonals = len(cells) == 2 and noise.ndim == 3
     noise = jax.vmap(dense_noise, (0, None))(noise, len(cells))
     finite = jnp.isfinite(drift).all(1) & jnp.isfinite(noise).all((1, 2))
@@ -119,7 +137,10 @@ def _open_fluxes(
     layout, found = lines(cells, diagonals), []
     for axis, order in enumerate(layout.order[: len(cells)]):
         own = diffusion[:, axis, axis] - jnp.abs(cross)
-        found.append(_along_axis(drift[order, axis], own[order], len(cells) == 1))
+        between = faces[axis, order[:-1], axis] if steady else None
+        found.append(
+            _along_axis(drift[order, axis], between, own[order], len(cells) == 1)
+        )
     for sign, order in zip((1, -1), layout.order[len(cells) :], strict=False):
         rate = jnp.maximum(sign * cross[order], 0)
         found.append(
@@ -144,25 +165,47 @@ def _open_fluxes(
     )
 
 
-def _along_axis(
-    drift: Float[Array, " cells"], diffusion: Float[Array, " cells"], alone: bool
-) -> Fluxes:
-    # Itô's flux is b p - (D p)', so the slope of D acts as a drift.
-    velocity = (drift[:-1] + drift[1:]) / 2 - jnp.diff(diffusion)
-    wanted = (diffusion[:-1] + diffusion[1:]) / 2
-    speed, positive = jnp.abs(velocity), jnp.maximum(wanted, 0)
+def _against(speed: Array, diffusion: Array) -> tuple[Array, Array]:
+    """The exponentially fitted rate against a drift, and the Péclet number."""
     # Past a Péclet number of 40, the flux is the upwind one to round-off.
-    noisy = 40 * positive > speed
-    peclet = jnp.where(noisy, speed / jnp.where(noisy, positive, 1), 40)
+    noisy = 40 * diffusion > speed
+    peclet = jnp.where(noisy, speed / jnp.where(noisy, diffusion, 1), 40)
     large = jnp.maximum(peclet, 1e-3)
     bernoulli = jnp.where(peclet < 1e-3, 1 - peclet / 2, large / jnp.expm1(large))
-    against = jnp.where(noisy, positive * bernoulli, 0)
+    return jnp.where(noisy, diffusion * bernoulli, 0), peclet
+
+
+def _along_axis(
+    drift: Float[Array, " cells"],
+    between: Float[Array, " faces"] | None,
+    diffusion: Float[Array, " cells"],
+    alone: bool,
+) -> Fluxes:
+    mean, wanted = (drift[:-1] + drift[1:]) / 2, (diffusion[:-1] + diffusion[1:]) / 2
+    positive, slowed = jnp.maximum(wanted, 0), 1
+    if between is not None:
+        mean = jnp.where(jnp.isfinite(between), (mean + 2 * between) / 3, mean)
+        # The fit takes the potential to be straight, and so cuts off a barrier's top.
+        slowed = jnp.exp(-jnp.clip(safe_divide(jnp.diff(drift), 12 * positive), 0, 0.1))
+    # Itô's flux is b p - (D p)', so the slope of D acts as a drift.
+    velocity = mean - jnp.diff(diffusion)
+    speed = jnp.abs(velocity)
+    against, peclet = _against(speed, positive)
     # Below a Péclet number of two the excess is of second order, and makes the
     # equilibrium of a variable that is `alone` exact, so there it stays.
-    share = jnp.where(noisy & alone, peclet**4 / (peclet**4 + 16), 1)
+    share = jnp.where((peclet < 40) & alone, peclet**4 / (peclet**4 + 16), 1)
     excess = share * (against + speed / 2 - positive)
-    forward, backward = (
-        against + (speed + velocity) / 2,
-        against + (speed - velocity) / 2,
+    # Where D jumps or vanishes, it has no slope to speak of. There each cell sends mass
+    # by its own drift and noise, which keeps the mean exact.
+    own = jnp.maximum(diffusion, 0)
+    change = safe_divide(jnp.diff(own), own[:-1] + own[1:]) ** 4
+    abrupt, resting = change / (change + 0.05**4), _against(jnp.abs(drift), own)[0]
+    ahead, behind = resting + jnp.maximum(drift, 0), resting + jnp.maximum(-drift, 0)
+    smooth = (1 - abrupt) * slowed
+    return Fluxes(
+        smooth * (against + (speed + velocity) / 2) + abrupt * ahead[:-1],
+        smooth * (against + (speed - velocity) / 2) + abrupt * behind[1:],
+        (1 - abrupt) * excess,
+        positive - wanted,
+        velocity > 0,
     )
-    return Fluxes(forward, backward, excess, positive - wanted, velocity > 0)

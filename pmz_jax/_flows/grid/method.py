@@ -13,7 +13,16 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ..._base.derivatives import constant
-from ..._base.inputs import Data, as_array, as_count, host_array, is_traced, require
+from ..._base.inputs import (
+    Data,
+    as_array,
+    as_count,
+    host_array,
+    is_traced,
+    on_device,
+    require,
+)
+from ..._base.internals import is_eager
 from ..._base.limits import MAX_TABLE, check_size
 from ..._base.numerics.linalg import safe_divide
 from ..._base.periods import with_periods
@@ -38,10 +47,18 @@ from ..base import fingerprint_of
 from ..method import AbstractMethod, Evolution
 from ..resolved import Record
 from ..timeline import Timeline
-from .flow import GridFlow, boundary_mass, grid_distance, warn_of_grid
+from .flow import (
+    GridFlow,
+    boundary_mass,
+    domain_error,
+    grid_distance,
+    rim,
+    warn_of_grid,
+)
 from .generator import Bounds, Cells
 from .start import find_bounds, start_masses
 from .stepping import evolve_masses
+from .stretch import Stretch, Stretched, fit_stretch
 
 _MAX_CELLS = 2**20
 
@@ -61,6 +78,8 @@ class Grid(AbstractMethod):
         cells: The cells along each variable: one count for all, or one for each.
         bounds: `(low, high)`, or one such pair for each variable. By default they are
             found, out to a probability of about 1e-12, or 1e-8 for two variables.
+            One variable then gets uneven cells if it has a long tail, or a boundary
+            at which its noise vanishes. That needs concrete input.
 
     Example:
         ```python
@@ -139,12 +158,28 @@ class Grid(AbstractMethod):
             system, clock, evolution.dt, True, {}, NoiseSource(jr.key(0))
         )
         paths = dataclasses.replace(paths, traced=False)
-        flow = _solve(
-            paths, law, timeline, bounds, cells, _steps(evolution, timeline, cells)
-        )
+        stretch, steps = None, _steps(evolution, timeline, cells)
+        if found := bounds is None:
+            bounds, stretch = _domain(paths, law, cells)
+        flow = _solve(paths, law, timeline, bounds, stretch, cells, steps, found)
         flow = flow.with_system(system)
         warn_of_grid(flow.error, flow.boundary_mass, flow.result)
         return raise_if_failed(flow, flow.result, evolution.throw, explain=_explain)
+
+
+def _domain(
+    paths: Problem, law: AbstractLaw, cells: Cells
+) -> tuple[Bounds, Stretch | None]:
+    """With concrete input, one variable gets uneven cells where it needs them."""
+    (box, quantiles), periods = (
+        find_bounds(paths, law),
+        tabulation(paths.system).circles,
+    )
+    if law.dim > 1 or periods or not is_eager() or not np.isfinite(quantiles).all():
+        return with_periods(box, periods), None
+    known = np.asarray(quantiles, float), np.asarray(box, float)[0]
+    stretch, ends = fit_stretch(paths.system, paths.clock, *known, cells[0])
+    return on_device(ends[None], box.dtype), stretch
 
 
 def _steps(evolution: Evolution, timeline: Timeline, cells: Cells) -> int:
@@ -172,29 +207,44 @@ def _solve(
     paths: Problem,
     law: AbstractLaw,
     timeline: Timeline,
-    bounds: Bounds | None,
+    bounds: Bounds,
+    stretch: Stretch | None,
     cells: Cells,
     steps: int,
+    found: bool,
 ) -> GridFlow:
+    """If the bounds were `found`, the error covers what they may have cut off."""
     system, clock = paths.system, timeline.clock.with_elapsed(timeline.grid)
     check_fits(system, clock, law.dim, f"`law` has {law.dim} variables.")
     periods = tabulation(system).circles
-    box = with_periods(find_bounds(paths, law), periods) if bounds is None else bounds
+    own = system if stretch is None else Stretched(system, stretch)
+    doses = timeline.dosing and timeline.dosing.times
 
-    def solve(cells: Cells, steps: int) -> Array:
-        return evolve_masses(
-            system, clock, box, start_masses(law, box, cells, periods), steps
-        )
+    def solve(cells: Cells, steps: int) -> Gridded:
+        """With the times along the first axis of the masses."""
+        box = bounds if stretch is None else stretch.bounds(cells[0])
+        start = start_masses(law, box, cells, periods, stretch)
+        masses = evolve_masses(own, clock, box, start, steps, doses)
+        if stretch is None:
+            return Gridded(box, masses)
+        return Gridded(stretch.ends[None], masses, stretch.edges(cells[0]))
 
-    masses = solve(cells, steps)
+    laws = solve(cells, steps)
     halved = eqx.filter_closure_convert(
         lambda: solve(tuple(n // 2 for n in cells), steps // 2)
     )
-    coarse = constant(halved)()
+    coarse, box, masses = constant(halved)(), laws.bounds, laws.masses
+    walls = jnp.asarray(rim(cells, periods))
+    if stretch is not None:
+        walls &= ~stretch.natural[(np.arange(cells[0]) >= cells[0] // 2).astype(int)]
 
     def compare(row: Array) -> tuple[Array, Array]:
-        fine = Gridded(box, masses[row])
-        return grid_distance(fine, Gridded(box, coarse[row])), fine.std()
+        fine, other = (
+            Gridded(x.bounds, x.masses[row], x.edges) for x in (laws, coarse)
+        )
+        spread = fine.std()
+        gap = jnp.maximum(grid_distance(fine, other), jnp.abs(spread - other.std()) / 3)
+        return gap + found * 5 * domain_error(fine, walls) * spread, spread
 
     gaps, stds = constant(jax.vmap(compare)(timeline.reported))
     # No grid resolves the first moments after a point start, so those count for less.
@@ -216,5 +266,6 @@ def _solve(
         record,
         box,
         masses,
-        jax.vmap(lambda x: boundary_mass(x, periods))(masses).max(),
+        jax.vmap(lambda x: boundary_mass(x, walls))(masses).max(),
+        laws.edges,
     )

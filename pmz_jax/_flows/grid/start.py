@@ -1,5 +1,6 @@
 """Laying a grid over a problem, and its start onto the grid."""
 
+import dataclasses
 import math
 
 import jax
@@ -10,20 +11,34 @@ from jaxtyping import Array, Float
 from ..._base.derivatives import constant
 from ..._base.numerics.linalg import total
 from ..._base.periods import Periods, is_periodic
-from ..._base.transforms import where_rows
+from ..._base.transforms import compiled, where_rows
 from ..._laws.base import AbstractLaw, representative_nodes, sobol_nodes
 from ..._laws.gridded import cell_widths
-from ..._laws.statistics.histogram import quantile_table, table_scores
+from ..._laws.statistics.histogram import mean_and_std, quantile_table, table_scores
 from ..._paths.chunks import solve_paths
+from ..._paths.explain import Guarded
 from ..._paths.problem import Problem
+from ..._systems.base import check_fits
+from ..._systems.tabulated import tabulation
 from .generator import Bounds, Cells
+from .stretch import Stretch
 
 _PATHS = 4096
 
 
-def find_bounds(problem: Problem, law: AbstractLaw) -> Bounds:
-    """Where a few paths go, with their tails continued like normal ones."""
+@compiled
+def find_bounds(problem: Problem, law: AbstractLaw) -> tuple[Bounds, Array]:
+    """Where a few paths go, with their tails continued like normal ones.
+
+    Also the quantiles of the first variable that `fit_stretch` takes.
+    """
+    check_fits(
+        problem.system, problem.clock, law.dim, f"`law` has {law.dim} variables."
+    )
     problem, law = constant((problem, law))
+    if not tabulation(problem.system).has_domain:  # A step may overshoot a root's zero.
+        guarded = Guarded(problem.system, jnp.ones(2, bool))
+        problem = dataclasses.replace(problem, system=guarded)
     x0, weights = sobol_nodes(law, _PATHS)
     ys, codes = solve_paths(problem, x0)
     ok = codes == 0
@@ -35,38 +50,47 @@ def find_bounds(problem: Problem, law: AbstractLaw) -> Bounds:
 
     def ends(y: Array) -> Array:
         table = weights @ y + quantile_table(y, weights, 32, 512)
-        outer, inner = (
-            jnp.interp(jnp.array([-at, at], z.dtype), z, table) for at in (2.6, 1.3)
-        )
-        low, high = outer + (outer - inner) * (reach - 2.6) / 1.3
-        return jnp.stack([jnp.minimum(low, y.min()), jnp.maximum(high, y.max())])
+        own = jnp.interp(1.3 * jnp.arange(-2, 3, dtype=z.dtype), z, table)
+        return jnp.hstack([y.min(), own, y.max()])
 
-    found = jax.vmap(jax.vmap(ends, 1), 1)(ys)
-    low, high = found[..., 0].min(0), found[..., 1].max(0)
+    found = jax.vmap(jax.vmap(ends, 1, 1), 1, 1)(ys)
+    outer, inner = found[np.array([1, 5])], found[np.array([2, 4])]
+    low, high = outer + (outer - inner) * (reach - 2.6) / 1.3
+    low, high = jnp.minimum(low, found[0]).min(0), jnp.maximum(high, found[6]).max(0)
     margin = 0.02 * jnp.where(high > low, high - low, jnp.maximum(jnp.abs(low), 1))
-    return constant(jnp.stack([low - margin, high + margin], axis=1))
+    return constant((jnp.stack([low - margin, high + margin], axis=1), found[..., 0]))
 
 
 def start_masses(
-    law: AbstractLaw, bounds: Bounds, cells: Cells, periods: Periods
+    law: AbstractLaw,
+    bounds: Bounds,
+    cells: Cells,
+    periods: Periods,
+    stretch: Stretch | None,
 ) -> Float[Array, "*cells"]:
     """Mass beyond the bounds goes round a circle, or else to the cells at the edge."""
     if periods is not None:
         return deposit(*representative_nodes(law, 2**17), bounds, cells, periods)
     shares, parts = law.mixture_parts()
     return total(
-        shares[k] * _masses(part, bounds, cells) for k, part in enumerate(parts)
+        shares[k] * _masses(part, bounds, cells, stretch)
+        for k, part in enumerate(parts)
     )
 
 
-def _masses(law: AbstractLaw, bounds: Bounds, cells: Cells) -> Float[Array, "*cells"]:
+def _masses(
+    law: AbstractLaw, bounds: Bounds, cells: Cells, stretch: Stretch | None
+) -> Float[Array, "*cells"]:
     size = 1 if not law.scores else 4096 if len(cells) == 1 else 2**17
-    deposited = deposit(*representative_nodes(law, size), bounds, cells)
+    x, weights = representative_nodes(law, size)
+    x = x if stretch is None else stretch.to_cells(x)
+    deposited = deposit(x, weights, bounds, cells)
     if len(cells) > 1 or not law.scores or law.finite_support():
         return deposited
     # Nodes do not reach the far tails, and the distribution function does.
     (width,) = cell_widths(bounds, cells)
     edges = bounds[0, 0] + width * jnp.arange(1, math.prod(cells), dtype=width.dtype)
+    edges = edges if stretch is None else stretch.from_cells(edges)
     below, above = (p[:, 0] for p in law.tail_function()(edges[:, None]))
     zero, one = jnp.zeros_like(below[:1]), jnp.ones_like(below[:1])
     below, above = (
@@ -76,7 +100,7 @@ def _masses(law: AbstractLaw, bounds: Bounds, cells: Cells) -> Float[Array, "*ce
     exact = jnp.maximum(
         jnp.where(below[1:] < 0.5, jnp.diff(below), -jnp.diff(above)), 0
     )
-    return jnp.where(law.std()[0] > 2 * width, exact, deposited)
+    return jnp.where(mean_and_std(x[:, 0], weights)[1] > 2 * width, exact, deposited)
 
 
 def deposit(

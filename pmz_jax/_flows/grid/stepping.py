@@ -13,8 +13,10 @@ from ..._base.numerics.lapack import solve_tridiagonal
 from ..._base.numerics.linalg import clip
 from ..._base.times import Clock
 from ..._base.transforms import checkpoint
+from ..._laws.gridded import cell_centres
 from ..._systems.base import AbstractSystem
 from .generator import Bounds, Fluxes, Lines, fluxes
+from .start import deposit
 
 Masses = Float[Array, " cells"]
 
@@ -25,8 +27,21 @@ def evolve_masses(
     bounds: Bounds,
     start: Float[Array, "*cells"],
     steps: int,
+    doses: Float[Array, " doses"] | None,
 ) -> Float[Array, "times ..."]:
-    """The masses at the clock's times, by that many `steps` from each to the next."""
+    """The masses at the clock's times, by that many `steps` from each to the next.
+
+    Each of `doses` moves them at the first of those times that is not before it.
+    """
+
+    def dosed(masses: Masses, due: Array) -> Masses:
+        x = cell_centres(bounds, start.shape)
+        x = jax.vmap(system.after_dose, (None, 0))(jnp.argmax(due), x)
+        moved = deposit(jnp.nan_to_num(x), masses, bounds, start.shape).ravel()
+        return jnp.where(due.any(), moved, masses)
+
+    if doses is not None:
+        start = dosed(start.ravel(), doses == 0).reshape(start.shape)
 
     @checkpoint
     def interval(masses: Masses, ends: tuple[Array, Array]) -> tuple[Masses, Masses]:
@@ -39,6 +54,8 @@ def evolve_masses(
             return masses / masses.sum(), None  # Round-off would move the sum.
 
         masses, _ = jax.lax.scan(step, masses, jnp.arange(steps, dtype=width.dtype))
+        if doses is not None:
+            masses = dosed(masses, (ends[0] < doses) & (doses <= ends[1]))
         return masses, masses
 
     _, later = jax.lax.scan(

@@ -27,8 +27,18 @@ from ..base import AbstractStoredFlow, fingerprint_of
 from ..nodal import NodalFlow, sampling_error
 from ..resolved import Record
 from ..timeline import Timeline
+from .dates import Unreadable, dated_runs, is_dated, read_stamps, read_unit
 from .ragged import RaggedFlow
-from .runs import Cut, Run, Sampling, cut_runs, find_gaps, out_of_order
+from .runs import (
+    Cut,
+    Run,
+    Sampling,
+    cut_runs,
+    disorder,
+    find_gaps,
+    joined_cuts,
+    out_of_order,
+)
 
 
 def from_paths(
@@ -39,6 +49,8 @@ def from_paths(
     deterministic: bool = False,
     periods: GivenPeriods = None,
     names: Sequence[str] | None = None,
+    unit: str | None = None,
+    dayfirst: bool | None = None,
 ) -> AbstractStoredFlow:
     """A flow from recorded paths.
 
@@ -47,7 +59,9 @@ def from_paths(
     a frame that holds NaN: `flow.runs` shows where the paths were split.
 
     Args:
-        ts: The times of the recording, even or not. Or one `(T,)` for each run.
+        ts: The times of the recording, even or not. Or one `(T,)` for each run. They
+            may be dates, clock times or durations, as text or as the types of pandas,
+            NumPy and `datetime`; such a series may also run from newest to oldest.
         xs: The states, `(paths, T, N)`, which may be padded with NaN. Or a list of
             runs of any lengths, each `(T, N)`. For one long path, pass `xs[None]`. A
             run may be a pandas frame, and `Paths` serve too.
@@ -56,6 +70,12 @@ def from_paths(
             from differences, and there is no noise.
         periods: For each variable, `(low, high)` if it lies on a circle, or `None`.
         names: One for each variable. By default, the columns of a pandas frame.
+        unit: What dates are counted in, from the first, such as `"day"` or `"year"`.
+            By default the natural one for their spacing; `flow.unit` says which. A
+            series of business days or of months counts those, so a weekend or a
+            holiday is no gap. A year has 252 business days.
+        dayfirst: Whether a date such as 01/02/2024 has its day first, if the dates as
+            a whole do not show it.
 
     Returns:
         A flow, whose `error` is one over the root of the number of paths. If there is
@@ -72,21 +92,29 @@ def from_paths(
     """
     if isinstance(xs, Paths):
         names, xs = names or xs.labels, xs.ys if xs.ys.ndim == 3 else xs.ys[None]
+    if hasattr(xs, "to_frame") and is_dated(ts):
+        xs = xs.to_frame()  # pyright: ignore[reportAttributeAccessIssue]
+        xs = xs if frame_labels(xs) else [np.asarray(xs)]
     if frame_labels(xs) is not None:
         xs = [xs]
     if isinstance(xs, list | tuple) and xs and names is None:
         names = frame_labels(xs[0])
         xs = [_in_order(run, names) for run in xs]
-    dtype = float_dtype(xs)
-    if not is_traced((ts, xs)) and (cut := _read_runs(ts, xs)) is not None:
-        return from_runs(cut, "`xs`", dtype, system, deterministic, periods, names)
+    dtype, unit, cut = float_dtype(xs), read_unit(unit), None
+    if is_dated(ts):
+        cut, unit = _read_dated(ts, xs, unit, dayfirst)
+    elif not is_traced((ts, xs)):
+        cut = _read_runs(ts, xs)
+    if cut is not None:
+        found = from_runs(cut, "`xs`", dtype, system, deterministic, periods, names)
+        return found.in_unit(unit)
     states = _read_block(ts, xs, dtype)
     clock, labels = read_times(ts, dtype), read_labels(names, states.shape[2])
     system = _named(system, labels, dtype)
     rough = _is_rough(system, deterministic, clock, states.shape[2])
     circles = read_periods(periods, states.shape[2], labels)
     flow = _recorded(system, Timeline.at(clock), states, rough, labels, circles)
-    return dataclasses.replace(flow, sampling=_sampling(ts, clock))
+    return dataclasses.replace(flow, sampling=_sampling(ts, clock)).in_unit(unit)
 
 
 def from_runs(
@@ -110,7 +138,12 @@ def from_runs(
             f"{source} has a restart: {cut.overlapping} frames that it overlaps were "
             "dropped."
         )
-    if cut.missing:
+    if cut.missing and (alone := len(cut.runs) - len(runs)):
+        warn(
+            f"{source} holds NaN: {cut.missing + alone} frames were dropped, counting "
+            "any that was left with no neighbour. The runs are split there."
+        )
+    elif cut.missing:
         warn(
             f"{source} holds NaN in {cut.missing} frames, which were dropped. The runs "
             "are split there."
@@ -200,12 +233,31 @@ def _read_runs(ts: Data, xs: Data) -> Cut | None:
         raise ValueError(
             f"The runs of `xs` must have the same variables, but have {sorted(sizes)}."
         )
-    cuts = [cut_runs([run]) for run in runs]
-    return Cut(
-        [run for cut in cuts for run in cut.runs],
-        sum(cut.overlapping for cut in cuts),
-        sum(cut.missing for cut in cuts),
-    )
+    return joined_cuts([cut_runs([run]) for run in runs])
+
+
+def _read_dated(
+    ts: Data, xs: Data, unit: str | None, dayfirst: bool | None
+) -> tuple[Cut, str]:
+    paths = xs if isinstance(xs, list | tuple) else host_array("xs", xs)
+    listed = isinstance(ts, list | tuple) and np.ndim(ts[0]) or np.ndim(ts) == 2  # pyright: ignore
+    if isinstance(paths, np.ndarray):
+        _check_shape(paths.shape, np.shape(ts)[listed:])  # pyright: ignore
+    try:
+        series = [read_stamps(own, dayfirst) for own in (ts if listed else [ts])]  # pyright: ignore
+    except Unreadable as error:
+        raise ValueError(f"Cannot read `ts`, at entry {error.row}: {error}") from None
+    series = series if listed else series * len(paths)
+    if len(series) != len(paths):
+        raise ValueError(f"`ts` lists {len(series)} runs, but `xs` has {len(paths)}.")
+    values = [
+        _read_run(k, np.arange(len(own.local)), path).xs
+        for k, (own, path) in enumerate(zip(series, paths, strict=True))
+    ]
+    pieces, unit = dated_runs(series, values, unit)
+    return joined_cuts(
+        [cut_runs([_read_run(k, *run) for run in own]) for k, own in enumerate(pieces)]
+    ), unit
 
 
 def _read_run(number: int, ts: Data, xs: Data) -> Run:
@@ -226,7 +278,8 @@ def _read_run(number: int, ts: Data, xs: Data) -> Run:
     if (row := out_of_order(times)) is not None:
         raise ValueError(
             "`ts` must be strictly increasing, but for restarts. In run "
-            f"{number}, {times[row - 1]:g} is followed by {times[row]:g}."
+            f"{number}, {times[row - 1]:g} is followed by {times[row]:g}. "
+            + disorder(times)
         )
     return Run(times, states)
 

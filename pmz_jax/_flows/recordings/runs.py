@@ -82,6 +82,8 @@ def find_gaps(ts: Times) -> Bool[np.ndarray, " steps"]:
     gaps = np.zeros(len(steps), bool)
     if len(steps) < 4:
         return gaps
+    if steps.max() < _GAP * steps.min():
+        return gaps
     usual = np.median(steps)
     factor = _GAP if np.mean(np.abs(steps - usual) < 0.3 * usual) > 0.7 else _UNEVEN_GAP
     long = np.flatnonzero(steps > factor * usual)
@@ -98,12 +100,24 @@ def out_of_order(ts: Times) -> int | None:
     return int(back[0]) + 1 if len(back) > 0.2 * (len(ts) - 1) else None
 
 
+def disorder(ts: Times) -> str:
+    """What to do about times that are `out_of_order`."""
+    if (np.diff(ts) >= 0).all():
+        return "Times repeat, as where several series take turns: give each by itself."
+    return "Sort the rows."
+
+
 class Cut(NamedTuple):
     """The `runs` of a recording, and how many of its frames were dropped and why."""
 
     runs: list[Run]
     overlapping: int
     missing: int
+
+
+def joined_cuts(cuts: list[Cut]) -> Cut:
+    runs, overlapping, missing = zip(*cuts, strict=True)
+    return Cut([run for own in runs for run in own], sum(overlapping), sum(missing))
 
 
 def cut_runs(pieces: list[Run]) -> Cut:
@@ -118,6 +132,9 @@ def cut_runs(pieces: list[Run]) -> Cut:
         for run in _split(piece, np.diff(piece.ts) <= 0):
             again = run.ts[0] <= origin
             origin = run.ts[0] if again else origin
+            if not again and (joined := _joined(ordered[-1], run)) is not None:
+                ordered[-1] = joined
+                continue
             while not again and ordered and ordered[-1].ts[-1] >= run.ts[0]:
                 last = ordered.pop()
                 kept = int(np.searchsorted(last.ts, run.ts[0]))
@@ -127,11 +144,24 @@ def cut_runs(pieces: list[Run]) -> Cut:
     runs, missing = [], 0
     for run in ordered:
         absent = np.asarray(np.isnan(run.xs).any(1))
+        if not absent.any():
+            runs += _split(run, find_gaps(run.ts))
+            continue
         missing += int(np.trim_zeros(~absent).size - (~absent).sum())
         cuts = find_gaps(run.ts) | absent[1:] | absent[:-1]
         pieces = _split(run, cuts & ~(absent[1:] & absent[:-1]))
         runs += [piece for piece in pieces if not np.isnan(piece.xs[0]).any()]
     return Cut(runs, overlapping, missing)
+
+
+def _joined(last: Run, run: Run) -> Run | None:
+    """The two as one, if `run` goes on where `last` ends, or repeats that frame."""
+    repeats = run.ts[0] == last.ts[-1] and np.array_equal(run.xs[0], last.xs[-1])
+    own = Run(run.ts[int(repeats) :], run.xs[int(repeats) :])
+    usual = np.diff(last.ts[-2:]).max(initial=0) or np.diff(own.ts[:2]).max(initial=0)
+    if len(own.ts) and not 0 < own.ts[0] - last.ts[-1] <= _GAP * usual:
+        return None
+    return Run(*map(np.concatenate, zip(last, own, strict=True)))
 
 
 def _split(run: Run, after: Bool[np.ndarray, " steps"]) -> list[Run]:

@@ -93,7 +93,7 @@ class AdaptiveBatch(AbstractIntegrator):
     peaks: bool = eqx.field(static=True, default=False)
 
     def largest_chunk(self, dim: int) -> int:
-        return cache_chunk(_CACHE_CHUNK, dim)
+        return cache_chunk(_CACHE_CHUNK if dim < 64 else _CACHE_CHUNK // 4, dim)
 
     def compiling_sooner(self) -> "AdaptiveBatch":
         return AdaptiveBatch(True, self.peaks)

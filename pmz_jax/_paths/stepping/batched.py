@@ -66,8 +66,14 @@ class _Cubic(diffrax.AbstractLocalInterpolation):
 
 
 class AbstractBatchSolver(diffrax.AbstractAdaptiveSolver):
-    """A solver of ODEs that is written once, for columns of states."""
+    """A solver of ODEs that is written once, for columns of states.
 
+    Attributes:
+        for_fields: It is of low order, for states that sample a function of space.
+            Its default tolerance is looser, and relative to the size of the field.
+    """
+
+    for_fields: ClassVar[bool] = False
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = _Cubic
 

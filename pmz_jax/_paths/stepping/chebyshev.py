@@ -6,6 +6,7 @@ The method is RKC, from Sommeijer, Shampine and Verwer, J. Comput. Appl. Math. 8
 
 import functools
 from collections.abc import Callable
+from typing import ClassVar
 
 import diffrax
 import jax
@@ -19,6 +20,7 @@ from ..._base.numerics.linalg import epsilon, safe_divide, uneven
 from .batched import AbstractBatchSolver, Columns, Rate, Trial, hermite_bends
 
 _MAX_STAGES = 128  # Round-off grows as their square, to 1e-3 of a change in float32.
+_MANY = 8  # Stages, from which some lie near each third of a step.
 _SAFETY = 1.2  # A power iteration approaches the spectral radius from below.
 
 
@@ -41,6 +43,8 @@ class Chebyshev(AbstractBatchSolver):
         assert jnp.allclose(paths.ys[-1], 1, atol=1e-3)
         ```
     """
+
+    for_fields: ClassVar[bool] = True
 
     def order(self, terms: PyTree) -> int:
         return 2
@@ -69,24 +73,34 @@ class Chebyshev(AbstractBatchSolver):
 
         # The stages are held as changes from `y`, which loses less to round-off.
         def stage(state: PyTree) -> PyTree:
-            j, last, before = state
-            mu, nu, own, initial, time = table[stages, j].T
+            j, last, before, third, (mu, nu, own, initial, time, weight) = state
             slope = rate(time, y + last)
-            return j + 1, mu * last + nu * before + own * slope + initial * first, last
+            new = mu * last + nu * before + own * slope + initial * first
+            # Looked up within the stage, they would be fetched for every variable.
+            return j + 1, new, last, third + weight * new, table[stages, j + 1].T
 
-        start = jnp.int32(2), table[stages, 1, 2] * first, jnp.zeros_like(y)
-        most = stages.max()
-        change = while_loop(
+        zeros, most = jnp.zeros_like(y), stages.max()
+        start = (
+            jnp.int32(2),
+            table[stages, 1, 2] * first,
+            zeros,
+            zeros,
+            table[stages, 2].T,
+        )
+        _, change, _, third, _ = while_loop(
             lambda state: state[0] <= most, stage, start, adjoint, _MAX_STAGES, 16
-        )[1]
+        )
         new = jnp.where(needed > _MAX_STAGES, jnp.nan, y + change)
         last = rate(zero + 1, new)
         error = jnp.abs(0.4 * (first + last) - 0.8 * change)
-        # The Jacobian amplifies the rounding of the state, which is no error of the
-        # step. No more than a part in 10,000 is forgiven.
-        rounding = jnp.minimum(epsilon(y) * radius, 1e-4) * jnp.abs(new)
+        third = jnp.maximum(
+            jnp.abs(third) * 2 / 3 - 8 * needed * epsilon(y) * jnp.abs(new), 0
+        )
+        # In that estimate of RKC's, the Jacobian amplifies the rounding of the state.
+        # A third divided difference of the stages shows the same error without that.
+        error = jnp.where(stages < _MANY, error, jnp.minimum(error, third))
         bends = hermite_bends(change, first, last)
-        return Trial(new, jnp.maximum(error - rounding, 0), bends, memory)
+        return Trial(new, error, bends, memory)
 
 
 def power_iteration(
@@ -112,12 +126,13 @@ def power_iteration(
 
 
 @functools.cache
-def _coefficients() -> Float[np.ndarray, "stages stage 5"]:
-    """For each count of stages and each stage: μ, ν, μ̃, γ̃ and the time of its slope.
+def _coefficients() -> Float[np.ndarray, "stages stage 6"]:
+    """For each count of stages and each stage: μ, ν, μ̃, γ̃, and two more numbers.
 
+    Those are the time of its slope, and its weight in a third divided difference.
     A stage past the count changes nothing, so paths with fewer can share a loop.
     """
-    table = np.zeros((_MAX_STAGES + 1, _MAX_STAGES + 2, 5))
+    table = np.zeros((_MAX_STAGES + 1, _MAX_STAGES + 2, 6))
     table[..., 0] = 1
     for s in range(2, _MAX_STAGES + 1):
         w0, j = 1 + 2 / 13 / s**2, np.arange(s + 1)
@@ -128,7 +143,7 @@ def _coefficients() -> Float[np.ndarray, "stages stage 5"]:
         b = curvature[np.maximum(j, 2)] / slope[np.maximum(j, 2)] ** 2
         times, own = w1 * b * slope, 2 * w1 * b[2:] / b[1:-1]
         table[s, 1, 2] = w1 * b[1]
-        table[s, 2 : s + 1] = np.column_stack(
+        table[s, 2 : s + 1, :5] = np.column_stack(
             [
                 2 * w0 * b[2:] / b[1:-1],
                 -b[2:] / b[:-2],
@@ -137,4 +152,8 @@ def _coefficients() -> Float[np.ndarray, "stages stage 5"]:
                 times[1:-1],
             ]
         )
+        if s >= _MANY:
+            rows = np.abs(times - np.array([[1 / 3], [2 / 3], [1]])).argmin(1)
+            gaps = times[rows, None] - np.append(0, times[rows])
+            table[s, rows, 5] = 1 / np.where(gaps == 0, 1, gaps).prod(1)
     return table

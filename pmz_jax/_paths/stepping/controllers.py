@@ -147,14 +147,14 @@ class Adaptive(diffrax.AbstractAdaptiveStepSizeController):
     """
 
     limits: StepLimits
-    measure: Callable[[PyTree], PyTree]
+    measure: Measure
     budget: int | None = eqx.field(static=True)
     switches: Switches | None
 
     def __init__(
         self,
         limits: StepLimits,
-        measure: Callable[[PyTree], PyTree],
+        measure: Measure,
         budget: int | None,
         switches: Switches | None = None,
     ):
@@ -215,6 +215,9 @@ class Adaptive(diffrax.AbstractAdaptiveStepSizeController):
         bound = (
             self.rtol * jnp.maximum(jnp.abs(old), jnp.abs(new)) + self.atol * sizes.size
         )
+        if self.limits.fields and self.measure.unit.size == new.size:
+            unit = _flat(self.measure.unit)
+            bound = bound + self.rtol * _amplitude(new * unit) / unit
         bound, slope = self.limits.tightening * bound, None
         if sizes.slope is not None:
             # The rounding of the time shows in an error estimate as about this much.
@@ -304,6 +307,22 @@ def _at_switches(
     gaps = jax.tree.map(functools.partial(jnp.where, keep), gaps, state.gaps)
     crossed = state.crossed + (found & keep).astype(now.dtype)
     return keep, factor, state._replace(gaps=gaps, crossed=crossed)
+
+
+def _amplitude(field: Float[Array, " state"]) -> Float[Array, " state"]:
+    """The mean size of some 100 nearby entries, where they sample a smooth function.
+
+    Where a field comes near zero, an error relative to its own value would mean
+    nothing. Entries that are unrelated to their neighbours, such as concentrations of
+    many sizes, have no amplitude.
+    """
+
+    def nearby(x: Array) -> Array:
+        sums = jnp.pad(x, (0, -len(x) % 32)).reshape(-1, 32).sum(1)
+        return sums + jnp.roll(sums, 1) + jnp.roll(sums, -1)
+
+    size, change = nearby(jnp.abs(field)), nearby(jnp.abs(field - jnp.roll(field, 1)))
+    return jnp.repeat(jnp.where(change < size / 2, size / 96, 0), 32)[: len(field)]
 
 
 def _follow(sizes: _Sizes, before: Array, after: Array, noisy: Array) -> _Sizes:

@@ -14,6 +14,7 @@ from ..._systems.forcing import Forcing, reads_time
 from ..._systems.tabulated import tabulation
 from ..planning.plan import Plan, is_implicit
 from ..problem import Problem
+from .batched import AbstractBatchSolver
 from .crossings import Switches
 
 
@@ -29,6 +30,24 @@ def default_tolerances(x: Array) -> Tolerances:
     if x.dtype == jnp.float64:
         return Tolerances(1e-8, 1e-10, 1e-6)
     return Tolerances(1e-5, 1e-6, 1e-5)
+
+
+def _loosening(plan: Plan, x: Array) -> float:
+    """A method of order two would need thousands of steps for the usual tolerance."""
+    fields = isinstance(plan.solver, AbstractBatchSolver) and plan.solver.for_fields
+    return 1.0 if not fields else 100.0 if x.dtype == jnp.float64 else 2.0
+
+
+def solver_error(problem: Problem) -> float:
+    """About the relative error that adaptive steps leave. For fixed ones it is zero."""
+    plan, ts = problem.plan, problem.clock.ts
+    if plan.schedule is not None:
+        return 0.0
+    if plan.controller is not None:
+        return float(getattr(plan.controller, "rtol", 0.0))
+    # The many steps of a low order each add their share.
+    factor = _loosening(plan, ts)
+    return default_tolerances(ts).rtol * factor * (10 if factor > 1 else 1)
 
 
 Field = Callable[[Float[Array, ""], Array], Array]
@@ -48,6 +67,7 @@ class StepLimits(NamedTuple):
         reach: How far the forcing could move each variable in a thousandth of the span,
             or a dose at once.
         forced: Whether it reads the time at all.
+        fields: Whether the tolerance is relative to the field about each variable.
         switched: Whether steps must heed the comparisons that it makes of the state.
     """
 
@@ -55,6 +75,7 @@ class StepLimits(NamedTuple):
     tightening: Float[Array, ""]
     reach: State
     forced: bool
+    fields: bool
     switched: bool
 
     def max_steps(self, plan: Plan) -> int:
@@ -76,8 +97,10 @@ def step_limits(problem: Problem, x: State) -> StepLimits:
     if (doses := plan.stops.doses) is not None:
         after = jax.vmap(system.after_dose, (0, None))(jnp.arange(len(doses)), x)
         dosed = constant(jnp.nan_to_num(jnp.abs(after - x), posinf=0).max(0))
+    usual = one * _loosening(plan, x)
+    fields = _loosening(plan, x) > 1
     if chosen or not reads_time(system, clock.origin, x):
-        return StepLimits(jnp.inf * one, one, dosed, False, switched)
+        return StepLimits(jnp.inf * one, usual, dosed, False, fields, switched)
     forcing = constant(Forcing(system, clock.origin, clock.elapsed[-1], x))
     signals = forcing.signals(forcing.grid())
     rough = forcing.rough(signals, plan.stops.jumps).any()
@@ -86,9 +109,10 @@ def step_limits(problem: Problem, x: State) -> StepLimits:
         longest=jnp.where(rough, ROUGH_STEP * one, one / 64),
         # Across a jump, an embedded estimate can be fifty times below the true error.
         # That of an implicit solver is too noisy to be held any tighter.
-        tightening=jnp.where(rough & (not is_implicit(plan.solver)), one / 50, one),
+        tightening=jnp.where(rough & (not is_implicit(plan.solver)), usual / 50, usual),
         reach=dosed + forcing.largest_drift(signals) * jnp.abs(forcing.span) / 1000,
         forced=True,
+        fields=fields,
         switched=switched,
     )
 

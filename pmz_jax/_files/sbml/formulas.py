@@ -1,0 +1,203 @@
+"""Formulas as nested tuples, and their values in NumPy or under a trace.
+
+A formula is a number, an identifier, or an operation's name followed by its operands.
+Nothing in a file is ever run as code.
+"""
+
+import functools
+import graphlib
+import math
+import operator
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from types import ModuleType
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ..._base.inputs import is_traced, namespace
+
+Formula: TypeAlias = "float | str | tuple[Formula, ...]"
+
+TIME = "(time)"
+"""Stands for the time. No identifier of a file can hold a bracket."""
+
+RELATIONS = {
+    "eq": operator.eq,
+    "neq": operator.ne,
+    "lt": operator.lt,
+    "leq": operator.le,
+    "gt": operator.gt,
+    "geq": operator.ge,
+}
+_PLAIN = "abs exp floor sin cos tan sinh cosh tanh".split()
+_PLAIN += "arcsin arccos arctan arcsinh arccosh arctanh".split()
+_RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan"}
+_RECIPROCALS |= {name + "h": other + "h" for name, other in _RECIPROCALS.items()}
+
+
+def _factorial(xp: ModuleType, x: ArrayLike) -> ArrayLike:
+    if xp is np:
+        return np.vectorize(lambda x: math.gamma(x + 1) if 0 <= x < 171 else np.nan)(x)
+    return jnp.round(jnp.exp(jax.lax.lgamma(x + 1)))
+
+
+def _power(xp: ModuleType, base: ArrayLike, exponent: ArrayLike) -> ArrayLike:
+    whole = np.ndim(exponent) == 0 and not is_traced(exponent) and exponent % 1 == 0  # pyright: ignore
+    if xp is jnp and whole and abs(exponent) < 64:  # pyright: ignore
+        return base ** int(exponent)  # pyright: ignore
+    return xp.power(base, exponent)
+
+
+def _piecewise(xp: ModuleType, *parts: ArrayLike) -> ArrayLike:
+    found = parts[-1] if len(parts) % 2 else np.nan
+    for value, condition in reversed(list(zip(parts[::2], parts[1::2], strict=False))):
+        found = xp.where(condition != 0, value, found)
+    return found
+
+
+def _folded(join: Callable[..., ArrayLike], unit: float) -> Callable[..., ArrayLike]:
+    def fold(xp: ModuleType, *terms: ArrayLike) -> ArrayLike:
+        # Constants are joined first, in double precision.
+        known = functools.reduce(join, (x for x in terms if not is_traced(x)), unit)
+        traced = [x for x in terms if is_traced(x)]
+        if traced and np.ndim(known) == 0 and known == unit:
+            return functools.reduce(join, traced)
+        return functools.reduce(join, traced, known)
+
+    return fold
+
+
+def _chained(compare: Callable[..., ArrayLike]) -> Callable[..., ArrayLike]:
+    return lambda xp, *x: (
+        1.0 * functools.reduce(operator.and_, map(compare, x, x[1:]), True)
+    )
+
+
+OPERATIONS: dict[str, Callable[..., ArrayLike]] = {
+    **{name: lambda xp, x, f=name: getattr(xp, f)(x) for name in _PLAIN},
+    **{
+        name: lambda xp, x, f=f: 1 / getattr(xp, f)(x)
+        for name, f in _RECIPROCALS.items()
+    },
+    **{
+        "arc" + name: lambda xp, x, f=f: getattr(xp, "arc" + f)(1 / x)
+        for name, f in _RECIPROCALS.items()
+    },
+    **{name: _chained(compare) for name, compare in RELATIONS.items()},
+    "plus": _folded(operator.add, 0.0),
+    "times": _folded(operator.mul, 1.0),
+    "minus": lambda xp, a, b=None: -a if b is None else a - b,
+    "divide": lambda xp, a, b: a / b,
+    "power": _power,
+    "root": lambda xp, n, x: xp.where(
+        n % 2 == 1, xp.sign(x) * xp.abs(x) ** (1 / n), x ** (1 / n)
+    ),
+    "sqrt": lambda xp, x: xp.sqrt(x),
+    "ln": lambda xp, x: xp.log(x),
+    "log": lambda xp, base, x: xp.log(x) / xp.log(base),
+    "ceiling": lambda xp, x: xp.ceil(x),
+    "factorial": _factorial,
+    "max": lambda xp, *x: functools.reduce(xp.maximum, x),
+    "min": lambda xp, *x: functools.reduce(xp.minimum, x),
+    "quotient": lambda xp, a, b: xp.trunc(a / b),
+    "rem": lambda xp, a, b: xp.fmod(a, b),
+    "not": lambda xp, x: 1.0 * (x == 0),
+    "and": lambda xp, *x: (
+        1.0 * functools.reduce(operator.and_, (a != 0 for a in x), True)
+    ),
+    "or": lambda xp, *x: (
+        1.0 * functools.reduce(operator.or_, (a != 0 for a in x), False)
+    ),
+    "xor": lambda xp, *x: (
+        1.0 * functools.reduce(operator.xor, (a != 0 for a in x), False)
+    ),
+    "implies": lambda xp, a, b: 1.0 * ((a == 0) | (b != 0)),
+    "piecewise": _piecewise,
+}
+
+
+def rate_of(name: str) -> str:
+    """The identifier of the rate at which `name` changes."""
+    return f"(rate of {name})"
+
+
+def parts(formula: Formula) -> Iterator[Formula]:
+    """The formula and all those within it."""
+    waiting = [formula]
+    while waiting:
+        yield (own := waiting.pop())
+        waiting += own[1:] if isinstance(own, tuple) else ()
+
+
+def names_in(formula: Formula) -> set[str]:
+    return {part for part in parts(formula) if isinstance(part, str)}
+
+
+def evaluate(formula: Formula, known: Mapping[str, ArrayLike]) -> ArrayLike:
+    """`("slope", f, x, dx, y, dy, ...)` is the rate of `f` if `x` has the rate `dx`."""
+    if not isinstance(formula, tuple):
+        return known[formula] if isinstance(formula, str) else np.float64(formula)
+    if formula[0] == "slope":
+        return _slope(formula, known)
+    operands = [evaluate(part, known) for part in formula[1:]]
+    xp = namespace(operands)
+    if xp is jnp:  # Python's numbers take the precision of the traced ones.
+        operands = [x if is_traced(x) or np.ndim(x) else float(x) for x in operands]  # pyright: ignore
+    with np.errstate(all="ignore"):
+        found = OPERATIONS[str(formula[0])](xp, *operands)
+    return found if is_traced(found) else np.asarray(found, float)[()]
+
+
+def _slope(formula: tuple[Formula, ...], known: Mapping[str, ArrayLike]) -> ArrayLike:
+    names = [str(name) for name in formula[2::2]]
+    rates = [evaluate(rate, known) for rate in formula[3::2]]
+    both = jnp.broadcast_arrays(*(1.0 * known[name] for name in names), *rates)
+    both = [x.astype(jnp.result_type(*both)) for x in both]
+
+    def value(*moving: ArrayLike) -> ArrayLike:
+        own = {**known, **dict(zip(names, moving, strict=True))}
+        return jnp.asarray(evaluate(formula[1], own))
+
+    return jax.jvp(value, both[: len(names)], both[len(names) :])[1]
+
+
+def substituted(formula: Formula, replace: Callable[[str], Formula]) -> Formula:
+    if isinstance(formula, tuple):
+        return formula[0], *(substituted(part, replace) for part in formula[1:])
+    return replace(formula) if isinstance(formula, str) else formula
+
+
+class Definitions:
+    """Identifiers that are each defined by a formula in the others."""
+
+    def __init__(self, formulas: Mapping[str, Formula]):
+        self.formulas = formulas
+        self.reads = {name: sorted(names_in(own)) for name, own in formulas.items()}
+
+    def order(self, wanted: Iterable[str], given: Container[str] = ()) -> list[str]:
+        """What must be evaluated for `wanted`, each after all that it reads."""
+        graph, waiting = {}, list(wanted)
+        while waiting:
+            if (name := waiting.pop()) not in graph:
+                graph[name] = () if name in given else self.reads.get(name, ())
+                waiting += graph[name]
+        try:
+            return list(graphlib.TopologicalSorter(graph).static_order())
+        except graphlib.CycleError as error:
+            circle = ", ".join(error.args[1])
+            raise ValueError(
+                f"These are defined by each other in a circle: {circle}."
+            ) from None
+
+    def values(
+        self, wanted: Iterable[str], given: Mapping[str, ArrayLike]
+    ) -> dict[str, ArrayLike]:
+        """Those that are `given` overrule their formulas."""
+        known = dict(given)
+        for name in self.order(wanted, given):
+            if name not in known:
+                known[name] = evaluate(self.formulas[name], known)
+        return known

@@ -1,0 +1,253 @@
+"""A published model, from its SBML file."""
+
+import itertools
+import os
+from collections.abc import Container, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from ..._base.inputs import (
+    Data,
+    as_array,
+    check_type,
+    float_dtype,
+    host_array,
+    is_traced,
+    on_device,
+)
+from ..._base.transforms import numpy_promotion
+from ..._laws.base import AbstractLaw
+from ..._laws.convert import Law, Product, as_law, holds_law
+from ..._laws.normal import Dirac
+from ..._paths.simulate import Paths
+from ..._systems.equations import ODE, SDE
+from .derived import Derived
+from .document import read_document
+from .dynamics import CLOCK, Dynamics
+from .formulas import TIME, Formula, substituted
+from .network import read_network
+
+
+@jax.tree_util.register_pytree_node_class
+class _Timeless(dict[str, Array]):
+    """Values at an unknown time, without those that depend on it."""
+
+    def __missing__(self, name: str) -> Array:
+        raise ValueError(
+            f"`model.values(x)` has no {name!r}. If the file defines it in terms of "
+            "the "
+            "time, a function of the state cannot know it: use `model.values(paths)`."
+        )
+
+    def tree_flatten(self) -> tuple[list[Array], tuple[str, ...]]:
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: list[Array]) -> "_Timeless":
+        return cls(zip(names, values, strict=True))
+
+
+class SBMLModel:
+    """What `from_sbml` returns.
+
+    Attributes:
+        name: The model's name or identifier in the file.
+        system: An `ODE` or an `SDE` over a dict state, whose keys are the file's
+            identifiers. A species is a concentration, unless it has only substance
+            units.
+    """
+
+    def __init__(self, name: str, dynamics: Dynamics, noise: bool):
+        self.name, self._dynamics = name, dynamics
+        self.system: ODE | SDE = dynamics.system(noise)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The variables: all that can change, and is not defined by a formula."""
+        return tuple(self._dynamics.network.variables)
+
+    @property
+    def constants(self) -> dict[str, float]:
+        """The value of all else that `start` can change.
+
+        A parameter `k` that is local to the reaction `R` is called `R_k`.
+        """
+        network, variables = self._dynamics.network, set(self.names)
+        fixed = (
+            k for k in network.shown if k in network.initial and k not in variables
+        )
+        return {name: self._dynamics.defaults[name] for name in fixed}
+
+    @numpy_promotion
+    def start(
+        self, changes: Mapping[str, Data | Law] | None = None
+    ) -> dict[str, Array] | AbstractLaw:
+        """The state at time zero, which the file's initial assignments make follow.
+
+        Args:
+            changes: Maps identifiers to numbers, batches or laws. A constant that is
+                changed becomes an entry of the state.
+
+        Returns:
+            A `y0` for `simulate`, or a law if there is any among the `changes`.
+        """
+        changes, own = {} if changes is None else changes, self._dynamics
+        check_type("changes", changes, Mapping, "a dict by identifier")
+        own.check_names("`changes`", changes)
+        laws = {
+            k: as_law(v, f"changes[{k!r}]") for k, v in changes.items() if holds_law(v)
+        }
+        given = {
+            k: _numbers(k, v, bool(laws)) for k, v in changes.items() if k not in laws
+        }
+        moved = self._following(set(changes))
+        # A constant that keeps its formula follows by itself, and needs no entry.
+        frozen = [
+            k
+            for k, v in own.later.formulas.items()
+            if k in moved and v is not own.at_start.formulas[k]
+        ]
+        names = list(dict.fromkeys([*self.names, *changes, *frozen]))
+        uncertain = self._following(set(laws), given)
+        values = own.at_start.values(
+            own.at_start.formulas, {**given, **{k: np.float64(1) for k in laws}}
+        )
+        if not self.names:
+            names, values = [CLOCK, *names], {**values, CLOCK: 0.0}
+        if not laws:
+            dtype = float_dtype(list(changes.values()))
+            return {k: as_array(f"The start of {k!r}", values[k], dtype) for k in names}
+        formulas = {
+            name: substituted(
+                own.at_start.formulas[name],
+                lambda x: x if x in uncertain else float(values[x]),
+            )  # pyright: ignore
+            for name in own.at_start.order(uncertain.intersection(names), changes)
+            if name in uncertain and name not in laws
+        }
+        return _law(names, laws, {**values, **dict.fromkeys(formulas, 0.0)}, formulas)
+
+    def _following(self, changed: set[str], fixed: Container[str] = ()) -> set[str]:
+        """Those, and all but the `fixed` whose first value reads any of them."""
+        at_start, found = self._dynamics.at_start, set(changed)
+        for name in at_start.order(at_start.formulas):
+            if name not in fixed and found.intersection(at_start.reads[name]):
+                found.add(name)
+        return found
+
+    @numpy_promotion
+    def values(
+        self, x: Mapping[str, Data] | Paths, t: Data | None = None
+    ) -> dict[str, Array]:
+        """Every species, compartment, parameter and reaction rate, rules applied.
+
+        Args:
+            x: One state, or `Paths`, for which each value is shaped like `paths[name]`.
+            t: The time of one state, zero by default. Within a function of the state,
+                such as an `f`, it is unknown, so values that depend on it are left out.
+        """
+        own, kind = self._dynamics, dict
+        wanted = own.network.shown
+        if isinstance(x, Paths):
+            x, t = {name: x[name] for name in x.names or ()}, x.ts
+        check_type("x", x, Mapping, "a dict state or `Paths`")
+        if t is None and is_traced(dict(x)):
+            timed = {TIME}
+            for name in own.later.order(wanted, x):
+                reads = () if name in x else own.later.reads.get(name, ())
+                timed |= {name} if timed.intersection(reads) else set()
+            wanted, kind = [name for name in wanted if name not in timed], _Timeless
+        dtype = float_dtype(list(x.values()))
+        state = {
+            k: v if is_traced(v) else host_array(k, v).astype(float)
+            for k, v in x.items()
+        }
+        t = t if is_traced(t) else host_array("t", 0 if t is None else t).astype(float)
+        found = own.values(wanted, t, state)  # pyright: ignore[reportArgumentType]
+        shape = np.broadcast_shapes(np.shape(t), *map(np.shape, state.values()))  # pyright: ignore
+        xp = jnp if is_traced((state, t)) else np
+        return kind(
+            {k: on_device(xp.broadcast_to(found[k], shape), dtype) for k in wanted}
+        )
+
+    def __repr__(self) -> str:
+        network = self._dynamics.network
+        listed = ", ".join(self.names[:8]) + ", ..." * (len(self.names) > 8)
+        return (
+            f"SBML model {self.name!r}, as an {type(self.system).__name__}\n"
+            f"  variables  {len(self.names)}: {listed}\n"
+            f"  constants  {len(self.constants)}\n"
+            f"  reactions  {len(network.reactions)}\n"
+            f"  jumps      {len(self._dynamics.times)}"
+        )
+
+
+def _numbers(name: str, value: Data | Law, beside_laws: bool) -> ArrayLike:
+    argument = f"changes[{name!r}]"
+    found = (
+        jnp.asarray(value)
+        if is_traced(value)
+        else host_array(argument, value).astype(float)
+    )  # pyright: ignore
+    if found.ndim > (not beside_laws):
+        raise ValueError(
+            f"`{argument}` must be a number, a batch of them or a law, but has shape "
+            f"{found.shape}. Beside a law, describe a batch by `Empirical`."
+        )
+    return found
+
+
+def _law(
+    names: list[str],
+    laws: Mapping[str, AbstractLaw],
+    values: Mapping[str, ArrayLike],
+    formulas: Mapping[str, Formula],
+) -> AbstractLaw:
+    for name, law in laws.items():
+        if law.dim != 1:
+            raise ValueError(f"`changes[{name!r}]` must be a law of one variable.")
+    blocks, dtype = [], float_dtype(list(laws.values()))
+    for uncertain, run in itertools.groupby(names, laws.__contains__):
+        if uncertain:
+            blocks += [laws[name] for name in run]
+        else:
+            blocks.append(Dirac(as_array("The start", [values[k] for k in run], dtype)))
+    law = Product(*blocks).labelled(None)
+    if formulas:
+        law = Derived(law, tuple(names), tuple(formulas.items()))
+    return law.labelled(tuple(names))
+
+
+@numpy_promotion
+def from_sbml(path: str | os.PathLike[str], *, noise: bool = False) -> SBMLModel:
+    """Read a reaction network from a file in SBML, of Level 2 or 3.
+
+    Whatever it cannot run is refused by name: events that depend on the state, delays,
+    algebraic rules, fast reactions, and required packages other than `comp`. So are
+    files over 32 MiB, or nested deeper than 200. It needs the extra `sbml`.
+
+    Args:
+        path: The file, which may be gzipped.
+        noise: Whether the system is the chemical Langevin equation, with a source of
+            noise for each direction of each reaction. It holds for large counts.
+
+    Returns:
+        An `SBMLModel`.
+
+    Example:
+        ```python
+        model = pmz.from_sbml(pmz.examples.write_pathway("pathway.xml"))
+        paths = pmz.simulate(model.system, model.start({"k_off": [0.1, 1]}), [0, 5])
+        assert model.values(paths)["P"].shape == (2, 2)
+        ```
+    """
+    document = read_document(path)
+    model = document.getModel()
+    try:
+        dynamics = Dynamics(read_network(model))
+    except RecursionError:
+        raise ValueError(f"The formulas of {path} are nested too deeply.") from None
+    return SBMLModel(model.getName() or model.getId(), dynamics, bool(noise))

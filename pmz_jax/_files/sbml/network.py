@@ -1,0 +1,293 @@
+"""What an SBML model says, as formulas for starts, rules and rates of change."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+from .document import Element, import_libsbml
+from .formulas import TIME, Definitions, Formula, names_in, parts, rate_of, substituted
+from .mathml import AVOGADRO, MathReader
+
+MISSING = float("nan")
+"""This very object stands for a value that the file does not give."""
+
+_STEPS = ("piecewise", "floor", "ceiling", "quotient", "rem")
+
+
+class Reaction(NamedTuple):
+    """`changes` is how much each species gains for one unit of the extent."""
+
+    name: str
+    reversible: bool
+    reactants: frozenset[str]
+    products: frozenset[str]
+    changes: dict[str, Formula]
+
+
+class Event(NamedTuple):
+    """If `armed`, a trigger that holds at the start fires then.
+
+    If `early`, its `assignments` read the state before any simultaneous event.
+    """
+
+    name: str
+    trigger: Formula
+    armed: bool
+    early: bool
+    priority: "Formula | None"
+    assignments: dict[str, Formula]
+
+
+@dataclasses.dataclass
+class Network:
+    """A species stands for what it does in the file's formulas.
+
+    Attributes:
+        initial: The value at time zero of all that has no rule.
+        rules: Values at every time: assignment rules, and the rates of reactions.
+        rates: The rate of change of each variable that has one.
+        volumes: The compartment of each species that stands for a concentration.
+        variables: All that can change and has no rule, in the order of the file.
+        shown: The identifiers of species, compartments, parameters and reactions.
+        particles: In one unit of a reaction's extent, or the reason that it is unknown.
+    """
+
+    initial: dict[str, Formula] = dataclasses.field(default_factory=dict)
+    rules: dict[str, Formula] = dataclasses.field(default_factory=dict)
+    rates: dict[str, Formula] = dataclasses.field(default_factory=dict)
+    volumes: dict[str, str] = dataclasses.field(default_factory=dict)
+    reactions: list[Reaction] = dataclasses.field(default_factory=list)
+    events: list[Event] = dataclasses.field(default_factory=list)
+    variables: list[str] = dataclasses.field(default_factory=list)
+    shown: list[str] = dataclasses.field(default_factory=list)
+    particles: float | str = 1.0
+
+    def inlined(self, formula: Formula) -> Formula:
+        """With each rule in place of its identifier."""
+        done: dict[str, Formula] = {}
+        for name in Definitions(self.rules).order(names_in(formula)):
+            if name in self.rules:
+                done[name] = substituted(self.rules[name], lambda x: done.get(x, x))
+        return substituted(formula, lambda x: done.get(x, x))
+
+
+def read_network(model: Element) -> Network:
+    network, reader = Network(particles=_particles(model)), MathReader(model)
+    _read_quantities(model, network)
+    for reaction in model.getListOfReactions():
+        _read_reaction(reaction, reader, network)
+    for own in model.getListOfInitialAssignments():
+        if own.isSetMath():
+            network.initial[own.getSymbol()] = reader.read(
+                own.getMath(), f"`{own.getSymbol()}`", {}
+            )
+    for rule in model.getListOfRules():
+        if rule.isAlgebraic():
+            raise ValueError(
+                f"The model has an algebraic rule, at line {rule.getLine()}. Those are "
+                "not supported: solve it for a variable, as an assignment rule."
+            )
+        if rule.isSetMath():
+            formula = reader.read(rule.getMath(), f"`{rule.getVariable()}`", {})
+            (network.rates if rule.isRate() else network.rules)[rule.getVariable()] = (
+                formula
+            )
+    network.initial = {
+        k: v for k, v in network.initial.items() if k not in network.rules
+    }
+    for event in model.getListOfEvents():
+        _read_event(event, reader, network)
+    free = {s.getId() for s in model.getListOfSpecies() if not s.getConstant()}
+    assigned = {name for event in network.events for name in event.assignments}
+    _add_species_rates(model, network, assigned)
+    changing = free | assigned | set(network.rates)
+    changing |= {name for name, volume in network.volumes.items() if volume in assigned}
+    network.variables = [name for name in network.initial if name in changing]
+    _define_rates(network, reader.rates)
+    return network
+
+
+def _read_quantities(model: Element, network: Network) -> None:
+    for species in model.getListOfSpecies():
+        name, compartment = (
+            species.getId(),
+            model.getCompartment(species.getCompartment()),
+        )
+        volume, flat = (
+            compartment.getId(),
+            compartment.getSpatialDimensionsAsDouble() == 0,
+        )
+        dense = not species.getHasOnlySubstanceUnits() and not (
+            flat and not compartment.isSetSize()
+        )
+        if dense:
+            network.volumes[name] = volume
+        value: Formula = MISSING
+        if species.isSetInitialAmount():
+            value = species.getInitialAmount()
+            value = ("divide", value, volume) if dense and value else value
+        elif species.isSetInitialConcentration():
+            value = species.getInitialConcentration()
+            value = value if dense or not value else ("times", value, volume)
+        network.initial[name] = value
+    for own in model.getListOfCompartments():
+        network.initial[own.getId()] = own.getSize() if own.isSetSize() else MISSING
+    for own in model.getListOfParameters():
+        network.initial[own.getId()] = own.getValue() if own.isSetValue() else MISSING
+    network.shown += network.initial
+
+
+def _read_reaction(reaction: Element, reader: MathReader, network: Network) -> None:
+    name, law, model = reaction.getId(), reaction.getKineticLaw(), reader.model
+    owner = f"the reaction `{name}`"
+    if reaction.isSetFast() and reaction.getFast():
+        raise ValueError(
+            f"The reaction `{name}` is marked as fast, which is not supported. Give it "
+            "large rate constants instead: stiff models are solved."
+        )
+    if law is None or not law.isSetMath():
+        raise ValueError(
+            f"The reaction `{name}` has no kinetic law, so its rate is missing."
+        )
+    local: dict[str, Formula] = {}
+    for own in (
+        law.getListOfLocalParameters()
+        if model.getLevel() > 2
+        else law.getListOfParameters()
+    ):
+        alias = f"{name}_{own.getId()}"
+        while alias in network.initial or model.getElementBySId(alias) is not None:
+            alias += "_"
+        network.initial[alias] = own.getValue() if own.isSetValue() else MISSING
+        local[own.getId()] = alias
+        network.shown.append(alias)
+    network.rules[name] = reader.read(law.getMath(), owner, local)
+    network.shown.append(name)
+    terms: dict[str, list[Formula]] = {}
+    sides = reaction.getListOfReactants(), reaction.getListOfProducts()
+    for sign, side in zip((-1.0, 1.0), sides, strict=True):
+        for own in side:
+            count = _stoichiometry(own, name, reader, network)
+            terms.setdefault(own.getSpecies(), []).append(("times", sign, count))
+    changes = {}
+    for own, counts in terms.items():
+        species = model.getSpecies(own)
+        if not species.getBoundaryCondition():
+            factor = species.getConversionFactor() or model.getConversionFactor() or 1.0
+            change = "times", ("plus", *counts), factor
+            volume = network.volumes.get(own)
+            changes[own] = change if volume is None else ("divide", change, volume)
+    reactants, products = (frozenset(x.getSpecies() for x in side) for side in sides)
+    network.reactions.append(
+        Reaction(name, reaction.getReversible(), reactants, products, changes)
+    )
+
+
+def _stoichiometry(
+    own: Element, reaction: str, reader: MathReader, network: Network
+) -> Formula:
+    name = own.getId() or f"the stoichiometry of {own.getSpecies()} in {reaction}"
+    if own.isSetStoichiometryMath():
+        formula = reader.read(own.getStoichiometryMath().getMath(), name, {})
+        if own.isSetId():
+            network.rules[name] = formula
+        return formula
+    value = own.getStoichiometry()
+    if not own.isSetId() and not math.isnan(value):
+        return value
+    network.initial[name] = MISSING if math.isnan(value) else value
+    network.shown += [name] * own.isSetId()
+    return name
+
+
+def _read_event(event: Element, reader: MathReader, network: Network) -> None:
+    name = f"`{event.getId()}`" if event.isSetId() else f"at line {event.getLine()}"
+    trigger, owner = event.getTrigger(), f"the event {name}"
+    if trigger is None or not trigger.isSetMath():
+        return
+    if event.isSetDelay() and event.getDelay().isSetMath():
+        raise ValueError(f"The event {name} has a delay, which is not supported.")
+    ranked = event.isSetPriority() and event.getPriority().isSetMath()
+    network.events.append(
+        Event(
+            name,
+            reader.read(trigger.getMath(), owner, {}),
+            not trigger.getInitialValue(),
+            event.getUseValuesFromTriggerTime(),
+            reader.read(event.getPriority().getMath(), owner, {}) if ranked else None,
+            {
+                own.getVariable(): reader.read(own.getMath(), owner, {})
+                for own in event.getListOfEventAssignments()
+                if own.isSetMath()
+            },
+        )
+    )
+
+
+def _add_species_rates(model: Element, network: Network, assigned: set[str]) -> None:
+    """A concentration also falls as its compartment grows."""
+    terms: dict[str, list[Formula]] = {}
+    for reaction in network.reactions:
+        for name, change in reaction.changes.items():
+            terms.setdefault(name, []).append(("times", change, reaction.name))
+    moving = {TIME, *network.rates, *terms, *assigned}
+    rules = Definitions(network.rules)
+    for name, volume in network.volumes.items():
+        fixed = name in network.rules or name in network.rates
+        if not fixed and moving.intersection(rules.order([volume])):
+            dilution = "times", -1.0, name, ("divide", rate_of(volume), volume)
+            terms.setdefault(name, []).append(dilution)
+    network.rates |= {name: ("plus", *own) for name, own in terms.items()}
+
+
+def _define_rates(network: Network, read: set[str]) -> None:
+    """Add a rule for the rate of each variable, and for any other rate that is read."""
+    used = set().union(*map(names_in, network.rates.values()))
+    volumes = {volume for volume in network.volumes.values() if rate_of(volume) in used}
+    variables = set(network.variables)
+    for name in variables | ((read | volumes) - set(network.rules)):
+        network.rules[rate_of(name)] = network.rates.get(name, 0.0)
+    for name in (read | volumes) - variables:
+        if name not in network.initial:
+            formula = network.inlined(name)
+            steps = [
+                x for x in parts(formula) if isinstance(x, tuple) and x[0] in _STEPS
+            ]
+            tests = [
+                c for x in steps for c in (x[2::2] if x[0] == "piecewise" else x[1:])
+            ]
+            if name in volumes and (
+                any(names_in(test) & variables for test in tests)
+                or any(x[0] != "piecewise" and TIME in names_in(x) for x in steps)
+            ):
+                raise ValueError(
+                    f"The size of the compartment `{name}` may jump at times that are "
+                    "not known in advance, which is not supported."
+                )
+            moving = sorted(names_in(formula) & variables)
+            pairs = [part for own in moving for part in (own, rate_of(own))]
+            network.rules[rate_of(name)] = "slope", formula, TIME, 1.0, *pairs
+
+
+def _particles(model: Element) -> float | str:
+    """Amounts without declared units are taken to count particles."""
+    sbml = import_libsbml()
+    name = (
+        "substance"
+        if model.getLevel() < 3
+        else model.getExtentUnits() or model.getSubstanceUnits()
+    )
+    if not name:
+        own = {species.getSubstanceUnits() for species in model.getListOfSpecies()}
+        name = own.pop() if len(own) == 1 else " and ".join(sorted(own))
+    sizes = {"mole": AVOGADRO, "substance": AVOGADRO, "avogadro": AVOGADRO}
+    sizes |= {"item": 1.0, "dimensionless": 1.0, "": 1.0}
+    if (definition := model.getUnitDefinition(name)) is None:
+        return sizes.get(name, name)
+    found = 1.0
+    for unit in definition.getListOfUnits():
+        if (kind := sbml.UnitKind_toString(unit.getKind())) not in sizes:
+            return kind
+        size = sizes[kind] * unit.getMultiplier() * 10.0 ** unit.getScale()
+        found *= size ** unit.getExponentAsDouble()
+    return found
