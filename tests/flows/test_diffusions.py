@@ -123,6 +123,7 @@ PASSAGES = {
     "faint drift": (sde(lambda x: 0.01, lambda x: 1), 0, 1, 100),
     "strong drift": (sde(lambda x: -x, lambda x: 1e-3), 10, 1, np.log(10)),
     "high barrier": (sde(lambda x: x - x**3, lambda x: 0.1), -1, 0, barrier_time(0.1)),
+    "from an entrance": (sde(lambda x: 2, lambda x: x), 0, 1, 0.5),
     "through a zero": (sde(lambda x: 1, lambda x: 1e-2 * x), -1, 1, 2),
 }
 

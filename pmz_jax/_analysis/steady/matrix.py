@@ -58,7 +58,11 @@ class Generator(NamedTuple):
         moves = np.asarray(self.source)[used], np.asarray(self.target)[used], rate[used]
         longest = np.abs(moves[0] - moves[1]).max(initial=0)
         if not shift and (rate >= 0).all() and size * longest <= _MAX_BAND:
-            return Absorbed(*moves, loss) if pin is None else Pinned(*moves, loss, pin)
+            # A time beyond the range of floats gives NaN, which callers look for.
+            with np.errstate(all="ignore"):
+                if pin is None:
+                    return Absorbed(*moves, loss)
+                return Pinned(*moves, loss, pin)
         parts = [
             (rate, self.target, self.source),
             (-rate, self.source, self.source),

@@ -55,12 +55,12 @@ class Mesh(NamedTuple):
         origin = self.x[np.argmax(self.speed)] if end.endless else end.x
         if end.endless and abs(x[0]) > FARTHEST / 2:
             origin = 0.0
-        away = np.abs(x - origin) + 1e-300
-        apart = np.abs(np.log(away / away[0]))
-        inner = np.argmax(apart > 0.5) if away[0] > 1e-299 else 0
+        away = np.log(np.abs(x - origin) + 1e-300)
+        apart = np.abs(away - away[0])
+        inner = np.argmax(apart > 0.5) if x[0] != origin else 0
         if not inner:  # The integrand grows right up to an infinity.
             return np.inf
-        own = logs + np.log(away)
+        own = logs + away
         power = (own[inner] - own[0]) / apart[inner]
         return own[0] - np.log(power) if power > _FLAT else np.inf
 

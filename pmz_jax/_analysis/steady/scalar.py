@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._flows.grid.line import End, Line, Values, changes, everywhere
+from ..._flows.grid.line import End, Line, Values, changes, decades, everywhere
 from .mesh import Mesh, build_mesh, is_trap
 
 _DEPTH = 160.0  # Of the log mass. An exponential tail needs it for its time scales.
@@ -305,6 +305,7 @@ def _between(
         return Passage(np.full(len(starts), np.inf), 0.0)
     near = [0 if end.endless else 2 * line.nearest(end.x) for end in ends]
     starts = np.clip(starts, ends[0].x + near[0], ends[1].x - near[1])
+    starts, head_start = _carried_inward(line, starts, ends)
     known = np.quantile(starts, [0.5, 0, 1])
     span = np.append(
         known, [end.x for end, own in zip(ends, absorbs, strict=True) if own]
@@ -328,7 +329,32 @@ def _between(
     )
     if not np.isfinite(times).all():
         return Passage(np.full(len(starts), np.inf), 0.0)
-    return Passage(times, np.abs(rough - times).max() / times.max() / 3 + (not refined))
+    # Sums of exponentials lose as many digits as the potential has before the point.
+    crossed = mesh.potential[(mesh.x >= known[1]) & (mesh.x <= known[2])]
+    crossed = np.append(crossed, np.interp(span, mesh.x, mesh.potential))
+    round_off = 1e-15 * min(np.abs(crossed).max(), 1e15)
+    error = np.abs(rough - times).max() / times.max() / 3 + round_off + (not refined)
+    return Passage(times + head_start, error)
+
+
+def _carried_inward(
+    line: Line, starts: Values, ends: tuple[End, End]
+) -> tuple[Values, Values]:
+    """Move starts away from an end where the drift swamps the noise, and time the move.
+
+    The potential there is too large for its differences to keep any digits.
+    """
+    time = np.zeros(len(starts))
+    for end, inward in zip(ends, (1, -1), strict=True):
+        if not (end.vanishes and end.push > 0):
+            continue
+        away = decades(line.nearest(end.x), min(ends[1].x - ends[0].x, 1e30) / 2, 8)
+        b, d = line(end.x + inward * away)
+        swamped = (away * inward * b > 1e6 * d) & (np.abs(b / b[0] - 1) < 0.01)
+        if count := int(np.argmin(np.append(swamped, False))):
+            moves = np.maximum(away[count - 1] - np.abs(starts - end.x), 0)
+            starts, time = starts + inward * moves, time + moves / end.push
+    return starts, time
 
 
 def _green(mesh: Mesh, starts: Values, absorbs: list[bool], later: Values) -> Values:
