@@ -46,8 +46,8 @@ from ._flows.grid.method import Grid as Grid
 from ._flows.recordings.recorded import from_paths as from_paths
 from ._laws.base import AbstractLaw as AbstractLaw
 from ._laws.chaos import Chaos as Chaos
-from ._laws.convert import Product as Product
-from ._laws.convert import as_law as as_law
+from ._laws.conversion.convert import Product as Product
+from ._laws.conversion.convert import as_law as as_law
 from ._laws.copula import Copula as Copula
 from ._laws.discrete import Empirical as Empirical
 from ._laws.fit import Fit as Fit

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PyTree
 from ._base.inputs import Data
 from ._files.sbml.document import Element, import_libsbml
 from ._laws.base import AbstractLaw
-from ._laws.convert import Product
+from ._laws.conversion.convert import Product
 from ._laws.discrete import Empirical
 from ._laws.independent import Uniform
 from ._laws.mixture import Mixture

@@ -19,7 +19,7 @@ from ._base.names import Variables, as_variables
 from ._base.numerics.linalg import cholesky, invert_lower, safe_sqrt
 from ._base.times import read_times
 from ._base.transforms import compiled
-from ._laws.convert import Law, as_law
+from ._laws.conversion.convert import Law, as_law
 from ._laws.normal import Normal
 from ._paths.read import describe_starts, read_starts
 from ._paths.simulate import simulate

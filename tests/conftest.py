@@ -1,18 +1,32 @@
 import gc
 import os
+import subprocess
+import sys
 
 import jax
 import matplotlib
 import numpy as np
 import pytest
 
-# The suite's time is mostly tracing and compiling, which these settings halve. Workers
-# and subprocesses inherit them; the demo's test runs with XLA's defaults.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+# The suite's time is mostly tracing and compiling, which these flags of XLA halve.
+QUICK_FLAGS = (
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_parallel_codegen_split_count=1",
     "--xla_llvm_disable_expensive_passes=true",
 )
+
+
+def accepts(*flags):
+    """Whether XLA knows these flags. It aborts on others, so a subprocess tries."""
+    command = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
+    env = {**os.environ, "XLA_FLAGS": " ".join(flags)}
+    return subprocess.run(command, env=env, capture_output=True).returncode == 0
+
+
+# Workers and subprocesses inherit the flags. The demo's test runs without them.
+if "XLA_FLAGS" not in os.environ:
+    known = QUICK_FLAGS if accepts(*QUICK_FLAGS) else filter(accepts, QUICK_FLAGS)
+    os.environ["XLA_FLAGS"] = " ".join(known)
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(200_000, 50, 1000)
@@ -64,6 +78,15 @@ def pytest_runtest_setup(item):
     plain = item.get_closest_marker("optimised") is None
     jax.config.update("jax_disable_most_optimizations", plain)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(plain)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def compilation_cache(tmp_path_factory):
+    """Keep programs on disk, so that each is compiled once in a worker's run."""
+    if jax.config.jax_compilation_cache_dir is None:
+        folder = tmp_path_factory.mktemp("programs")
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -93,6 +93,14 @@ def test_the_model_compiles_once_and_refining_compiles_nothing(name):
     assert not later
 
 
+def test_more_noises_than_sobol_coordinates(float32):
+    walk = pmz.SDE(lambda t, x, args: 0 * x, 1.0)
+    found = pmz.estimate(
+        walk, lambda x: jnp.mean(x**2), np.zeros(131), [0, 2], rtol=0.01, key=KEY
+    )
+    assert abs(found.value[-1] - 2) <= found.bound[-1] <= 0.021
+
+
 def test_one_bar_for_a_question(capsys):
     meter = diffrax.TextProgressMeter()
     pmz.estimate(NOISY, 1, LAW, TS, atol=0.004, key=KEY, progress_meter=meter)

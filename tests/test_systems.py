@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import equinox as eqx
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 
 import pmz_jax as pmz
-from tests.helpers import KEY, close
+from tests.helpers import DECAY, KEY, close
 
 
 @pytest.mark.parametrize(
@@ -88,3 +89,76 @@ def test_a_module_as_drift_passes_through_jit_and_trains():
         jax.jit(jax.grad(end))(pmz.ODE(Drift(jnp.array(1.0))))
     )
     close(gradient, -1 / math.e, 1e-6)
+
+
+RATES = {"k": 1.0}
+GAIN = np.ones(1)
+
+
+def gained(x):
+    return GAIN[0] * x
+
+
+def global_decay(t, x, args):
+    return -RATES["k"] * gained(x)
+
+
+def end_of(system):
+    return pmz.simulate(system, [1.0], [0, 1]).ys[-1, 0]
+
+
+def test_a_new_model_sees_edited_globals_and_arrays(monkeypatch):
+    first = pmz.ODE(global_decay)
+    close(end_of(first), np.exp(-1), 1e-5)
+    assert jax.tree.structure(pmz.ODE(global_decay)) == jax.tree.structure(first)
+    monkeypatch.setitem(RATES, "k", 2.0)
+    close(end_of(pmz.ODE(global_decay)), np.exp(-2), 1e-5)
+    monkeypatch.setitem(globals(), "GAIN", np.ones(1))
+    GAIN[0] = 1.5
+    close(end_of(pmz.ODE(global_decay)), np.exp(-3), 1e-5)
+
+
+def test_a_new_model_sees_edited_attributes():
+    class Model:
+        rate = 1.0
+
+        def drift(self, t, x, args):
+            return -self.rate * x * args.rate
+
+    model, args = Model(), Model()
+    before = jax.tree.structure(pmz.ODE(model.drift, args))
+    model.result = end_of(pmz.ODE(model.drift, args))
+    assert jax.tree.structure(pmz.ODE(model.drift, args)) == before
+    model.rate = 2.0
+    close(end_of(pmz.ODE(model.drift, args)), np.exp(-2), 1e-5)
+    args.rate = 0.25
+    close(end_of(pmz.ODE(model.drift, args)), np.exp(-0.5), 1e-5)
+
+
+def test_a_model_that_is_solved_late_leaves_no_stale_program(monkeypatch):
+    monkeypatch.setitem(RATES, "k", 0.3)
+    early = pmz.ODE(global_decay)
+    RATES["k"] = 0.6
+    end_of(early)
+    RATES["k"] = 0.3
+    close(end_of(pmz.ODE(global_decay)), np.exp(-0.3), 1e-5)
+
+
+def test_an_edited_payoff_is_a_new_one():
+    strike = [0.0]
+
+    def payoff(x):
+        return x[0] - strike[0]
+
+    for strike[0] in (0.0, 1.0):
+        close(pmz.Normal(2.0, 1.0).expect(payoff), 2 - strike[0], 1e-6)
+        found = pmz.estimate(DECAY, payoff, np.ones((2, 1)), [0, 1])
+        close(found.value[-1], np.exp(-1) - strike[0], 1e-5)
+
+
+def test_a_plain_dataclass_in_args_is_named():
+    plain = dataclasses.make_dataclass("Rates", ["k"])
+    with pytest.raises(TypeError, match="`args` holds a `Rates`.*register_dataclass"):
+        pmz.ODE(global_decay, plain(1.0))
+    registered = jax.tree_util.register_dataclass(plain)
+    close(end_of(pmz.ODE(lambda t, x, a: -a.k * x, registered(2.0))), np.exp(-2), 1e-5)

@@ -18,7 +18,7 @@ from .._flows.base import AbstractFlow
 from .._flows.model import read_model
 from .._flows.observe import Observable, Observer, Resolved, read_observable
 from .._laws.base import AbstractLaw
-from .._laws.convert import Law
+from .._laws.conversion.convert import Law
 from .._systems.base import AbstractSystem, check_fits
 from .._systems.tabulated import tabulation
 

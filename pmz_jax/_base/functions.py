@@ -1,8 +1,9 @@
 """Users' functions: storing them as PyTrees, and calling them with clear errors."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 
+import equinox as eqx
 import jax
 import jax.errors
 import jax.numpy as jnp
@@ -10,6 +11,21 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from .inputs import Data
+from .internals import is_eager
+from .reads import Reads
+
+
+class Function(eqx.Module):
+    """A user's function, which is compiled again if a value that it reads changes."""
+
+    fn: Callable[..., Data]
+    reads: Reads = eqx.field(static=True)
+
+    def __call__(self, *args: PyTree) -> Data:
+        if is_eager():
+            return self.fn(*args)
+        with self.reads.tracing():
+            return self.fn(*args)
 
 
 def as_pytree(tree: PyTree) -> PyTree:
@@ -28,15 +44,33 @@ def as_pytree(tree: PyTree) -> PyTree:
     return jax.tree.map(convert, tree)
 
 
-def as_function(name: str, fn: object, *parameters: str) -> Callable[..., Data]:
-    """Check that `fn` takes `parameters`, and return it as a PyTree."""
+def read_args(args: PyTree) -> PyTree:
+    """The parameters of a model, whose leaves must be arrays or hashable."""
+    tree = as_pytree(args)
+    for leaf in jax.tree.leaves(tree):
+        if not eqx.is_array(leaf) and not isinstance(leaf, Hashable):
+            raise TypeError(
+                f"`args` holds a `{type(leaf).__name__}`, which JAX cannot look into. "
+                "Make it a dict, a `NamedTuple` or an `equinox.Module`, or decorate "
+                "the dataclass with `jax.tree_util.register_dataclass`."
+            )
+    return tree
+
+
+def as_function(
+    name: str, fn: object, *parameters: str, args: PyTree = None
+) -> Callable[..., Data]:
+    """Check that `fn` takes `parameters`, and return it as a PyTree.
+
+    `args` are what it will be called with, whose leaves may be mutable objects.
+    """
     wanted = f"`{name}({', '.join(parameters)})`"
     if not callable(fn):
         raise TypeError(f"`{name}` must be a function {wanted}, but got {fn!r}.")
     try:
         signature = inspect.signature(fn)
     except (TypeError, ValueError):  # Some built-in callables do not say.
-        return as_pytree(fn)
+        signature = inspect.signature(lambda *_: None)
     try:
         signature.bind(*parameters)
     except TypeError:
@@ -44,7 +78,10 @@ def as_function(name: str, fn: object, *parameters: str) -> Callable[..., Data]:
             f"`{name}` takes {signature}, but is called as {wanted}. Write it with "
             "those arguments, even if it does not use them all."
         ) from None
-    return as_pytree(fn)
+    tree = as_pytree(fn)
+    # Arrays that are leaves are passed in at each call, so their values do not count.
+    fixed = eqx.filter((tree, args), eqx.is_array, inverse=True)
+    return Function(tree, Reads(fixed))
 
 
 def call(name: str, fn: Callable[..., Data], dtype: DTypeLike, *args: PyTree) -> Array:

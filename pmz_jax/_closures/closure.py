@@ -35,8 +35,9 @@ class Row(NamedTuple):
     variance: PyTree | None
     factor: Float[Array, "m m"] | None
     filters: Filters | None = None
-    slope: Float[Array, "k m"] | None = None
-    """If given, the drift goes on with it beyond the box, and the noise stays level."""
+    slope: Float[Array, "k m"] | Float[Array, "k 2"] | None = None
+    """If given, the drift goes on with it beyond the box: one variable has a slope for
+    either side, and the noise of several stays level there."""
 
 
 def _factor(triangle: Float[Array, " pairs"], m: int) -> Float[Array, "m m"]:
@@ -151,7 +152,7 @@ class AbstractClosure(AbstractTabulatedSystem):
                 total(row.whiten[i, j] * gaps[j] for j in range(i + 1))
                 for i in range(m)
             ]
-        if row.slope is None:
+        if row.slope is None or (m == 1 and slope is None):
             return self.basis.evaluate_at(prepared, u, row.low, row.high)
         circles = is_periodic(self.circles, m)
         inside = [
@@ -161,6 +162,8 @@ class AbstractClosure(AbstractTabulatedSystem):
         value = self.basis.evaluate_at(prepared, inside, row.low, row.high)
         if slope is None:
             return value
+        if m == 1:
+            slope = jnp.where(u[0] < inside[0], slope[:, :1], slope[:, 1:])
         return value + total(
             slope[:, i].astype(x.dtype) * (u[i] - inside[i]) for i in range(m)
         )

@@ -71,11 +71,13 @@ class Estimation(eqx.Module):
 
     Attributes:
         step: The longest Euler step that keeps its law.
-        slope: For several variables, how the drift goes on beyond the frames. Its own
-            tangent there is mostly noise, and could lead paths away.
+        slope: How the drift goes on beyond the frames, where its own tangent could
+            lead paths away. One variable has a slope below and one above.
+        memory: The number of time scales that were asked for.
     """
 
     lag: Float[Array, ""]
     step: Float[Array, ""]
     correlation_error: Float[Array, ""]
-    slope: Float[Array, "k m"] | None
+    slope: Float[Array, "k m"] | Float[Array, "k 2"] | None
+    memory: int = eqx.field(static=True, default=0)

@@ -12,7 +12,7 @@ from .._flows.evolve import DEFAULT_METHOD, check_method, read_evolution
 from .._flows.method import AbstractMethod, Evolution
 from .._flows.model import read_model
 from .._flows.observe import Observable, Resolved, read_observable
-from .._laws.convert import Law
+from .._laws.conversion.convert import Law
 from .._paths.planning.plan import SolverOptions
 from .._systems.base import AbstractSystem
 from .audit import warn_of_faults

@@ -16,8 +16,8 @@ from .._base.results import warn
 from .._closures.surrogate import Surrogate
 from .._flows.base import AbstractFlow, AbstractStoredFlow
 from .._laws.base import AbstractLaw
-from .._laws.convert import as_law
-from .._laws.foreign import from_library
+from .._laws.conversion.convert import as_law
+from .._laws.conversion.foreign import from_library
 from .._systems.base import AbstractSystem, check_fits, check_system
 from . import container, schema
 

@@ -35,7 +35,7 @@ from .._flows.resolved import Record
 from .._flows.timeline import Dosing, Timeline
 from .._laws.base import AbstractLaw, Selection
 from .._laws.chaos import Chaos
-from .._laws.convert import Product
+from .._laws.conversion.convert import Product
 from .._laws.copula import Copula
 from .._laws.discrete import Empirical
 from .._laws.gridded import Gridded
@@ -70,7 +70,7 @@ _TYPES = {
     "Gamma": _entry(Gamma, "concentration scale"),
     "Beta": _entry(Beta, "a b"),
     "LogNormal": _entry(LogNormal, "mu sigma"),
-    "Tabulated": _entry(Tabulated, "values slopes moments"),
+    "Tabulated": _entry(Tabulated, "values slopes moments exact gaps"),
     "Copula": _entry(Copula, "normal marginals"),
     "Product": _entry(Product, "laws"),
     "Mixture": _entry(Mixture, "weights laws"),
@@ -87,7 +87,7 @@ _TYPES = {
     "Sampling": _entry(Sampling, "times steps"),
     "Memory": _entry(Memory, "filters memoryless mean factor"),
     "Filters": _entry(Filters, "rates weights"),
-    "Estimation": _entry(Estimation, "lag step correlation_error slope"),
+    "Estimation": _entry(Estimation, "lag step correlation_error slope memory"),
     "Harmonics": _entry(Harmonics, "periods degree"),
     "PeriodicSplines": _entry(PeriodicSplines, "periods intervals"),
     "Record": _entry(Record, "timeline error result fingerprint labels periods unit"),
@@ -128,6 +128,8 @@ _ADDED: dict[str, Node] = {
         "breaks law_error curvature start memory estimation labels doses".split()
     ),
     "Record": {"labels": None, "periods": None, "unit": None},
+    "Tabulated": {"exact": None, "gaps": None},
+    "Estimation": {"memory": 0},
     "Gridded": {"edges": None},
     "GridFlow": {"edges": None},
     "NodalFlow": {"sampling": None},

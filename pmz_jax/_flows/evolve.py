@@ -14,7 +14,7 @@ from .._base.transforms import compiled
 from .._engine.budget import Budget
 from .._engine.draws import Draws
 from .._laws.base import AbstractLaw
-from .._laws.convert import Law
+from .._laws.conversion.convert import Law
 from .._paths.devices import read_sharding
 from .._paths.planning.plan import SolverOptions, as_meter
 from .._paths.planning.schedule import make_stops

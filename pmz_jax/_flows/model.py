@@ -13,7 +13,7 @@ from .._engine.budget import Budget
 from .._engine.draws import Draws
 from .._engine.engine import Task
 from .._laws.base import AbstractLaw
-from .._laws.convert import Law, as_law
+from .._laws.conversion.convert import Law, as_law
 from .._paths.planning.plan import SolverOptions, as_meter
 from .._systems.base import AbstractSystem, check_system
 from .._systems.tabulated import tabulation

@@ -50,8 +50,8 @@ class NodalFlow(AbstractStoredFlow):
         if (sampling := self._sampling()) is None or self.modelled:
             return None
         xs = jnp.swapaxes(self.states, 0, 1).reshape(-1, self.states.shape[2])
-        steps = sampling.tiled(len(self.weights))
-        return Frames(xs, steps, self.record.periods, self.rough)
+        steps, followed = sampling.tiled(len(self.weights))
+        return Frames(xs, steps, followed, self.record.periods, self.rough)
 
     @property
     def _stencil(self) -> int:

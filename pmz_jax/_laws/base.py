@@ -157,7 +157,7 @@ class AbstractLaw(eqx.Module):
     @compiled
     def std(self) -> Vector:
         """The standard deviation of each variable."""
-        return safe_sqrt(self._variance())
+        return self._std()
 
     @compiled
     def skewness(self) -> Vector:
@@ -167,7 +167,7 @@ class AbstractLaw(eqx.Module):
     @compiled
     def kurtosis(self) -> Vector:
         """The kurtosis of each variable: 3 for a normal, and for one that is fixed."""
-        return jnp.where(self._variance() == 0, 3, self._shape()[1])
+        return jnp.where(self._std() == 0, 3, self._shape()[1])
 
     def expect(self, f: Callable[[Vector], Data]) -> Array:
         """The mean of `f(x)`, for a function of one state that returns an array.
@@ -333,9 +333,9 @@ class AbstractLaw(eqx.Module):
     def _detail(self) -> str:
         return ""
 
-    def _variance(self) -> Vector:
+    def _std(self) -> Vector:
         mean = self.mean()
-        return self._expect(lambda x: (x - mean) ** 2).value
+        return safe_sqrt(self._expect(lambda x: (x - mean) ** 2).value)
 
     def _shape(self) -> Float[Array, "2 state"]:
         """The third and fourth standardised moments."""
@@ -401,8 +401,8 @@ class Selection(AbstractLaw):
     def cov(self) -> Float[Array, "state state"]:
         return self._pick(self._pick(self.law.cov()).T)
 
-    def _variance(self) -> Vector:
-        return self._pick(self.law.std() ** 2)
+    def _std(self) -> Vector:
+        return self._pick(self.law.std())
 
     def _shape(self) -> Float[Array, "2 state"]:
         return self._pick(shape_of(self.law))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._base.inputs import Data, as_array, as_count
-from .._base.numerics.linalg import combine_rows, safe_divide
+from .._base.numerics.linalg import combine_rows, root_of_squares, safe_divide
 from .._base.transforms import compiled, in_blocks
 from .._polynomials.families import (
     HERMITE,
@@ -21,7 +21,7 @@ from .._polynomials.families import (
 )
 from .._polynomials.indices import IndexSet, basis_matrix, index_set
 from .base import AbstractLaw, Conditioned, Points, Vector
-from .convert import as_law
+from .conversion.convert import as_law
 from .expansion import Expansion
 from .normal import Normal
 from .product import MAX_COMPONENTS
@@ -128,13 +128,13 @@ class Chaos(AbstractLaw):
         """
         involved = self.multi_indices[1:] > 0
         alone = involved & (involved.sum(1, keepdims=True) == 1)
-        shares = safe_divide(self.coeffs[1:] ** 2, self._variance()).T
+        shares = safe_divide(self.coeffs[1:], self._std()).T ** 2
         return shares @ alone.astype(shares.dtype), shares @ involved.astype(
             shares.dtype
         )
 
-    def _variance(self) -> Vector:
-        return jnp.sum(self.coeffs[1:] ** 2, axis=0)
+    def _std(self) -> Vector:
+        return root_of_squares(self.coeffs[1:])
 
     def _detail(self) -> str:
         return f", degree {self.degree}, germ of {self.scores}, {len(self.terms)} terms"

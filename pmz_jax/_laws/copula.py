@@ -18,7 +18,7 @@ from .._base.transforms import cast, compiled
 from .._polynomials.families import HERMITE
 from .._polynomials.indices import IndexSet
 from .base import AbstractLaw, Conditioned, Points, Vector, shape_of
-from .convert import Law, as_law
+from .conversion.convert import Law, as_law
 from .expansion import Expansion
 from .normal import Normal
 from .statistics.weighted import TailFunction, invert_tails
@@ -110,8 +110,8 @@ class Copula(AbstractLaw):
     def mean(self) -> Vector:
         return self._if_finite(self._own().mean(), lambda law: law.mean())
 
-    def _variance(self) -> Vector:
-        return self._if_finite(self._own().std(), lambda law: law.std()) ** 2
+    def _std(self) -> Vector:
+        return self._if_finite(self._own().std(), lambda law: law.std())
 
     def _shape(self) -> Float[Array, "2 state"]:
         return self._if_finite(shape_of(self._own()), shape_of)
@@ -125,7 +125,7 @@ class Copula(AbstractLaw):
         series, directions = hermite_series(self._tables(), 20)[1:], self._directions()
         powers = jnp.cumprod(jnp.tile(directions @ directions.T, (20, 1, 1)), axis=0)
         found = jnp.einsum("ni,nj,nij->ij", series, series, powers)
-        return jnp.where(jnp.eye(self.dim, dtype=bool), self._variance(), found)
+        return jnp.where(jnp.eye(self.dim, dtype=bool), self._std() ** 2, found)
 
     @compiled
     def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._base.inputs import Data, as_array, require
 from .._base.names import frame_labels
-from .._base.numerics.linalg import centre, safe_divide
+from .._base.numerics.linalg import centre, root_of_squares, safe_divide
 from .._base.transforms import compiled
 from .._paths.devices import with_auto_axes
 from .base import (
@@ -100,8 +100,8 @@ class Empirical(AbstractLaw):
         _, gaps = centre(self.samples, self.weights)
         return (gaps.T * self.weights) @ gaps
 
-    def _variance(self) -> Vector:
-        return self.weights @ centre(self.samples, self.weights)[1] ** 2
+    def _std(self) -> Vector:
+        return root_of_squares(centre(self.samples, self.weights)[1], self.weights)
 
     @compiled
     def _expect(self, f: Callable[[Vector], Data]) -> Expectation:

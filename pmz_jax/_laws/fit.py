@@ -32,7 +32,7 @@ from .._polynomials.indices import IndexSet, index_set
 from .._polynomials.sobol import sobol_scores
 from .base import AbstractLaw, Points, representative_nodes
 from .chaos import Chaos
-from .convert import as_law
+from .conversion.convert import as_law
 from .discrete import Empirical
 from .statistics.weighted import wasserstein, weighted_quantile
 

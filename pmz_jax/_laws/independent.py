@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.inputs import Data, as_vectors, require
+from .._base.numerics.linalg import safe_sqrt
 from .._base.transforms import compiled
 from .._polynomials.families import HERMITE, LEGENDRE, Germ, from_scores
 from .._polynomials.indices import IndexSet
@@ -49,7 +50,7 @@ class AbstractIndependent(AbstractLaw):
 
     @compiled
     def cov(self) -> Float[Array, "state state"]:
-        return jnp.diag(self._variance())
+        return jnp.diag(self._std() ** 2)
 
     def germ_expansion(self) -> Expansion | None:
         return Expansion(self._germ, self._at_germ, self._coefficients)
@@ -133,8 +134,8 @@ class Uniform(AbstractIndependent):
     def mean(self) -> Vector:
         return (self.low + self.high) / 2
 
-    def _variance(self) -> Vector:
-        return (self.high - self.low) ** 2 / 12
+    def _std(self) -> Vector:
+        return (self.high - self.low) / math.sqrt(12)
 
     def _shape(self) -> Float[Array, "2 state"]:
         return jnp.array([[0], [1.8]], self.dtype) + 0 * self.high
@@ -171,8 +172,8 @@ class Gamma(AbstractIndependent):
     def mean(self) -> Vector:
         return self.concentration * self.scale
 
-    def _variance(self) -> Vector:
-        return self.concentration * self.scale**2
+    def _std(self) -> Vector:
+        return jnp.sqrt(self.concentration) * self.scale
 
     def _shape(self) -> Float[Array, "2 state"]:
         return jnp.stack([2 / jnp.sqrt(self.concentration), 3 + 6 / self.concentration])
@@ -206,9 +207,9 @@ class Beta(AbstractIndependent):
     def mean(self) -> Vector:
         return self.a / (self.a + self.b)
 
-    def _variance(self) -> Vector:
+    def _std(self) -> Vector:
         total = self.a + self.b
-        return self.a * self.b / (total**2 * (total + 1))
+        return jnp.sqrt(self.a * self.b / (total + 1)) / total
 
     def _shape(self) -> Float[Array, "2 state"]:
         total = self.a + self.b
@@ -247,8 +248,8 @@ class LogNormal(AbstractIndependent):
     def mean(self) -> Vector:
         return jnp.exp(self.mu + self.sigma**2 / 2)
 
-    def _variance(self) -> Vector:
-        return self.mean() ** 2 * jnp.expm1(self.sigma**2)
+    def _std(self) -> Vector:
+        return self.mean() * safe_sqrt(jnp.expm1(self.sigma**2))
 
     def _shape(self) -> Float[Array, "2 state"]:
         w = jnp.exp(self.sigma**2)

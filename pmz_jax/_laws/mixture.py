@@ -9,7 +9,7 @@ import jax.scipy.special as special
 from jaxtyping import Array, Float
 
 from .._base.inputs import Data, float_dtype
-from .._base.numerics.linalg import centre, safe_divide
+from .._base.numerics.linalg import centre, root_of_squares, safe_divide
 from .._base.transforms import cast, compiled
 from .base import (
     AbstractLaw,
@@ -19,7 +19,7 @@ from .base import (
     Vector,
     shape_of,
 )
-from .convert import as_law
+from .conversion.convert import as_law
 from .discrete import choose, read_weights, unit_weights
 from .statistics.weighted import TailFunction, invert_tails
 
@@ -89,9 +89,9 @@ class Mixture(AbstractLaw):
         within = jnp.tensordot(self.weights, self._each(lambda law: law.cov()), 1)
         return within + (gaps.T * self.weights) @ gaps
 
-    def _variance(self) -> Vector:
-        within = self._each(lambda law: law.std() ** 2)
-        return self.weights @ (within + self._gaps()[1] ** 2)
+    def _std(self) -> Vector:
+        parts = jnp.concatenate([self._each(lambda law: law.std()), self._gaps()[1]])
+        return root_of_squares(parts, jnp.tile(self.weights, 2))
 
     def _shape(self) -> Float[Array, "2 state"]:
         std = self.std()

@@ -11,7 +11,13 @@ from jaxtyping import Array, Float
 
 from .._base.inputs import Data, as_array, as_vectors, concrete, float_dtype
 from .._base.limits import MAX_TABLE, check_size
-from .._base.numerics.linalg import epsilon, invert_lower, orthonormalise, safe_divide
+from .._base.numerics.linalg import (
+    epsilon,
+    invert_lower,
+    orthonormalise,
+    root_of_squares,
+    safe_divide,
+)
 from .._base.transforms import compiled
 from .._polynomials.families import HERMITE
 from .._polynomials.indices import IndexSet
@@ -51,8 +57,8 @@ class AbstractNormal(AbstractLaw):
     def cov(self) -> Float[Array, "state state"]:
         return self._affine[1] @ self._affine[1].T
 
-    def _variance(self) -> Vector:
-        return jnp.sum(self._affine[1] ** 2, axis=1)
+    def _std(self) -> Vector:
+        return root_of_squares(self._affine[1].T)
 
     def _shape(self) -> Float[Array, "2 state"]:
         return jnp.array([[0], [3]], self.dtype) + 0 * self.mean()

@@ -74,8 +74,8 @@ class AbstractProduct(AbstractLaw):
     def cov(self) -> Float[Array, "state state"]:
         return jax.scipy.linalg.block_diag(*(law.cov() for law in self.laws))
 
-    def _variance(self) -> Vector:
-        return jnp.concatenate([law.std() ** 2 for law in self.laws])
+    def _std(self) -> Vector:
+        return jnp.concatenate([law.std() for law in self.laws])
 
     def _shape(self) -> Float[Array, "2 state"]:
         return jnp.hstack([shape_of(law) for law in self.laws])

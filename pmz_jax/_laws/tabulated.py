@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from .._base.derivatives import constant, with_derivatives_of
 from .._base.inputs import concrete
-from .._base.numerics.linalg import clip, safe_divide
-from .._base.transforms import compiled
+from .._base.numerics.linalg import clip, root_of_squares, safe_divide
+from .._base.transforms import compiled, with_static
 from .._polynomials.families import HERMITE, Germ, Numbers
 from .base import Points, Vector
 from .expansion import Expansion
@@ -33,19 +33,34 @@ class Tabulated(AbstractIndependent):
     Attributes:
         values: The quantiles of each variable.
         slopes: Their derivatives in the score.
-        moments: How many of the first four moments exist.
+        moments: How many of the first four moments exist for every variable.
+        exact: The mean, standard deviation, skewness and kurtosis that the source
+            states, which count for tails beyond the table. NaN where it states none.
+        gaps: The intervals without mass: the score, lower and upper end of each.
     """
 
     values: Float[Array, "state scores"]
     slopes: Float[Array, "state scores"]
     moments: int = eqx.field(static=True)
+    exact: Float[Array, "state 4"] | None = None
+    gaps: Float[Array, "state 3 gaps"] | None = None
 
     @classmethod
-    def through(cls, values: Numbers, slopes: Numbers, dtype: np.dtype) -> Self:
+    def through(
+        cls,
+        values: Numbers,
+        slopes: Numbers,
+        dtype: np.dtype,
+        exact: np.ndarray | None = None,
+        gaps: np.ndarray | None = None,
+    ) -> Self:
         known = concrete(constant(values))
         with jax.ensure_compile_time_eval():
             tables = jnp.asarray(values, dtype), jnp.asarray(slopes, dtype)
-        return cls(*tables, 4 if known is None else _count_moments(known))
+            extras = jax.tree.map(lambda x: jnp.asarray(x, dtype), (exact, gaps))
+        return cls(
+            *tables, 4 if known is None else _count_moments(known, exact), *extras
+        )
 
     @property
     def dim(self) -> int:
@@ -58,45 +73,94 @@ class Tabulated(AbstractIndependent):
     def germ_expansion(self) -> Expansion | None:
         return super().germ_expansion() if self.moments >= 2 else None
 
+    def _marginal(self, indices: tuple[int, ...]) -> Self:
+        chosen, values = super()._marginal(indices), concrete(constant(self.values))
+        if values is None:
+            return chosen
+        rows, exact = (
+            list(indices),
+            None if self.exact is None else concrete(self.exact),
+        )
+        moments = _count_moments(values[rows], None if exact is None else exact[rows])
+        return with_static(chosen, moments=moments)
+
+    def _moment(self, order: int, tabulated: Vector, missing: float) -> Vector:
+        """The stated value, or else that of the table if the moment exists."""
+        if self.moments < order:
+            exists = _tail_powers(constant(self.values)) > order
+            tabulated = jnp.where(exists, tabulated, missing)
+        if self.exact is None:
+            return tabulated
+        stated = self.exact[:, order - 1]
+        stated = jnp.where(jnp.isinf(stated), missing, stated)
+        return jnp.where(jnp.isnan(self.exact[:, order - 1]), tabulated, stated)
+
     @compiled
     def mean(self) -> Vector:
         median = self.values[:, len(SCORES) // 2]
         mean = median + (self.values - median[:, None]) @ WEIGHTS.astype(self.dtype)
-        return mean if self.moments else mean * jnp.nan
+        return self._moment(1, mean, np.nan)
 
-    def _central(self, power: int, unit: Array | float = 1.0) -> Vector:
-        gaps = (self.values - self.mean()[:, None]) / jnp.reshape(unit, (-1, 1))
-        roots = (WEIGHTS ** (1 / power)).astype(self.dtype)  # Powers might overflow.
-        found = jnp.sum((gaps * roots) ** power, axis=1)
-        return found if self.moments >= power else jnp.full_like(found, jnp.inf)
-
-    def _variance(self) -> Vector:
-        return self._central(2)
+    def _std(self) -> Vector:
+        gaps = (self.values - self.mean()[:, None]) * np.sqrt(WEIGHTS, dtype=self.dtype)
+        return self._moment(2, root_of_squares(gaps.T), np.inf)
 
     def _shape(self) -> Float[Array, "2 state"]:
-        return jnp.stack([self._central(k, self.std()) for k in (3, 4)])
+        z = (self.values - self.mean()[:, None]) / self.std()[:, None]
+
+        def standardised(power: int) -> Vector:
+            roots = (WEIGHTS ** (1 / power)).astype(
+                self.dtype
+            )  # Powers might overflow.
+            return self._moment(power, jnp.sum((z * roots) ** power, axis=1), np.inf)
+
+        return jnp.stack([standardised(3), standardised(4)])
 
     def _series(self, degree: int) -> Float[Array, "degrees state"]:
         return hermite_series(self.values, degree)
+
+    def _closed(self) -> Float[Array, "state scores"]:
+        """The quantiles with the gaps closed up, which a spline can follow."""
+        if self.gaps is None:
+            return self.values
+        return self.values - _within_gaps(self.values.T, self.gaps).sum(2).T
 
     def _cubic(self, cell: Array, x: Array) -> Array:
         """Within each `cell` of each variable, at the fraction `x`."""
         columns = np.arange(self.dim)
         (a, b), (c, d) = (
             (table[columns, cell], table[columns, cell + 1])
-            for table in (self.values, self.slopes * _SPACING)
+            for table in (self._closed(), self.slopes * _SPACING)
         )
         return a + x * (c + x * (3 * (b - a) - 2 * c - d + x * (c + d - 2 * (b - a))))
 
     def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points:
         place = clip(xi, -_REACH, _REACH) / _SPACING
         start = jnp.minimum(jnp.floor(constant(place)), _REACH / _SPACING - 1)
-        return self._cubic(start.astype(jnp.int32) + len(SCORES) // 2, place - start)
+        x = self._cubic(start.astype(jnp.int32) + len(SCORES) // 2, place - start)
+        if self.gaps is None:
+            return x
+        scores, low, high = jnp.moveaxis(self.gaps, 1, 0)
+        past = xi[..., None] > scores
+        x = x + jnp.where(past, high - low, 0).sum(2)
+        return clip(
+            x,
+            jnp.where(past, high, -jnp.inf).max(2),
+            jnp.where(past, jnp.inf, low).min(2),
+        )
 
     def _to_germ(self, x: Points) -> tuple[Array, Array]:
-        table, low, high = constant(
-            (self.values, self.values[:, 0], self.values[:, -1])
-        )
+        if self.gaps is None:
+            return self._to_closed_germ(x)
+        scores, low, high = jnp.moveaxis(self.gaps, 1, 0)
+        z, log_slope = self._to_closed_germ(x - _within_gaps(x, self.gaps).sum(2))
+        inside = (x[..., None] > low) & (x[..., None] < high)
+        z = jnp.where(inside.any(2), jnp.where(inside, scores, 0).sum(2), z)
+        return z, jnp.where(inside.any(2), -jnp.inf, log_slope)
+
+    def _to_closed_germ(self, x: Points) -> tuple[Array, Array]:
+        table = constant(self._closed())
+        low, high = table[:, 0], table[:, -1]
         inside = clip(x, low, high)
         cell = jax.vmap(jnp.searchsorted, (0, 1), 1)(table, constant(inside))
         cell = jnp.clip(cell - 1, 0, len(SCORES) - 2)
@@ -122,6 +186,11 @@ class Tabulated(AbstractIndependent):
         return z, jnp.where(held, -jnp.log(jnp.where(held, slope, 1)), -jnp.inf)
 
 
+def _within_gaps(x: Points, gaps: Array) -> Float[Array, "nodes state gaps"]:
+    """How much of each gap lies below each point."""
+    return clip(x[..., None] - gaps[None, :, 1], 0, (gaps[:, 2] - gaps[:, 1])[None])
+
+
 def slopes_of(values: Numbers) -> Numbers:
     """Differences of fourth order, limited so that the spline never turns back."""
     xp = np if isinstance(values, np.ndarray) else jnp
@@ -139,14 +208,18 @@ def hermite_series(
     return (rule @ (values.T - median)).at[0].add(median)
 
 
-def _count_moments(values: np.ndarray) -> int:
-    """From the power at which the tails fall, between 5.5 and 6.5 deviations."""
-    middle, orders = len(SCORES) // 2, []
-    for sign in (-1, 1):
-        near, far = (
-            np.abs(values[:, middle + sign * round(z / _SPACING)] - values[:, middle])
-            for z in (5.5, 6.5)
-        )
-        growth = np.log(np.maximum(far / np.maximum(near, 1e-300), 1.001)).max()
-        orders.append(6.158 / growth)  # The logarithm of the ratio of the two tails.
-    return int(min(min(orders) - 0.02, 4))
+def _tail_powers(values: Numbers) -> Numbers:
+    """The power at which each variable's heavier tail falls, from score 5.5 to 6.5."""
+    xp, middle = np if isinstance(values, np.ndarray) else jnp, len(SCORES) // 2
+    places = middle + np.round(np.outer([5.5, 6.5], [-1, 1]) / _SPACING).astype(int)
+    near, far = (xp.abs(values[:, k] - values[:, middle, None]) for k in places)
+    growth = xp.log(xp.maximum(far / xp.where(near > 0, near, np.inf), 1.001)).max(1)
+    # The probabilities beyond the two scores differ by a factor of exp(6.158).
+    return 6.158 / growth - 0.02
+
+
+def _count_moments(values: np.ndarray, exact: np.ndarray | None) -> int:
+    exists = _tail_powers(values)[:, None] > np.arange(1, 5)
+    if exact is not None:
+        exists = np.where(np.isnan(exact), exists, np.isfinite(exact))
+    return int(np.cumprod(exists.all(0)).sum())

@@ -30,7 +30,7 @@ from .noise.kinds import NoiseSource
 from .planning.plan import SolverOptions
 from .problem import Problem, Starts
 from .read import check_starts, read_named_starts, read_problem
-from .step_error import StepErrors, step_errors, warn_of_step_errors
+from .step_error import StepErrors, step_errors, warn_of_long_steps, warn_of_step_errors
 from .stiffness import run_stably
 from .strays import RARE_SHARE, warn_of_strays
 
@@ -180,6 +180,7 @@ def _settled(
         return (paths, strays), code(paths.result), errors
 
     problem = read_problem(system, clock, dt, throw, options, source)
+    warn_of_long_steps(problem, dt)
     problem, (paths, strays), errors = run_stably(problem, options, starts, run)
     warn_of_step_errors(errors, paths.result, throw)
     warn_of_strays(strays, len(starts))

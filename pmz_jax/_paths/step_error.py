@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base.derivatives import constant
-from .._base.inputs import is_traced, on_host
+from .._base.inputs import Data, is_traced, on_host
 from .._base.numerics.linalg import safe_divide
-from .._base.results import RESULTS, code, warn_if_above
+from .._base.results import RESULTS, code, warn, warn_if_above
 from .._systems.base import State
 from .._systems.forcing import reads_time
 from .._systems.noise import has_additive_noise, noise_size
@@ -72,6 +72,20 @@ def step_errors(problem: Problem, y0: Starts) -> StepErrors:
         tol = jnp.asarray(problem.noise.resolution, step.dtype)
         errors = errors.at[1].set(jnp.maximum(safe_divide(tol - step, tol), 0))
     return errors
+
+
+def warn_of_long_steps(problem: Problem, dt: Data | None) -> None:
+    """Compare a user's `dt` with the step that a fitted model is known to need."""
+    longest, elapsed = tabulation(problem.system).longest_step, problem.clock.elapsed
+    if dt is None or longest is None or is_traced((dt, longest, elapsed)):
+        return
+    step = min(float(np.asarray(dt)), np.abs(np.diff(elapsed)).max(initial=0))
+    if type(problem.plan.solver) is diffrax.Euler and step > 1.25 * float(longest):
+        warn(
+            f"Steps of {step:.3g} are too long for this fitted model, which keeps its "
+            f"law and its rates with steps of up to {float(longest):.3g}. Leave `dt` "
+            "out, and it takes those."
+        )
 
 
 def warn_of_step_errors(errors: StepErrors, result: RESULTS, throw: bool) -> None:

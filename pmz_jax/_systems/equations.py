@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.functions import as_function, as_pytree, call
+from .._base.functions import as_function, call, read_args
 from .._base.inputs import (
     Data,
     as_array,
@@ -179,11 +179,13 @@ def _like_state(name: str, value: Array, x: State) -> State:
 
 
 def _read_jump(
-    jump: Callable[..., States] | None, jump_ts: Data | None
+    jump: Callable[..., States] | None, jump_ts: Data | None, args: PyTree
 ) -> Callable[..., Data] | None:
     if jump is not None and jump_ts is None:
         raise ValueError("`jump` needs `jump_ts`, the times at which to apply it.")
-    return None if jump is None else as_function("jump", jump, "t", "x", "args")
+    return (
+        None if jump is None else as_function("jump", jump, "t", "x", "args", args=args)
+    )
 
 
 def _read_jumps(jump_ts: Data | None) -> Clock | None:
@@ -242,9 +244,9 @@ class ODE(AbstractEquation):
         jump_ts: Data | None = None,
         jump: Callable[..., States] | None = None,
     ):
-        self._drift = as_function("drift", drift, "t", "x", "args")
-        self.args = as_pytree(args)
-        self._jumps, self._jump = _read_jumps(jump_ts), _read_jump(jump, jump_ts)
+        self.args = args = read_args(args)
+        self._drift = as_function("drift", drift, "t", "x", "args", args=args)
+        self._jumps, self._jump = _read_jumps(jump_ts), _read_jump(jump, jump_ts, args)
         self._labels = None
 
 
@@ -289,17 +291,19 @@ class SDE(AbstractEquation):
         jump_ts: Data | None = None,
         jump: Callable[..., States] | None = None,
     ):
-        self._drift = as_function("drift", drift, "t", "x", "args")
+        self.args = args = read_args(args)
+        self._drift = as_function("drift", drift, "t", "x", "args", args=args)
         if callable(diffusion):
-            self._diffusion = as_function("diffusion", diffusion, "t", "x", "args")
+            self._diffusion = as_function(
+                "diffusion", diffusion, "t", "x", "args", args=args
+            )
         elif isinstance(diffusion, Mapping):
             values = {k: as_array(f"diffusion[{k!r}]", v) for k, v in diffusion.items()}
             self._diffusion = jax.tree_util.Partial(_constant, values)
         else:
             self._diffusion = constant = as_array("diffusion", diffusion)
             check_noise(constant, len(constant) if constant.ndim else 1)
-        self.args = as_pytree(args)
-        self._jumps, self._jump = _read_jumps(jump_ts), _read_jump(jump, jump_ts)
+        self._jumps, self._jump = _read_jumps(jump_ts), _read_jump(jump, jump_ts, args)
         self._labels = None
 
     @property

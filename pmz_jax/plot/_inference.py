@@ -127,8 +127,9 @@ def calibration(
     Example:
         ```python
         decay, data = pmz.ODE(lambda t, x, a: -x), [2.1, 0.7, 0.3]
-        fit = pmz.calibrate(decay, pmz.Normal(0, 9), [0, 1, 2], data, noise=0.1,
-        key=jr.key(0)) pmz.plot.calibration(fit)
+        prior, ts = pmz.Normal(0, 9), [0, 1, 2]
+        fit = pmz.calibrate(decay, prior, ts, data, noise=0.1, key=jr.key(0))
+        pmz.plot.calibration(fit)
         ```
     """
     check_type("calibration", calibration, Calibration, "the result of `calibrate`")

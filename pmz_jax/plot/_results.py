@@ -27,7 +27,7 @@ from .._closures.surrogate import Surrogate
 from .._flows.base import AbstractFlow, check_flow
 from .._flows.observe import Observable
 from .._laws.base import AbstractLaw
-from .._laws.convert import as_law
+from .._laws.conversion.convert import as_law
 from .._paths.read import read_starts
 from .._paths.simulate import Paths, simulate
 from ._axes import axes_for, finish

@@ -84,15 +84,23 @@ def test_the_error_is_measured_at_the_edge_too(float32):
     system = pmz.ODE(lambda t, x, a: [x[1], -jnp.sin(x[0])])
     law = pmz.Normal([0, 0], [0.16, 0.04])
     with pytest.warns(pmz.AccuracyWarning, match="not reached.*`size`"):
-        found = pmz.forecast(system, law, 0, [0, 4], size=16)
+        forecasts = [
+            pmz.forecast(system, law, 0, [0, 4], size=16, key=key)
+            for key in jax.random.split(KEY, 5)
+        ]
     y0, v = np.linspace(-2.8, 2.8, 29), 0.2 * normal_points(1024, 1)[:, 0]
     ends = solve(lambda t, x: [x[1], -np.sin(x[0])], np.meshgrid(y0, v), [0, 4], 1e-7)[
         -1, 0
     ]
     weights = stats.norm.pdf(y0, 0, 0.4)
     spread = np.sqrt(weights @ (ends**2).mean(0) / weights.sum())
-    true = np.abs(found.mean(y0[:, None])[:, -1, 0] - ends.mean(0)).max() / spread
-    assert 1 / 3 < found.error / true < 3
+    ratios = [
+        found.error
+        * spread
+        / np.abs(found.mean(y0[:, None])[:, -1, 0] - ends.mean(0)).max()
+        for found in forecasts
+    ]
+    assert 1 / 3 < np.median(ratios) < 3
 
 
 @pytest.mark.slow

@@ -67,9 +67,10 @@ def test_objects_keep_out_of_each_others_private_members():
         for name, node in nodes(ast.Attribute)
         if node.attr.startswith("_")
         and not node.attr.startswith("__")
+        and node.attr not in ("_replace", "_fields", "_asdict")  # A NamedTuple's own.
         and ast.unparse(node.value) not in ("self", "cls", "super()")
     ]
-    assert len(uses) < 30, uses
+    assert len(uses) <= 8, uses
 
 
 def test_types_are_real():

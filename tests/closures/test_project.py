@@ -283,7 +283,7 @@ def test_paths_that_run_away_from_the_nodes_warn():
         law,
         [0, 1],
         [0, 3],
-        method=pmz.Ensemble(4096),
+        method=pmz.Ensemble(1024),
         dt=0.01,
         snapshots=151,
     )

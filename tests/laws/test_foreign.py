@@ -109,7 +109,7 @@ def test_what_people_type():
 @pytest.mark.parametrize(
     "build, message",
     [
-        (lambda: pmz.as_law(stats.poisson(3)), "discrete"),
+        (lambda: pmz.as_law(stats.zipf(2)), "too long a tail"),
         (lambda: pmz.as_law(dist.Poisson(3.0)), "discrete"),
         (lambda: pmz.as_law(stats.norm), "not frozen"),
         (lambda: pmz.as_law(stats.gamma(-1)), "valid parameters"),
@@ -123,3 +123,67 @@ def test_what_people_type():
 def test_bad_input(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+@pytest.mark.parametrize(
+    "given",
+    [stats.lognorm(3.2, loc=1), stats.t(2.1), stats.pareto(2.2)],
+    ids=lambda x: x.dist.name,
+)
+def test_heavy_tails_keep_their_moments(given, float32):
+    law = pmz.as_law(given)
+    close([law.mean()[0], law.std()[0]], [given.mean(), given.std()], 1e-6, 1e-5)
+
+
+def test_each_variable_has_its_own_moments(float32):
+    law = pmz.as_law(stats.t([1, 30]))
+    assert np.isnan(law.mean()[0]) and np.isinf(law.std()[0])
+    close(law.std()[1], np.sqrt(30 / 28), rtol=1e-4)
+    means = pmz.as_law(dist.Pareto(1.0, jnp.array([0.9, 30]))).mean()
+    assert np.isnan(means[0]) and abs(means[1] - 30 / 29) < 1e-4
+    flow = pmz.evolve(DECAY, pmz.as_law(stats.t([1, 30])).marginal(1), [0, 1])
+    close(flow.std()[-1], np.sqrt(30 / 28) / np.e, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        stats.rv_histogram(([3, 0, 0, 5, 0, 1], np.arange(7.0)), density=False),
+        stats.Mixture([stats.Uniform(a=0, b=1), stats.Uniform(a=3, b=4)]),
+    ],
+    ids=["histogram", "mixture"],
+)
+def test_gaps_stay_empty(given, float32, tmp_path):
+    pmz.save(tmp_path / "law", pmz.as_law(given))
+    law, x = pmz.load(tmp_path / "law"), np.linspace(0.05, 5.95, 60)
+    assert (given.pdf(np.asarray(law.sample(KEY, 200_000), float)) == 0).mean() < 2e-5
+    close(law.cdf(x[:, None])[:, 0], given.cdf(x), 1e-3)
+    close(law.pdf(x[:, None]), given.pdf(x), 2e-3)
+    close(law.mean(), given.mean(), rtol=1e-5)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("scale", [1e-25, 1e22])
+def test_extreme_scales(scale, float32):
+    for given in (stats.norm(10 * scale, scale), stats.gamma(3, scale=scale)):
+        law = pmz.as_law({"a": given, "b": 1})
+        close([law.mean()[0], law.std()[0]], [given.mean(), given.std()], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        stats.poisson(3),
+        stats.poisson([0.01, 1e6]),
+        stats.nbinom(2, 0.01, loc=-0.5),
+        stats.skellam(3, 40),
+        stats.rv_discrete(values=([1.5, 2, 70], [0.2, 0.3, 0.5])),
+    ],
+)
+def test_discrete_laws_convert(given):
+    law = pmz.as_law(given)
+    close(
+        [law.mean(), law.std()],
+        np.reshape([given.mean(), given.std()], (2, -1)),
+        rtol=1e-6,
+    )

@@ -17,7 +17,7 @@ from ..._engine.budget import MAX_WORK
 from ..._engine.engine import Engine
 from ..._flows.model import read_model, read_task
 from ..._flows.observe import Resolved
-from ..._laws.convert import Law
+from ..._laws.conversion.convert import Law
 from ..._paths.planning.plan import SolverOptions
 from ..._systems.base import AbstractSystem
 from .inverse import Fitted, Inverse, fit_law, nodes_of, posterior_of

@@ -24,7 +24,7 @@ from ..._base.names import (
 from ..._base.transforms import cast
 from ..._flows.observe import Resolved, read_function
 from ..._laws.base import AbstractLaw
-from ..._laws.convert import as_law, holds_law
+from ..._laws.conversion.convert import as_law, holds_law
 from ..._paths.problem import Keep
 
 Table = Float[np.ndarray, "times columns"]

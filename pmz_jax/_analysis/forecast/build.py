@@ -25,7 +25,7 @@ from ..._flows.observe import Resolved, observed, read_observable
 from ..._laws.base import (
     conditioned_or_nan,
 )
-from ..._laws.convert import Law
+from ..._laws.conversion.convert import Law
 from ..._paths.planning.plan import SolverOptions
 from ..._systems.base import AbstractSystem
 from .refine import Builder, Resolution

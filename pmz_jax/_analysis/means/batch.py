@@ -36,7 +36,12 @@ from ..._paths.noise.kinds import NoiseSource
 from ..._paths.planning.plan import SolverOptions
 from ..._paths.problem import Problem
 from ..._paths.read import check_starts, read_named_starts, read_problem
-from ..._paths.step_error import StepErrors, step_errors, warn_of_step_errors
+from ..._paths.step_error import (
+    StepErrors,
+    step_errors,
+    warn_of_long_steps,
+    warn_of_step_errors,
+)
 from ..._paths.stiffness import run_stably
 from ..._paths.strays import RARE_SHARE, warn_of_strays
 from ..._systems.base import AbstractSystem
@@ -78,6 +83,7 @@ def from_starts(
         return (out, strays), code(out.result), errors
 
     problem = read_problem(system, clock, dt, throw, options, source)
+    warn_of_long_steps(problem, dt)
     problem, (out, strays), errors = run_stably(problem, options, starts, run)
     warn_of_step_errors(errors, out.result, throw)
     warn_of_strays(strays, len(starts))

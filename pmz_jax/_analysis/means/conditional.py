@@ -50,7 +50,7 @@ from ..._laws.base import (
     check_support,
     conditioned_or_nan,
 )
-from ..._laws.convert import Law
+from ..._laws.conversion.convert import Law
 from ..._paths.chunks import Chunk, fold_chunks
 from ..._paths.explain import Explanation, first_starts
 from ..._paths.noise.kinds import NoiseSource

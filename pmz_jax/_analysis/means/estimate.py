@@ -35,7 +35,7 @@ from ..._engine.steps import with_first_steps
 from ..._engine.tally import warn_if_heavy
 from ..._flows.model import Model, read_model, read_task
 from ..._flows.observe import read_function
-from ..._laws.convert import Law, holds_law
+from ..._laws.conversion.convert import Law, holds_law
 from ..._paths.noise.kinds import NoiseSource
 from ..._paths.planning.plan import SolverOptions
 from ..._paths.read import read_named_starts

@@ -20,7 +20,7 @@ from ..._engine.engine import Engine, Task
 from ..._flows.model import read_model, read_task
 from ..._flows.observe import Observable, read_observable
 from ..._laws.base import AbstractLaw
-from ..._laws.convert import Law
+from ..._laws.conversion.convert import Law
 from ..._paths.explain import Explanation
 from ..._paths.planning.plan import SolverOptions, is_explicit
 from ..._paths.problem import Problem, whole_state

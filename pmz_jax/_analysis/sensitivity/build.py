@@ -21,7 +21,7 @@ from ..._engine.steps import settle_steps, with_first_steps
 from ..._engine.tally import SCRAMBLES, STUDENT, is_heavy, warn_if_heavy
 from ..._flows.model import read_model, read_task
 from ..._flows.observe import Resolved, read_function
-from ..._laws.convert import Law
+from ..._laws.conversion.convert import Law
 from ..._paths.planning.plan import SolverOptions
 from ..._systems.base import AbstractSystem
 from .indices import Experiment

@@ -84,19 +84,24 @@ class Pinned:
         loss: Vector,
         pin: int,
     ):
-        # The chain is cut at the cell that mass leaves most slowly.
+        self.pin, self._moves = pin, (source, target, rate, loss)
+        # The chain is first cut at the cell that mass leaves most slowly. If that cell
+        # holds little mass, a solve with both signs would cancel all its digits.
         leaving, entering = (np.bincount(x, rate, len(loss)) for x in (source, target))
-        self.pin, self.anchor = (
-            pin,
-            int(np.argmin(np.where(entering > 0, leaving, np.inf))),
-        )
-        out, back = source == self.anchor, target == self.anchor
+        self._cut(int(np.argmin(np.where(entering > 0, leaving, np.inf))))
+        if self.law[self.anchor] < 1e-3 * self.law.max():
+            self._cut(int(np.argmax(self.law)))
+
+    def _cut(self, anchor: int) -> None:
+        """Absorb the mass that returns to `anchor`, and find the stationary law."""
+        source, target, rate, loss = self._moves
+        out, back = source == anchor, target == anchor
         leak = loss + np.bincount(source[back], rate[back], len(loss))
-        leak[self.anchor], rest = 1, ~(out | back)
+        leak[anchor], rest = 1, ~(out | back)
         self.chain = Absorbed(source[rest], target[rest], rate[rest], leak)
         law = self.chain.solve(-np.bincount(target[out], rate[out], len(loss)))
-        law[self.anchor] = 1
-        self.law = law / law.sum()
+        law[anchor] = 1
+        self.anchor, self.law = anchor, law / law.sum()
 
     def solve(self, rhs: Vector, trans: str = "N") -> Vector:
         level = rhs.sum() if trans == "N" else self.law @ rhs

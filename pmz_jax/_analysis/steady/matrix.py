@@ -181,7 +181,12 @@ def _slowest(matrix: Generator, pin: int, count: int) -> tuple[np.ndarray, np.nd
     def search(
         solve: Callable[[np.ndarray], np.ndarray], most: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        inverse = operator((size, size), solve, dtype=float)
+        def without_equilibrium(v: np.ndarray) -> np.ndarray:
+            # A solve magnifies any trace of the stationary law, so it is removed twice.
+            v = solve(v - law * v.sum())
+            return v - law * v.sum()
+
+        inverse = operator((size, size), without_equilibrium, dtype=float)
         values, vectors, *_ = eigs(
             inverse, min(most, size - 3), v0=uneven((size,), float), tol=1e-9
         )
@@ -193,14 +198,12 @@ def _slowest(matrix: Generator, pin: int, count: int) -> tuple[np.ndarray, np.nd
     most = 2 * count + 26
     shift = 1e-7 * float(np.median(np.abs(matrix.rate[matrix.rate != 0])))
     shifted = matrix.factorised(shift)
-    rates, vectors = search(lambda v: shifted.solve(v - law * v.sum()), most)
+    rates, vectors = search(shifted.solve, most)
     rates = rates + shift
     # Those that this cannot tell from zero come from the factors that do not subtract.
     if slow := int(np.sum(np.abs(rates) < 1e-3 * shift)):
         order = np.argsort(np.abs(rates))[:slow]
-        rates[order], vectors[order] = search(
-            lambda v: factors.solve(v - law * v.sum()), slow
-        )
+        rates[order], vectors[order] = search(factors.solve, slow)
     order = np.argsort(np.abs(rates.real))[:count]
     return rates[order], vectors[order]
 

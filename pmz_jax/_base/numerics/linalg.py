@@ -29,6 +29,16 @@ def safe_divide(a: ArrayLike, b: Array) -> Array:
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
+def root_of_squares(
+    x: Float[Array, "rows columns"], weights: Float[Array, " rows"] | None = None
+) -> Float[Array, " columns"]:
+    """The root of each column's weighted sum of squares, at any scale of `x`."""
+    unit = jax.lax.stop_gradient(jnp.max(jnp.abs(x), axis=0, initial=0))
+    unit = jnp.where((unit > 0) & jnp.isfinite(unit), unit, 1)
+    squares = (x / unit) ** 2
+    return unit * safe_sqrt(squares.sum(0) if weights is None else weights @ squares)
+
+
 def ratio(a: ArrayLike, b: ArrayLike) -> Array:
     """`safe_divide`, in NumPy if both are concrete."""
     xp = namespace(a, b)

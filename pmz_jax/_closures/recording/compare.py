@@ -27,11 +27,15 @@ from .density import is_settled
 from .moments import spread_rows
 
 _LAGS = 32
-_POOLED = 4  # The last lags, whose states stand for the surrogate's stationary law.
+# The states at these shares of the way from the last lag to the end of the run stand
+# for the surrogate's stationary law.
+_POOLED = np.array([0.4, 0.6, 0.8, 1])
 _BLOCKS = 16  # Stretches of the recording, whose scatter gives its sampling error.
 _ORIGINS = 2**17
 _MOST_STEPS = 2**15
-_SIGMAS = 3  # The largest of all the chance gaps is about this many standard errors.
+_SIGMAS = (
+    3  # The largest of all the sampling errors is about this many standard errors.
+)
 
 
 class Comparison(eqx.Module):
@@ -42,7 +46,8 @@ class Comparison(eqx.Module):
         modelled: The same for the surrogate.
         stderr: Of the difference between those two.
         law_errors: The Wasserstein-1 distance of each variable, in standard deviations.
-        ends: States of the surrogate at the last lags.
+        doubt: The sampling error of the recording's own law, in the same unit.
+        ends: States of the surrogate in its own long run.
         settled: Whether the recording is in equilibrium. If not, only laws count.
     """
 
@@ -51,11 +56,17 @@ class Comparison(eqx.Module):
     modelled: Float[Array, "lags m"]
     stderr: Float[Array, "lags m"]
     law_errors: Float[Array, " m"]
+    doubt: Float[Array, ""]
     ends: Float[Array, "paths m"]
     settled: Bool[Array, ""]
 
+    def gap(self) -> float:
+        """The largest gap in the autocorrelation, sampling error included."""
+        gaps = np.abs(np.asarray(self.modelled) - np.asarray(self.recorded))
+        return float(np.nan_to_num(gaps, nan=np.inf).max()) if self.settled else 0.0
+
     def excess(self) -> Float[Array, "lags m"]:
-        """The gap in the autocorrelation that chance does not explain."""
+        """The gap in the autocorrelation that sampling error does not explain."""
         gaps = (self.modelled - self.recorded) ** 2 - (_SIGMAS * self.stderr) ** 2
         return jnp.where(
             self.settled, jnp.where(jnp.isnan(gaps), jnp.inf, safe_sqrt(gaps)), 0
@@ -145,7 +156,7 @@ def _choose_lags(frames: Frames, settled: Array, reach: Array) -> Int[Array, " l
     tried = jnp.round(half**fractions).astype(jnp.int32)
     share, stderr = _decorrelation(frames, tried)
     clear = (jnp.abs(1 - share) > 0.15 + 2 * stderr).any(1)
-    # After two lags in a row with no correlation, any more is chance.
+    # After two lags in a row with no correlation, any more is sampling error.
     ended = jnp.cumsum(~clear & ~jnp.roll(clear, -1) & ~jnp.roll(clear, -2)) > 0
     last = jnp.minimum(3 * jnp.where(clear & ~ended, tried, 2).max(), half)
     last = jnp.maximum(jnp.minimum(jnp.where(settled, last, longest), reach), 1)
@@ -166,64 +177,85 @@ def compare(
     step, state = surrogate.estimation.step, surrogate.dim + surrogate.hidden
     size = 8192 if state == 1 else 4096 if surrogate.dim == 1 else 2048
     settled, frame, runs = is_settled(frames), frames.mean_step(), frames.run_numbers()
-    lags = _choose_lags(frames, settled, _MOST_STEPS * step / frame)
+    reach = _MOST_STEPS * step / frame
+    lags = _choose_lags(frames, settled, reach)
+    recorded, stderr = _decorrelation(frames, lags)
+    slowest, integral = _correlation_times(lags, recorded, stderr)
     firsts = frames.first_rows(size)
     rows = jnp.where(settled, np.resize(spread_rows(len(runs), size), size), firsts)
     # Uneven frames are at their own times, which runs that start together share.
     times = jnp.where(settled, lags * frame, jnp.cumsum(frames.steps)[lags - 1])
     times = jnp.where(settled | (runs[lags] == 0).all(), times, lags * frame)
-    ys = _paths(surrogate, frames.ys[rows], jnp.append(0, times), step, seed)
+    # However short the runs are, the paths go on until they have forgotten their start.
+    rest = jnp.maximum(jnp.minimum(5 * slowest, reach) - lags[-1], lags[-1] / 2)
+    late = times[-1] + settled * rest * frame * _POOLED.astype(times.dtype)
+    times = jnp.concatenate([0 * times[:1], times, late])
+    ys = _paths(surrogate, frames.ys[rows], times, step, seed)
 
-    x, owners = frames.signals(ys), frames.owners()
-    moved, spread = (
-        (x[:, 1:] - x[:, :1]) ** 2 @ owners,
-        (x[:, 1:] ** 2 + x[:, :1] ** 2) @ owners,
-    )
+    x, owners = frames.signals(ys[:, : _LAGS + 1]), frames.owners()
+    moved = (x[:, 1:] - x[:, :1]) ** 2 @ owners
+    spread = (x[:, 1:] ** 2 + x[:, :1] ** 2) @ owners
     modelled = safe_divide(moved.sum(0), spread.sum(0))
-    chance = safe_divide(
-        jnp.linalg.norm(moved - modelled * spread, axis=0), spread.sum(0)
-    )
-    recorded, stderr = _decorrelation(frames, lags)
-    ends = ys[:, -_POOLED:].reshape(-1, ys.shape[2])
+    scatter = jnp.linalg.norm(moved - modelled * spread, axis=0)
+    stderr = jnp.hypot(stderr, safe_divide(scatter, spread.sum(0)))
+    ends = ys[:, _LAGS + 1 :].reshape(-1, ys.shape[2])
+    # The mean distance of n normal draws from their law is about 1.3 / sqrt(n).
+    among_runs = frames.rough * 1.3 / jnp.sqrt((runs[-1] + 1).astype(ys.dtype))
+    doubt = jnp.where(settled, jnp.sqrt(2 * integral / len(runs)), among_runs)
 
     def in_equilibrium() -> Array:
         true = frames.ys[spread_rows(len(runs), _ORIGINS)]
-        return _distance(ends, true, jnp.ones_like(true[:, 0]), 0.5 / size)[0]
+        gap, _, std = _distance(ends, true, jnp.ones_like(true[:, 0]), 0.0)
+        return safe_divide(gap, std)
 
     def in_time() -> Array:
-        def at(k: Array) -> tuple[Array, ...]:
-            later = jnp.minimum(rows + lags[k], len(runs) - 1)
-            whole = (runs[later] == runs[rows]).astype(ys.dtype)
-            count = whole.mean() * jnp.minimum(runs[-1] + 1, size)
-            # The largest of many chance distances is about twice their mean.
-            noise = 4 * frames.rough * (1 / size + 1 / jnp.maximum(count, 1))
-            _, *found = _distance(ys[:, k + 1], frames.ys[later], whole + 1e-30, noise)
-            return found[0] * (count >= 16 * frames.rough) * whole.any(), *found[1:]
+        return jnp.hypot(_transient_error(frames, rows, lags, ys), doubt)
 
-        gaps, means, stds = jax.lax.map(at, jnp.arange(_LAGS))
-        return safe_divide(gaps, yardstick(means, stds)).max(0)
+    errors = jax.lax.cond(settled, in_equilibrium, in_time)
+    errors = jnp.where(jnp.isfinite(ys).all(), errors, jnp.inf)
+    return Comparison(lags, recorded, modelled, stderr, errors, doubt, ends, settled)
 
-    errors = jnp.where(
-        jnp.isfinite(ys).all(), jax.lax.cond(settled, in_equilibrium, in_time), jnp.inf
-    )
-    return Comparison(
-        lags, recorded, modelled, jnp.hypot(stderr, chance), errors, ends, settled
-    )
+
+def _correlation_times(
+    lags: Array, recorded: Array, stderr: Array
+) -> tuple[Array, Array]:
+    """In frames: the decay time of any correlation that is left at the last lag, and
+    the integral of the autocorrelation, with that decay for its tail."""
+    left = 1 - recorded[-1]
+    left = jnp.where(left > 0.15 + 2 * stderr[-1], jnp.minimum(left, 1 - 1e-6), 0)
+    decay = -lags[-1] / jnp.log(left)
+    within = jnp.trapezoid(jnp.abs(1 - recorded), lags, axis=0) + 0.5
+    return decay.max(), (within + left * decay).max()
+
+
+def _transient_error(frames: Frames, rows: Array, lags: Array, ys: Array) -> Array:
+    """The largest distance from the runs' law at any lag, beyond sampling error."""
+    runs, size = frames.run_numbers(), len(rows)
+
+    def at(k: Array) -> tuple[Array, ...]:
+        later = jnp.minimum(rows + lags[k], len(runs) - 1)
+        whole = (runs[later] == runs[rows]).astype(ys.dtype)
+        count = whole.mean() * jnp.minimum(runs[-1] + 1, size)
+        # The largest of many sampling errors is about twice their mean.
+        noise = 4 * frames.rough * (1 / size + 1 / jnp.maximum(count, 1))
+        gap, *moments = _distance(ys[:, k + 1], frames.ys[later], whole + 1e-30, noise)
+        return gap * (count >= 16 * frames.rough) * whole.any(), *moments
+
+    gaps, means, stds = jax.lax.map(at, jnp.arange(_LAGS))
+    return safe_divide(gaps, yardstick(means, stds)).max(0)
 
 
 def _distance(
-    ys: Array, true: Array, weights: Array, chance: Array | float
+    ys: Array, true: Array, weights: Array, inverse_count: Array | float
 ) -> tuple[Array, ...]:
-    """The relative and the absolute distance beyond chance, the mean and the spread."""
+    """The distance beyond the sampling error of `1 / inverse_count` draws, and the mean
+    and the standard deviation of `true`."""
     own, weights = jnp.full(len(ys), 1 / len(ys), ys.dtype), weights / weights.sum()
 
     def one(y: Array, true: Array) -> tuple[Array, ...]:
-        (gap, noise), (mean, std) = (
-            distance(y, own, true, weights),
-            mean_and_std(true, weights),
-        )
-        gap = safe_sqrt(gap**2 - chance * noise**2)
-        return safe_divide(gap, std), gap, mean, std
+        gap, noise = distance(y, own, true, weights)
+        gap = gap * safe_sqrt(1 - inverse_count * safe_divide(noise, gap) ** 2)
+        return gap, *mean_and_std(true, weights)
 
     return jax.vmap(one, 1)(ys, true)
 

@@ -72,11 +72,16 @@ def is_settled(frames: Frames) -> Bool[Array, ""]:
     noise in them. Going round a circle changes nothing.
     """
     x = constant(frames.signals())
+    gaps = frames.followed & (frames.steps == 0)
+    jumps = jnp.where(gaps[:, None], jnp.roll(x, -1, axis=0) - x, 0)
+    # If the series goes on after its gaps from about where it was, the changes during
+    # them count too. A price may tend to fall on weekdays and rise over weekends.
+    bridged = gaps & jnp.all(jnp.sum(jumps**2, axis=0) < gaps.sum())
     x = jnp.hstack([x, x**2])
-    changes = jnp.where(frames.steps[:, None] > 0, jnp.roll(x, -1, axis=0) - x, 0)
-    return (
-        jnp.all(changes.sum(0) ** 2 <= 2 * jnp.sum(changes**2, axis=0)) & frames.rough
-    )
+    counted = (frames.steps > 0) | bridged
+    changes = jnp.where(counted[:, None], jnp.roll(x, -1, axis=0) - x, 0)
+    small = changes.sum(0) ** 2 <= 2 * jnp.sum(changes**2, axis=0)
+    return small.all() & frames.rough
 
 
 def keep_histogram(

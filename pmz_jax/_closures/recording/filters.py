@@ -15,9 +15,10 @@ from ..memory import Filters, Memory
 from .moments import Extra, coordinates, spread_rows
 
 _ROWS = 2**16  # Frames on which rates are judged.
-_CANDIDATES = 10
+_CANDIDATES = 14  # Rates, evenly spaced in their logarithm, among which to choose.
 # Filters are nearly collinear. What tells them apart below this share is round-off, or
-# chance in the memoryless drift, and would make the model depend on its time step.
+# sampling error in the memoryless drift, and would make the model depend on its time
+# step.
 _DISTINCT = 1e-3
 
 Matrix = Float[np.ndarray, "rows columns"]
@@ -132,7 +133,11 @@ def propose_rates(past: Past, count: int, slowest: float) -> list[np.ndarray]:
         for a in range(last + 1)
         for b in range(a + count - 1, last + 1)
     }
-    best = min(sorted(spreads), key=held_out)
+    best, before = min(sorted(spreads), key=held_out), ()
+    while best != before:  # Each rate in turn may move to any that is not yet chosen.
+        others = set(range(last + 1)) - set(best)
+        moves = [(*best[:i], k, *best[i + 1 :]) for i in range(count) for k in others]
+        before, best = best, tuple(sorted(min([best, *moves], key=held_out)))
     wide = (
         [np.geomspace(rates[best[0]], low * k, count) for k in (1, 4)]
         if count > 1

@@ -15,7 +15,10 @@ TRUSTED_CORRELATION = 0.05
 
 _TRUSTED_STEP = 0.05  # The relative bias from the recording's step.
 _TRUSTED_RATE = 1.3  # The factor by which short-time motion may be off.
-_TRANSITIONS = 20  # Slowest times in a recording, which leave an error of a third.
+_TRUSTED_DOUBT = 0.22  # The sampling error of a law, from about 40 correlation times.
+_VISIBLE = (
+    0.08  # A gap in the autocorrelation that a reader of the report would notice.
+)
 
 
 class Finding(NamedTuple):
@@ -54,7 +57,7 @@ def find_faults(
     """The gravest first. `chosen_lag` says that the user has given up shorter times."""
     if wrapped := wrapped_variable(frames, surrogate.labels):
         return [wrapped]
-    faults, (lags, recorded) = [], map(np.asarray, (found.lags, found.recorded))
+    faults, doubt = [], float(found.doubt)
     if (bias := float(surrogate.snapshot_error)) > _TRUSTED_STEP:
         advice = (
             "The recording is too coarse: so much changes between two frames that the "
@@ -63,41 +66,90 @@ def find_faults(
         )
         faults.append(Finding("coarse recording", advice))
     if not np.isfinite(found.law_errors).all():
-        advice = (
-            "The surrogate is not stable: its paths run away from the recording. Use "
-            "`basis=Splines(8)` or a lower degree, less `memory`, or a longer "
-            "recording."
-        )
+        linear = surrogate.basis.size(surrogate.dim) <= surrogate.dim + 1
+        advice = "The surrogate is not stable: its paths run away from the recording. "
+        advice += "Record for longer." if linear else "Use `basis=Polynomials(1)`."
         return [*faults, Finding("instability", advice)]
-    chance = 0.0
+    if doubt > _TRUSTED_DOUBT:
+        faults.append(_too_few(frames, found))
     if found.settled:
-        slowest = np.trapezoid(np.abs(1 - recorded), lags, axis=0).max() + 0.5
-        chance = np.sqrt(2 * slowest / len(frames.ys))
-        if len(frames.ys) < 2 * _TRANSITIONS * slowest:
-            advice = (
-                "The recording has too few transitions: it is not much over "
-                f"{len(frames.ys) / slowest:.0f} times as long as its slowest motion, "
-                f"so its histogram and its rates are uncertain by {chance:.0%} or "
-                "more. Record for longer."
-            )
-            faults.append(Finding("too few transitions", advice))
-        faults += _timing(
-            surrogate, found, float(np.asarray(frames.steps).max()), chosen_lag
-        )
-    if (error := float(np.max(found.law_errors))) > np.hypot(TRUSTED_LAW, chance):
-        remedy = (
-            "Use `basis=Splines(16)`."
-            if surrogate.dim == 1 and not surrogate.basis.is_local
-            else (
-                "Use a richer `basis`, record more often, or resolve fewer variables."
-            )
-        )
+        step = float(np.asarray(frames.steps).max())
+        faults += _timing(surrogate, found, step, chosen_lag)
+    if (error := float(np.max(found.law_errors))) > np.hypot(TRUSTED_LAW, doubt):
         advice = (
             f"The surrogate's law is off by {error:.2g} standard deviations "
-            f"(`law_error`). {remedy}"
+            f"(`law_error`). {_law_remedy(surrogate, bool(found.settled))}"
         )
         faults.append(Finding("law", advice))
+    if not faults and (error > TRUSTED_LAW or found.gap() > _VISIBLE):
+        advice = (
+            f"The surrogate is off by {error:.2g} in law and {found.gap():.2g} in "
+            "autocorrelation, but the recording is too short to tell whether that is "
+            f"its fault: the recorded law is itself uncertain by {doubt:.2g} standard "
+            "deviations. Record for longer to find out."
+        )
+        faults.append(Finding("sampling error", advice, matters=False))
     return sorted(faults, key=lambda fault: not fault.matters)
+
+
+def _too_few(frames: Frames, found: Comparison) -> Finding:
+    doubt = float(found.doubt)
+    if found.settled:
+        advice = (
+            "The recording has too few transitions: it is not much over "
+            f"{2 / doubt**2:.0f} times as long as its slowest motion, so its histogram "
+            f"and its rates are uncertain by {doubt:.0%} or more. Record for longer."
+        )
+        return Finding("too few transitions", advice)
+    advice = (
+        "The recording is not in equilibrium, and has too few runs "
+        f"({np.sum(np.asarray(frames.steps) == 0)}) to tell whether the surrogate "
+        f"keeps their law, which is uncertain by {doubt:.2g} standard deviations. "
+        "Record 40 runs or more, or go on until the series has levelled off and drop "
+        "its start."
+    )
+    return Finding("too few runs", advice)
+
+
+def _law_remedy(surrogate: Surrogate, settled: bool) -> str:
+    """The next thing to try, given what the surrogate was built with."""
+    basis, m = surrogate.basis, surrogate.dim
+    if surrogate.memory is not None:
+        return "If the law matters more than the rates, leave `memory` out."
+    if m <= 3 and (finer := (16, 8, 4)[m - 1]):
+        finer *= 2 if basis.is_local and basis.size(m) >= finer**m else 1
+        if basis.size(m) < finer**m or not basis.is_local:
+            return f"Use `basis=Splines({finer})`."
+    if not settled:
+        return "Record more often, or let the model depend on time: `stationary=False`."
+    return "Record more often, or resolve fewer variables."
+
+
+def is_worse(found: Comparison, other: Comparison) -> bool:
+    """Whether its law or its rates are worse, beyond the paths' sampling error."""
+    law, plain = (float(np.max(x.law_errors)) for x in (found, other))
+    gaps = found.gap(), max(_VISIBLE, other.gap() + 0.04)
+    return not (law < max(TRUSTED_LAW, plain + 0.03) and gaps[0] < gaps[1])
+
+
+def memory_fault(
+    asked: int, with_memory: Comparison, without: Comparison, kept: bool
+) -> Finding | None:
+    """What `memory` has cost, beside the surrogate without it."""
+    law, plain = (float(np.max(x.law_errors)) for x in (with_memory, without))
+    if not is_worse(with_memory, without):
+        return None
+    advice = f"`memory={asked}` gives an unstable model"
+    if law < 10:
+        advice = (
+            f"`memory={asked}` takes the error in law from {plain:.2g} to {law:.2g}, "
+            f"and that in autocorrelation from {without.gap():.2g} to "
+            f"{with_memory.gap():.2g}"
+        )
+    if kept:
+        return Finding("cost of memory", f"{advice}. To undo that, leave it out.")
+    advice += ", so this surrogate has no memory. Leave it out, or record for longer."
+    return Finding("memory did not help", advice)
 
 
 def _timing(
@@ -108,7 +160,7 @@ def _timing(
         np.asarray, (found.lags, found.recorded, found.modelled, found.stderr)
     )
     lag, error = float(np.asarray(surrogate.lag)) / step, float(np.max(found.excess()))
-    # The logarithm of how much further the recording moves, less what chance explains.
+    # The logarithm of how much further the recording moves, less its sampling error.
     ratios = np.log((recorded + 1e-30) / (modelled + 1e-30))
     ratios = np.sign(ratios) * np.maximum(
         np.abs(ratios) - 3 * stderr / (recorded + 1e-30), 0
@@ -137,11 +189,11 @@ def _timing(
         faults.append(Finding("measurement noise", advice, bool(left)))
     smoother = ratios[0].min() < -2 * limit
     if off or smoother:
-        more = (
-            "Pass `memory=3`"
-            if surrogate.memory is None
-            else "Try another count for `memory` or a richer `basis`"
-        )
+        assert surrogate.estimation is not None
+        asked = surrogate.estimation.memory
+        more = "Record for longer"
+        if not asked or (surrogate.memory is not None and asked < 8):
+            more = f"Pass `memory={min(max(asked + 2, 3), 8)}`"
         sign = (
             f"its autocorrelation is off by {error:.2g} (`correlation_error`)"
             if error > TRUSTED_CORRELATION
@@ -159,8 +211,8 @@ def _timing(
         if (recorded[1] > 1.5 * diffusive).any():
             advice = (
                 "The data are smooth, or inertial: from frame to frame they move with "
-                "a velocity. Record that too, or use `memory`. If they have no noise "
-                "at all, pass `deterministic=True`."
+                "a velocity. Record that too. If they have no noise at all, pass "
+                "`deterministic=True`."
             )
             faults.append(
                 Finding("smooth or inertial data", advice, faults[-1].matters)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._base.compiling import overlapped
 from ..._base.derivatives import constant, isolate
 from ..._base.inputs import Data, check_tolerance, is_traced
 from ..._base.names import Labels
@@ -37,11 +38,13 @@ from ..surrogate import Surrogate
 from .compare import Comparison, compare, find_pace
 from .density import is_settled, keep_histogram
 from .filters import Past, Prepared, propose_rates
-from .findings import find_faults
-from .moments import fit_transitions, mean_slope, spread_rows
+from .findings import Finding, find_faults, is_worse, memory_fault
+from .moments import fit_transitions, outer_slope, spread_rows
 from .scan import scan_lags
 
-_GOOD_ENOUGH = 0.035  # With errors below this, no other rates are tried.
+# With errors in law and autocorrelation that sum to less, no other rates are tried.
+_GOOD_ENOUGH = 0.04
+_MARGIN = 0.06  # The sampling error of a comparison can change that sum by so much.
 
 
 class _Source(NamedTuple):
@@ -74,17 +77,16 @@ def fit_recording(
     origin, labels = flow.full_timeline().clock.origin, observable.labels
     source = _Source(origin, flow.error, flow.fingerprint, flow.result, indices, labels)
     count = None if lag is None else _frames_in(lag, frames)
-    if memory:
-        surrogate, found = _with_memory(source, frames, basis, count, memory)
-    else:
-        count = count or (
-            scan_lags(frames).best_lag() if known and _settled(frames) else 1
-        )
-        surrogate, found = _checked(
-            _fit(source, frames, basis, count, None, throw), frames
+    own = count or (scan_lags(frames).best_lag() if known and _settled(frames) else 1)
+    surrogate, found = _fitted(source, frames, basis, own, None, throw)
+    faults: list[Finding] = []
+    if memory and succeeded(surrogate.result):
+        surrogate, found, faults = _better_of(
+            (surrogate, found),
+            _with_memory(source, frames, basis, count, memory, found),
         )
     if not is_traced(surrogate) and succeeded(surrogate.result):
-        faults = find_faults(surrogate, frames, found, lag is not None)
+        faults += find_faults(surrogate, frames, found, lag is not None)
         if advice := [fault.advice for fault in faults if fault.matters]:
             warn(" ".join(advice))
     return raise_if_failed(surrogate, surrogate.result, throw)
@@ -113,25 +115,50 @@ def _frames_in(lag: Data, frames: Frames) -> int:
     return count
 
 
+def _total_error(found: Comparison) -> float:
+    return float(np.max(found.law_errors)) + found.gap()
+
+
 def _with_memory(
-    source: _Source, frames: Frames, basis: AbstractBasis, lag: int | None, memory: int
+    source: _Source,
+    frames: Frames,
+    basis: AbstractBasis,
+    lag: int | None,
+    memory: int,
+    plain: Comparison,
 ) -> tuple[Surrogate, Comparison]:
     """Least squares promises no stable model, so each set of rates is tried out."""
     table, scan = _memoryless(basis, frames), scan_lags(frames)
     past, tried = Past.of(basis, table, frames), []
-    for rates in propose_rates(past, memory, scan.timescales[-1] / 2):
+    # The comparison's lags reach three times as far as any clear correlation.
+    slowest = max(
+        scan.timescales[-1] / 2, int(plain.lags[-1]) / 6 * bool(plain.settled)
+    )
+    for rates in propose_rates(past, memory, slowest):
         filters = Prepared.of(past, rates, frames), table.drift
-        surrogate, found = _checked(
-            _fit(source, frames, basis, lag or scan.memory_lag(), filters, True), frames
-        )
-        error = float(surrogate.law_error) + float(
-            np.asarray(surrogate.correlation_error)
-        )
-        tried.append((error, surrogate, found))
-        if error < _GOOD_ENOUGH:
+        count = lag or scan.memory_lag()
+        tried.append(_fitted(source, frames, basis, count, filters, True))
+        surrogate = tried[-1][0]
+        if surrogate.law_error + np.asarray(surrogate.correlation_error) < _GOOD_ENOUGH:
             break
-    _, surrogate, found = min(tried, key=lambda x: x[0])
+    surrogate, found = min(tried, key=lambda x: _total_error(x[1]))
     return _centred(surrogate, found, frames, 0.1 * past.memoryless.std(0) * past.open)
+
+
+def _better_of(
+    plain: tuple[Surrogate, Comparison], remembering: tuple[Surrogate, Comparison]
+) -> tuple[Surrogate, Comparison, list[Finding]]:
+    """The surrogate with memory, unless it loses in one way as much as it gains."""
+    assert remembering[0].memory is not None
+    asked = len(remembering[0].memory.timescales)
+    gain = _total_error(plain[1]) - _total_error(remembering[1])
+    kept = gain > _MARGIN or not is_worse(remembering[1], plain[1])
+    surrogate, found = remembering if kept else plain
+    fault = memory_fault(asked, remembering[1], plain[1], kept)
+    assert surrogate.estimation is not None
+    estimation = dataclasses.replace(surrogate.estimation, memory=asked)
+    surrogate = dataclasses.replace(surrogate, estimation=estimation)
+    return surrogate, found, [fault] if fault else []
 
 
 def _centred(
@@ -168,6 +195,18 @@ def _centred(
         if float(tilted[0].law_error) <= float(surrogate.law_error)
         else (surrogate, found)
     )
+
+
+@overlapped
+def _fitted(
+    source: _Source,
+    frames: Frames,
+    basis: AbstractBasis,
+    lag: int,
+    filters: tuple[Prepared, Series] | None,
+    throw: bool,
+) -> tuple[Surrogate, Comparison]:
+    return _checked(_fit(source, frames, basis, lag, filters, throw), frames)
 
 
 @compiled
@@ -213,14 +252,8 @@ def _fit(
         frames.ys[jnp.where(settled, rows, firsts)],
         jnp.full(len(rows), 1 / len(rows), zero.dtype),
     )
-    slope, frame = None, frames.mean_step()
-    if frames.ys.shape[1] > 1:
-        slope = mean_slope(
-            basis,
-            table.frame,
-            frames,
-            memory.beside(table.drift) if memory else table.drift,
-        )
+    drift = memory.beside(table.drift) if memory else table.drift
+    slope, frame = outer_slope(basis, table.frame, frames, drift), frames.mean_step()
     estimation = Estimation(lag * frame, frame, zero, slope)
     surrogate = Surrogate(
         basis=basis,

@@ -138,13 +138,24 @@ def _empty_places(
     return basis.features(places) * empty, targets * empty[:, None]
 
 
-def mean_slope(
+def outer_slope(
     basis: AbstractBasis, frame: Frame, frames: Frames, drift: Series
-) -> Float[Array, "k m"]:
-    """Of a series in the frame's coordinates, over the recording."""
+) -> Float[Array, "k m"] | Float[Array, "k 2"]:
+    """How a drift is to go on beyond the frames, in the frame's coordinates.
+
+    For several variables that is its mean slope. One variable keeps its tangent at
+    either end, if that leads back at least a tenth as fast as the mean slope does.
+    """
     u = coordinates(frame, frames.ys[spread_rows(len(frames.ys), 2048)])
+    # The ends are approached from within, where a basis has its own slope.
+    u = jnp.concatenate([u, 0.9999 * jnp.stack([frame.low, frame.high])])
     slopes = jax.vmap(jax.jacfwd(lambda u: basis.features(u[None])[:, 0]))(u)
-    return jnp.asarray(drift.coeffs).T @ slopes.mean(0)
+    coeffs = jnp.asarray(drift.coeffs).T
+    mean = coeffs @ slopes[:-2].mean(0)
+    if u.shape[1] > 1:
+        return mean
+    tangents = coeffs @ slopes[-2:, :, 0].T
+    return jnp.where((mean < 0) & (tangents > mean / 10), mean, tangents)
 
 
 def _solve(matrix: Array, moments: Array, squares: Array, penalty: Array) -> Array:

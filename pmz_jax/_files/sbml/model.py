@@ -20,7 +20,7 @@ from ..._base.inputs import (
 )
 from ..._base.transforms import numpy_promotion
 from ..._laws.base import AbstractLaw
-from ..._laws.convert import Law, Product, as_law, holds_law
+from ..._laws.conversion.convert import Law, Product, as_law, holds_law
 from ..._laws.normal import Dirac
 from ..._paths.simulate import Paths
 from ..._systems.equations import ODE, SDE

@@ -180,30 +180,17 @@ def sniff(
     start = next((k for k in rows if is_row(k)), rows[-1])
     names = _header(layout, lines[:start], count, wanted)
     above = [k for k in rows if k < start]
-    if (
-        names is None
-        and above
-        and layout.separator == ","
-        and all(re.fullmatch(r"-?\d+,\d+", s) for s in sample[-3:])
-    ):
-        cause = (
-            f"{lines[start]!r} may be one number or two. Name "
-            "both columns in a header, or write decimal points."
-        )
-        raise damaged(path, start + 1, cause)
-    if (
-        names is None
-        and above
-        and len(layout.split(lines[above[-1]])) > 1
-        and layout.separator
-    ):
-        found = [cell for cell in layout.split(lines[above[-1]]) if cell]
-        if len(found) > 1:
-            raise damaged(
-                path,
-                above[-1] + 1,
-                f"the header has {len(found)} names, but the rows have {count} fields.",
+    if names is None and above and layout.separator:
+        pairs = all(re.fullmatch(r"-?\d+,\d+", line) for line in sample[-3:])
+        if pairs and layout.separator == ",":
+            cause = (
+                f"{lines[start]!r} may be one number or two. Name both columns in a "
+                "header, or write decimal points."
             )
+            raise damaged(path, start + 1, cause)
+        if (found := sum(map(bool, layout.split(lines[above[-1]])))) > 1:
+            cause = f"the header has {found} names, but the rows have {count} fields."
+            raise damaged(path, above[-1] + 1, cause)
     return dataclasses.replace(layout, names=names, timed=names is None), start
 
 

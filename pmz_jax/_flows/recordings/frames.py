@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.numerics.linalg import safe_divide, safe_sqrt
 from ..._base.periods import Periods, is_periodic, select_periods, shortest
@@ -17,17 +17,21 @@ class Frames(eqx.Module):
 
     Attributes:
         steps: The time to the next frame. It is zero at the end of a run.
+        followed: Whether the next frame comes later in the same series, if need be
+            after a gap.
         rough: Whether the paths are noisy.
     """
 
     ys: Float[Array, "frames m"]
     steps: Float[Array, " frames"]
+    followed: Bool[Array, " frames"]
     periods: Periods = eqx.field(static=True)
     rough: bool = eqx.field(static=True)
 
     def seen_through(self, observable: Observable) -> "Frames":
+        ys = _observe(observable, self.ys)
         periods = select_periods(self.periods, observable.indices)
-        return Frames(_observe(observable, self.ys), self.steps, periods, self.rough)
+        return Frames(ys, self.steps, self.followed, periods, self.rough)
 
     def changes(self) -> Float[Array, "frames m"]:
         """From each frame to the next of its run, the short way round a circle."""

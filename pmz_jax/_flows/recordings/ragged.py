@@ -46,7 +46,9 @@ class RaggedFlow(AbstractStoredFlow):
     def frames(self) -> Frames | None:
         if self.modelled:
             return None
-        return Frames(self.states, self.sampling.steps, self.record.periods, self.rough)
+        return Frames(
+            self.states, *self.sampling.tiled(1), self.record.periods, self.rough
+        )
 
     def with_system(self, system: AbstractSystem) -> Self:
         rough = system.stochastic

@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from ..._base.inputs import as_array
+from ..._base.inputs import as_array, namespace, on_device
 from ..._base.times import Clock
 
 Times = Float[np.ndarray, " frames"]
@@ -61,10 +60,16 @@ class Sampling(eqx.Module):
         ts = np.asarray(self.times, float).sum(1)
         return list(map(Run, np.split(ts, ends), np.split(np.asarray(xs), ends)))
 
-    def tiled(self, count: int) -> Float[Array, " frames"]:
-        """The steps of that many paths, one after the other."""
-        with jax.ensure_compile_time_eval():
-            return jnp.tile(self.steps, count)
+    def tiled(
+        self, count: int
+    ) -> tuple[Float[Array, " frames"], Bool[Array, " frames"]]:
+        """For that many paths, one after the other: the steps, and whether the next
+        frame is later."""
+        xp = namespace(self.times, self.steps)
+        later = xp.diff(xp.asarray(self.times), axis=0).sum(1) > 0
+        both = xp.asarray(self.steps), xp.append(later, False)
+        steps, followed = (on_device(xp.tile(x, count), x.dtype) for x in both)
+        return steps, followed
 
 
 def _steps(ts: Times) -> Times:

@@ -81,7 +81,7 @@ class BridgeNoise(AbstractKeyedNoise):
         if plan.schedule is None or not is_explicit(plan.solver, stochastic=True):
             return 0
         groups = min(_GROUPS, _MAX_SCORES // max(self.size, 1))
-        return self.size << groups.bit_length() >> 1
+        return self.size * (1 << groups.bit_length() >> 1)
 
     def given(
         self, scores: Float[Array, "batch scores"], streams: Ids

@@ -11,15 +11,16 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .._base.derivatives import constant, with_derivatives_of
-from .._base.inputs import concrete, float_dtype
-from .._base.transforms import cast, numpy_promotion
-from .._polynomials.families import Numbers
-from .base import AbstractLaw
-from .independent import Beta, Gamma, LogNormal, Uniform
-from .normal import Normal
-from .product import Blocks
-from .tabulated import SCORES, Tabulated, slopes_of
+from ..._base.derivatives import constant, with_derivatives_of
+from ..._base.inputs import concrete, float_dtype
+from ..._base.transforms import cast, numpy_promotion
+from ..._polynomials.families import Numbers
+from ..base import AbstractLaw
+from ..independent import Beta, Gamma, LogNormal, Uniform
+from ..normal import Normal
+from ..product import Blocks
+from ..tabulated import SCORES, Tabulated, slopes_of
+from .scipy_facts import discrete_law, find_gaps, stated_moments
 
 Distribution = Any
 
@@ -41,14 +42,10 @@ def from_library(x: Distribution, argument: str) -> AbstractLaw | None:
     own = getattr(x, "dist", x)
     ancestry = " ".join(base.__name__ for base in inspect.getmro(type(own)))
     name = getattr(own, "name", None) or kind.__name__
-    if (
-        "rv_discrete" in ancestry
-        or "DiscreteDistribution" in ancestry
-        or getattr(x, "is_discrete", False) is True
-    ):
+    if getattr(x, "is_discrete", False) is True:
         raise ValueError(
-            f"`{argument}` is discrete, a `{name}`, but must be continuous. For "
-            "finitely many values, use `Empirical(values, probabilities)`."
+            f"`{argument}` is discrete, a `{name}` of NumPyro. Use SciPy's twin of it, "
+            "or `Empirical(values, probabilities)`."
         )
     if isinstance(x, type) or kind.__name__.endswith("_gen"):
         raise TypeError(
@@ -56,11 +53,11 @@ def from_library(x: Distribution, argument: str) -> AbstractLaw | None:
             "its parameters, as in `scipy.stats.norm(0, 1)`."
         )
     with np.errstate(all="ignore"):
-        return (
-            _from_numpyro(x, argument)
-            if "numpyro" in libraries
-            else _from_scipy(x, argument)
-        )
+        if "numpyro" in libraries:
+            return _from_numpyro(x, argument)
+        if "rv_discrete" in ancestry or "DiscreteDistribution" in ancestry:
+            return discrete_law(x, argument)
+        return _from_scipy(x, argument)
 
 
 def _from_scipy(x: Distribution, argument: str) -> AbstractLaw:
@@ -70,7 +67,7 @@ def _from_scipy(x: Distribution, argument: str) -> AbstractLaw:
     if kind == "multivariate_normal_frozen":
         return Normal(x.mean, x.cov)
     if kind in ("Normal", "StandardNormal"):
-        return Normal(*np.broadcast_arrays(x.mean(), x.variance()))
+        return _independent_normal(x.mean(), x.standard_deviation())
     if kind == "Uniform":
         return Uniform(*x.support())
     if not hasattr(x, "icdf") and not hasattr(x, "ppf"):
@@ -87,7 +84,19 @@ def _from_scipy(x: Distribution, argument: str) -> AbstractLaw:
     values = np.concatenate([lower(levels[SCORES <= 0]), upper(levels[SCORES > 0])])
     values = _mended(values.reshape(len(SCORES), -1).T)
     _check_tails(values, argument)
-    return Tabulated.through(values, slopes_of(values), float_dtype())
+    gaps, closed = find_gaps(x, values), values
+    if gaps is not None:
+        closed = values - np.clip(
+            values.T - gaps[0, 1], 0, gaps[0, 2] - gaps[0, 1]
+        ).sum(1)
+    exact = stated_moments(x, len(values))
+    return Tabulated.through(values, slopes_of(closed), float_dtype(), exact, gaps)
+
+
+def _independent_normal(mean: Numbers, std: Numbers) -> Normal:
+    """From the standard deviations, whose squares might underflow or overflow."""
+    mean, std = np.broadcast_arrays(np.atleast_1d(mean), std)
+    return Normal(mean, factor=np.diag(std))
 
 
 def _scipy_twin(x: Distribution) -> AbstractLaw | None:
@@ -101,7 +110,7 @@ def _scipy_twin(x: Distribution) -> AbstractLaw | None:
         *(np.asarray(given[k], float) for k in ["loc", "scale", *shapes])
     )
     anywhere: dict[str, Callable[[], AbstractLaw]] = {
-        "norm": lambda: Normal(loc, scale**2),
+        "norm": lambda: _independent_normal(loc, scale),
         "uniform": lambda: Uniform(loc, loc + scale),
     }
     from_zero: dict[str, Callable[[], AbstractLaw | None]] = {

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from .._base.inputs import as_array, shape_of_data
-from .._base.keyed import labels_for
-from .._base.names import frame_labels, groups
-from .base import FIELD, AbstractLaw
-from .discrete import Empirical
+from ..._base.inputs import as_array, shape_of_data
+from ..._base.keyed import labels_for
+from ..._base.names import frame_labels, groups
+from ..base import FIELD, AbstractLaw
+from ..discrete import Empirical
+from ..normal import Dirac
+from ..product import AbstractProduct
 from .foreign import from_library, is_foreign
-from .normal import Dirac
-from .product import AbstractProduct
 
 Law = object
 """A law, or anything that `as_law` takes."""

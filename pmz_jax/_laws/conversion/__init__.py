@@ -1,0 +1,1 @@
+"""Laws from what users pass: numbers, dicts and other libraries' distributions."""

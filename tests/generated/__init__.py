@@ -1,0 +1,3 @@
+from tests.generated import densities as densities
+from tests.generated import paths as paths
+from tests.generated import recordings as recordings
