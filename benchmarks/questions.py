@@ -23,7 +23,7 @@ Call = Callable[[], Any]
 _LEVELS = (np.arange(4096) + 0.5) / 4096
 _STARTS = np.clip(np.random.default_rng(0).normal(1, 0.55, 10**6), -2, 4)
 _PUT = 17.055271  # Alan Lewis's price at the money, as in QuantLib's test suite.
-_STEPS = 256
+_STEPS = 64
 
 
 def _normals(size: int, dim: int, seed: int = 0) -> np.ndarray:
@@ -42,7 +42,7 @@ def our_law() -> Call:
     y0 = stats.norm(1, 0.55).ppf(_LEVELS)[:, None]
 
     def call() -> Any:
-        surrogate = pmz.reduce(*model, 0, [0, 5], tolerance=0.005, dt=0.1)
+        surrogate = pmz.reduce(*model, 0, [0, 5], tolerance=0.005)
         return pmz.simulate(surrogate, y0, [0, 5]).ys[:, -1, 0]
 
     return call
@@ -54,11 +54,8 @@ def their_law(size: int = 2**14, seed: int = 0, dt: float = 0.1) -> Call:
 
 
 def our_means() -> Call:
-    model, options = pmz.examples.cubic_network(), {"tolerance": 0.004, "dt": 0.1}
-    y0 = _STARTS[:, None]
-    return lambda: pmz.forecast(*model, 0, [0, 5], reach=6, **options).mean(y0)[
-        :, -1, 0
-    ]
+    model, y0 = pmz.examples.cubic_network(), _STARTS[:, None]
+    return lambda: pmz.forecast(*model, 0, [0, 5], tolerance=0.004).mean(y0)[:, -1, 0]
 
 
 def their_means(size: int = 2**9, count: int = 25, seed: int = 0) -> Call:
@@ -80,8 +77,7 @@ def _put(x: Any) -> Any:
 
 def our_price() -> Call:
     system, law = pmz.examples.heston()
-    y0 = np.tile(law.mean(), (2**20 + 2**18, 1))  # For a standard error of 0.1 %.
-    return lambda: pmz.estimate(system, _put, y0, [0, 1], dt=1 / _STEPS, key=KEY).value[
+    return lambda: pmz.estimate(system, _put, law, [0, 1], rtol=0.002, key=KEY).value[
         -1
     ]
 
@@ -109,9 +105,34 @@ def their_price(size: int = 2**14) -> Call:
     return lambda: payoffs(_normals(size, 2 * _STEPS)).mean()
 
 
+def quantlib_price() -> Call:
+    """QuantLib's own Monte Carlo engine, with Sobol points and its default scheme."""
+    import QuantLib as ql
+
+    today, days = ql.Date(1, 1, 2025), ql.Actual365Fixed()
+    ql.Settings.instance().evaluationDate = today
+    rate, dividend = (
+        ql.YieldTermStructureHandle(ql.FlatForward(today, x, days))
+        for x in (0.01, 0.02)
+    )
+    spot = ql.QuoteHandle(ql.SimpleQuote(100))
+    process = ql.HestonProcess(rate, dividend, spot, 0.04, 4, 0.25, 1, -0.5)
+    payoff = ql.PlainVanillaPayoff(ql.Option.Put, 100)
+
+    def call() -> float:
+        option = ql.VanillaOption(payoff, ql.EuropeanExercise(today + 365))
+        engine = ql.MCEuropeanHestonEngine(
+            process, "lowdiscrepancy", timeSteps=16, requiredSamples=2**15, seed=1
+        )
+        option.setPricingEngine(engine)
+        return option.NPV()
+
+    return call
+
+
 def our_chance() -> Call:
     model = pmz.examples.cubic_network()
-    return lambda: pmz.probability(*model, 0, 1.4, [0, 5], dt=0.1, key=KEY).value
+    return lambda: pmz.probability(*model, 0, 1.4, [0, 5], key=KEY).value
 
 
 def their_chance(size: int = 2**11, seed: int = 0) -> Call:
@@ -133,7 +154,9 @@ def their_chance(size: int = 2**11, seed: int = 0) -> Call:
 
 
 def measure(name: str) -> list[Any]:
-    found = timed(globals()[name](), 1)
+    # All run in float32, but for a script whose differences need more digits.
+    jax.config.update("jax_enable_x64", name == "their_chance")
+    found = timed(globals()[name](), 3)
     return [found.first, found.warm, np.ravel(found.value)[:4096].tolist()]
 
 
@@ -149,8 +172,8 @@ def run(out: Path) -> None:
             "The means from a million starts, to 0.001",
             lambda x: np.abs(x - means).max(),
         ),
-        "price": ("A price, to 0.1 %", lambda x: abs(x[0] / _PUT - 1)),
-        "chance": ("A probability of 4e-9, to 5 %", lambda x: abs(x[0] / chance - 1)),
+        "price": ("A price, to 0.2 %", lambda x: abs(x[0] / _PUT - 1)),
+        "chance": ("A probability of 3e-9, to 5 %", lambda x: abs(x[0] / chance - 1)),
     }
     rows = []
     for name, (question, error) in questions.items():
@@ -165,5 +188,17 @@ def run(out: Path) -> None:
                 ", ".join(f"{error(np.array(x[2])):.1g}" for x in found),
             ]
         )
-    header = ["Question", "First call, s", "diffrax, s", "Warm, s", "diffrax, s"]
+    first, warm, price = in_fresh_process(measure, "quantlib_price")[0]
+    ours, error = rows[2], questions["price"][1](price)
+    rows.append(
+        [
+            "The price, beside QuantLib",
+            ours[1],
+            first,
+            ours[3],
+            warm,
+            f"{ours[5].split(',')[0]}, {error:.1g}",
+        ]
+    )
+    header = ["Question", "First call, s", "Peer, s", "Warm, s", "Peer, s"]
     table([*header, "Errors: ours, theirs"], rows)

@@ -83,7 +83,9 @@ def test_questions():
             "`drift` returns has the unknown name 'zz'",
         ),
         (
-            lambda: pmz.simulate(NAMED, {"z": [1, 2], "b": [1, 2, 3], "a": 1}, TS),
+            lambda: pmz.simulate(
+                NAMED, {"z": [1, 2], "b": [1, 2, 3], "a": [1] * 4}, TS
+            ),
             "shape",
         ),
     ],

@@ -6,8 +6,8 @@ Under a transformation the same solve runs once, on all paths.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Self, TypeAlias
 
 import diffrax
 import jax
@@ -39,6 +39,9 @@ from .._systems.noise import noise_size
 from .._systems.tabulated import tabulation
 from .budget import Budget, path_cost
 from .draws import Drawn, Draws
+from .threads import on_all_cores
+
+Rows: TypeAlias = tuple[np.ndarray, ...]
 
 _CPU_NUMBERS = 2**14  # In the states of a block. Its stages then fit a core's cache.
 _USUAL_PATHS = 2**15  # Of a question. They decide when stiffness is worth a new solver.
@@ -81,6 +84,7 @@ class Engine:
         block: The paths of one call. Results do not depend on it.
         noises: The number of Wiener processes.
         outputs: The numbers that are kept of each path.
+        compiled: Whether its program has run, so that threads can share it.
     """
 
     task: Task
@@ -90,6 +94,7 @@ class Engine:
     noises: int
     outputs: int
     placement: Placement | None
+    compiled: bool = False
 
     @classmethod
     @numpy_promotion
@@ -195,12 +200,8 @@ class Engine:
         """`fn(shared, *rows)` for a compiled `fn` that works row by row."""
         if not is_eager():
             return fn(shared, *rows)
-        count = len(rows[0])
-        found = [
-            jax.tree.map(np.asarray, fn(shared, *block))
-            for block in _blocks(rows, self.block)
-        ]
-        return jax.tree.map(lambda *x: np.concatenate(x)[:count], *found)
+        found = [fn(shared, *block) for block in _blocks(rows, self.block)]
+        return _joined(found, len(rows[0]))
 
     def solve(
         self,
@@ -212,15 +213,32 @@ class Engine:
         if not is_eager():
             return self.solve_in_place(starts, scores, streams)
         budget, count = self.task.budget, len(starts)
-
-        def solve(_: None, *rows: Numbers) -> tuple[PyTree, Codes]:
-            found = self._run(_for_blocks, True, *rows)
-            budget.advance(min(self.block / count, 1))
-            return found
-
         budget.spend(count, self.cost)
         rows = (starts,) if self.problem.noise is None else (starts, scores, streams)
-        return Solved(*self.in_blocks(solve, None, *rows), starts)
+        blocks, found = _blocks(rows, self.block), []
+        while len(found) < len(blocks):
+            for solved in self._solve_blocks(blocks[len(found) :]):
+                found.append(solved)
+                budget.advance(min(self.block / count, 1))
+        return Solved(*_joined(found, count), starts)
+
+    def _solve_blocks(self, blocks: list[Rows]) -> Iterator[tuple[PyTree, np.ndarray]]:
+        """The first few: those before any that makes the engine change its solver."""
+        problem = _for_blocks(self.problem)
+
+        def solve(rows: Rows) -> tuple[PyTree, np.ndarray]:
+            found = solve_block(problem, self.keep, self.placement, True, *rows)
+            return jax.tree.map(np.asarray, found)
+
+        # One thread compiles. The processes of a mesh must keep to one order.
+        alone = not self.compiled or self.placement is not None
+        for kept, codes in (
+            map(solve, blocks[:1]) if alone else on_all_cores(solve, blocks)
+        ):
+            if self._changes_solver(codes):
+                return
+            self.compiled = True
+            yield kept, codes
 
     def solve_in_place(
         self, starts: Numbers, scores: Numbers | None, streams: Numbers | None
@@ -228,25 +246,25 @@ class Engine:
         """Solve all paths in one call, and leave the results on their devices."""
         self.task.budget.spend(len(starts), self.cost)
         spare = -len(starts) % (self.placement.devices if self.placement else 1)
-        if not spare:
-            return Solved(
-                *self._run(lambda x: x, False, starts, scores, streams), starts
-            )
-        rows = np.minimum(np.arange(len(starts) + spare), len(starts) - 1)
-        padded = jax.tree.map(lambda x: x[rows], (starts, scores, streams))
-        found = self._run(lambda x: x, False, *padded)
-        return Solved(*jax.tree.map(lambda x: x[: len(starts)], found), starts)
-
-    def _run(
-        self, prepare: Callable[[Problem], Problem], gather: bool, *rows: Numbers | None
-    ) -> tuple[PyTree, Codes]:
+        rows = starts, scores, streams
+        if spare:
+            filled = np.minimum(np.arange(len(starts) + spare), len(starts) - 1)
+            rows = jax.tree.map(lambda x: x[filled], rows)
         while True:
-            problem = prepare(self.problem)
-            kept, codes = solve_block(problem, self.keep, self.placement, gather, *rows)
-            if problem.plan.patience is None or not is_stiff(codes):
-                return kept, codes
-            self.problem = stiffer(self.problem, self.task.dim)
-            self.task.budget.chosen["solver"] = self.problem.plan.solver
+            found = solve_block(self.problem, self.keep, self.placement, False, *rows)
+            if not self._changes_solver(found[1]):
+                break
+        if spare:
+            found = jax.tree.map(lambda x: x[: len(starts)], found)
+        return Solved(*found, starts)
+
+    def _changes_solver(self, codes: Numbers) -> bool:
+        """Go on to the next solver if these paths have stopped for stiffness."""
+        if self.problem.plan.patience is None or not is_stiff(codes):
+            return False
+        self.problem, self.compiled = stiffer(self.problem, self.task.dim), False
+        self.task.budget.chosen["solver"] = self.problem.plan.solver
+        return True
 
     def checked(
         self, solved: Solved, also: str = "", throw: bool | None = None
@@ -289,7 +307,7 @@ def _block(
     return block * (placement.devices if placement else 1)
 
 
-def _blocks(rows: tuple[Numbers, ...], size: int) -> list[tuple[np.ndarray, ...]]:
+def _blocks(rows: tuple[Numbers, ...], size: int) -> list[Rows]:
     """The last block is filled up with copies of the last row."""
     arrays, count = [np.asarray(x) for x in rows], len(rows[0])
     whole = [
@@ -297,6 +315,10 @@ def _blocks(rows: tuple[Numbers, ...], size: int) -> list[tuple[np.ndarray, ...]
     ]
     rest = np.minimum(np.arange(size) + len(whole) * size, count - 1)
     return whole + [tuple(x[rest] for x in arrays)] * (count % size > 0)
+
+
+def _joined(blocks: list[PyTree], count: int) -> PyTree:
+    return jax.tree.map(lambda *x: np.concatenate(x)[:count], *blocks)
 
 
 def _for_blocks(problem: Problem) -> Problem:

@@ -20,7 +20,7 @@ Node: TypeAlias = dict[str, Any]
 FORMAT = "pmz_jax"
 VERSION = 4
 _MANIFEST = "manifest.json"
-_DTYPES = ("<f4", "<f8", "<i4", "<u4")
+_DTYPES = ("<f4", "<f8", "<i4", "<u4", "|b1")
 _MAX_MANIFEST = 2**26
 
 

@@ -15,14 +15,11 @@ ERROR = 0.01
 def _seen(x, a):
     """The Pearson variable `u`, and the first two derivatives of `x` in it.
 
-    `x` is an affine function of `sinh(bend * u) / bend`, which is `u` for a small bend.
+    `x` is an affine function of `sinh(bend * u) / bend`, or of `u` without a bend.
     """
-    y = a["bend"] * (x - a["offset"]) / a["unit"]
-    return (
-        jnp.arcsinh(y) / a["bend"],
-        a["unit"] * jnp.hypot(1, y),
-        a["unit"] * a["bend"] * y,
-    )
+    bend, unit, z = a["bend"], a["unit"], (x - a["offset"]) / a["unit"]
+    u = jnp.where(bend > 0, jnp.arcsinh(bend * z) / bend, z)
+    return u, unit * jnp.hypot(1, bend * z), unit * bend**2 * z
 
 
 def _drift(t, x, a):
@@ -51,7 +48,7 @@ def pearson(rng):
     ]
     kind = rng.integers(5)
     # A hyperbolic sine of a power law would have no variance.
-    return *kinds[kind], rng.uniform(0.01, 0.3) if kind < 3 else 1e-30**0.2
+    return *kinds[kind], rng.uniform(0.01, 0.3) if kind < 3 else 0.0
 
 
 @family("equilibrium")
@@ -61,7 +58,8 @@ def pearson_diffusions(rng):
     offset = unit * rng.normal(0, 3) * (rng.random() < 0.5)
     numbers = dict(zip(NAMES, (bend, offset, unit, rate, law.mean()), strict=True))
     levels = (np.arange(512) + 0.5) / 512
-    true = offset + unit * np.sinh(bend * law.ppf(levels)) / bend
+    u = law.ppf(levels)
+    true = offset + unit * (np.sinh(bend * u) / bend if bend else u)
 
     def ask():
         found = pmz.equilibrium(

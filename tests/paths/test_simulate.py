@@ -218,13 +218,10 @@ def test_a_path_that_blows_up_spoils_no_other(options):
 
 def test_stiff_system_names_a_solver_that_works():
     stiff = pmz.ODE(lambda t, x, args: -1e7 * (x - jnp.cos(t)))
-    with pytest.raises(RuntimeError, match="Kvaerno5"):
-        pmz.simulate(stiff, [0], [0, 1])
-    close(
-        pmz.simulate(stiff, [0], [0, 1], solver=diffrax.Kvaerno5()).ys[-1],
-        np.cos(1),
-        1e-6,
-    )
+    with pytest.raises(Exception, match="pmz.Rosenbrock"):
+        jax.jit(lambda: pmz.simulate(stiff, [0], [0, 1]).ys)().block_until_ready()
+    for solver in (None, pmz.Rosenbrock(), diffrax.Kvaerno5()):
+        close(pmz.simulate(stiff, [0], [0, 1], solver=solver).ys[-1], np.cos(1), 1e-6)
 
 
 def test_robertson_kinetics_from_zeros():

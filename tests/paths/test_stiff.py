@@ -46,12 +46,16 @@ def test_orders_in_diffrax(solver, order, dense):
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_gradients(solver):
-    def end(rate):
-        paths = pmz.simulate(pmz.ODE(forced, rate), [1, 0.5], [0, 1], solver=solver)
-        return paths.ys[-1, 0]
+    def end(rate, **options):
+        system = pmz.ODE(forced, rate)
+        return pmz.simulate(system, [1, 0.5], [0, 1], solver=solver, **options).ys[
+            -1, 0
+        ]
 
     true = slope(lambda rate: forced_truth(rate, [0, 1])[-1, 0], 2.0)
-    close(jax.grad(end)(2.0), true, 1e-5)
+    # The default tolerances hold for values. With short steps the slope converges too.
+    close(jax.grad(end)(2.0), true, rtol=1e-4)
+    close(jax.grad(end)(2.0, dt=5e-4), true, 1e-6)
 
 
 @pytest.mark.quick

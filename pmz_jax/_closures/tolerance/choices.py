@@ -79,10 +79,15 @@ def suits_galerkin(evolution: Evolution) -> bool:
     return not np.any(law.skewness()) and bool(np.all(np.asarray(law.kurtosis()) == 3))
 
 
-def first_ensemble(tolerance: float, noisy: bool) -> Ensemble:
+def first_paths(dim: int) -> int:
+    """The most paths to begin with. A large model starts with few, and is refined."""
+    return max(2**20 // power_of_two(dim), 1024)
+
+
+def first_ensemble(tolerance: float, noisy: bool, dim: int) -> Ensemble:
     """Sobol nodes converge nearly as their inverse, and noisy paths as its root."""
     size = (2.5 / tolerance) ** 2 if noisy else 160 / tolerance
-    return Ensemble(min(max(power_of_two(size), 4096), 32768))
+    return Ensemble(min(max(power_of_two(size), 4096), 32768, first_paths(dim)))
 
 
 def bases(m: int, ranked: bool) -> list[AbstractBasis]:

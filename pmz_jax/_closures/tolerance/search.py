@@ -30,6 +30,7 @@ from .choices import (
     Choice,
     bases,
     first_ensemble,
+    first_paths,
     graded_snapshots,
     is_linear,
     is_noisy,
@@ -116,7 +117,7 @@ class _Search:
         )
         ranked = (given.basis or self.bases[0]).quantile_map() is not None
         self.evolution = evolution._replace(rates=not ranked)
-        self.ensemble = first_ensemble(tolerance, system.stochastic)
+        self.ensemble = first_ensemble(tolerance, system.stochastic, law.dim)
         self.dt, self.step_error = given.dt, 0.0
         # An SDE's truth has the chosen steps. An ODE's is adaptive, whatever `dt` is.
         solver = evolution.options.get("solver") or diffrax.Tsit5()
@@ -182,8 +183,8 @@ class _Search:
             self.step_error = truth.settle_steps(self.tolerance / 3, given)
             self.dt = truth.engine.problem.plan.dt
         size = (3 / self.tolerance) ** 2 if noisy else 320 / self.tolerance
-        most = min(2**17, 2**22 // power_of_two(self.evolution.law.dim))
-        truth.grow(max(min(power_of_two(size), most), 8192))
+        most = min(2**17, first_paths(self.evolution.law.dim))
+        truth.grow(min(max(power_of_two(size), 8192), most))
         options = truth.engine.settings
         options.pop("dt", None)
         self.evolution = self.evolution._replace(options=SolverOptions(**options))

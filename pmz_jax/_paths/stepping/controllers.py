@@ -240,6 +240,9 @@ class Adaptive(diffrax.AbstractAdaptiveStepSizeController):
         factor = jnp.clip(0.9 * worst ** (-1 / order), *limits)
         if self.switches is not None:
             gaps = self.switches.at(t1, y1)
+            # A variable that a switch sets going changes by all of its size.
+            small = (change < 0.01 * jnp.maximum(jnp.abs(old), 1)) | (old == 0)
+            slight = small.all() & (worst < jnp.inf)
             keep, factor, state = _at_switches(
                 state, gaps, now, width, keep, slight, factor
             )

@@ -140,4 +140,11 @@ def state_scale(problem: Problem, size: State, x: State, limits: StepLimits) -> 
     # Golden sections of the span, on which no periodic forcing vanishes throughout.
     size, _ = jax.lax.scan(guess, size, jnp.array([0, 0.382, 0.146, 0.854], x.dtype))
     smallest = jnp.min(jnp.where(size > 0, size, jnp.inf))
-    return jnp.where(size > 0, size, jnp.where(jnp.isfinite(smallest), smallest, 1))
+    smallest = jnp.where(jnp.isfinite(smallest), smallest, 1)
+    if limits.switched:
+        # A variable that waits for a switch may be a timer or an area under a curve,
+        # in units of its own. Too small a guess costs a few steps, and too large a one
+        # would hide its errors.
+        least = jnp.minimum(smallest, 1) * jnp.minimum(jnp.abs(span), 1)
+        smallest = jnp.maximum(1e-3 * least, 1e-22)
+    return jnp.where(size > 0, size, smallest)
