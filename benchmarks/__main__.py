@@ -11,6 +11,10 @@ import jax
 
 NAMES = [
     "questions",
+    "stiff",
+    "sensitivity",
+    "calibration",
+    "sbml",
     "first_call",
     "full_model",
     "online",

@@ -63,6 +63,14 @@ def peak_memory() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
+def matched(error: Callable[[float], float], wanted: float) -> tuple[float, float]:
+    """The loosest tolerance at which a peer is within `wanted`, and its error."""
+    for tolerance in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7, 1e-8):
+        if (found := error(tolerance)) <= wanted:
+            break
+    return tolerance, found
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Two digits of each number, since timings repeat no better."""
     print("| " + " | ".join(header) + " |\n|" + "---|" * len(header))

@@ -226,6 +226,10 @@ class Dirac(AbstractNormal):
     def _affine(self) -> tuple[Vector, Float[Array, "state germ"]]:
         return self.loc, jnp.zeros((*self.loc.shape, 0), self.loc.dtype)
 
+    @property
+    def scores(self) -> int:
+        return 0
+
     @compiled
     def _marginal(self, indices: tuple[int, ...]) -> "Dirac":
         return Dirac(self.loc[np.array(indices)])

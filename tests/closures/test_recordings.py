@@ -1,6 +1,7 @@
 """Stationary surrogates of recordings that the tests generate."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -255,3 +256,65 @@ def test_padding_restarts_and_missing_frames():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         fit(OU[:100], 0.01, **options)
+
+
+def square_root_series(frames, kept=0.95, shape=3):
+    rng, xs, scale = np.random.default_rng(0), [shape], (1 - kept) / 2
+    for _ in range(frames - 1):
+        xs.append(scale * rng.noncentral_chisquare(2 * shape, kept * xs[-1] / scale))
+    return np.array(xs)[:, None]
+
+
+def test_a_series_that_rises_during_its_gaps_keeps_its_long_run():
+    days = np.flatnonzero(np.arange(8400) % 7 < 5)
+    xs = square_root_series(8400)[days] + 0.1 * (2 - days % 7)[:, None]
+    surrogate = pmz.project(pmz.from_paths(days, xs[None]), 0, stationary=True)
+    ys = surrogate.sample(KEY, 8192, [0, 300]).ys[:, -1]
+    assert w1(ys, xs) < 0.08 and 0 < surrogate.law_error < 0.08
+
+
+def test_a_single_transient_is_too_little_to_judge_a_law_by():
+    rng = np.random.default_rng(0)
+    xs = np.cumsum(rng.normal(0.3, 1, (64, 100, 1)), 1)
+    with pytest.warns(pmz.AccuracyWarning, match="too few runs.*Record 40 runs"):
+        assert fit(np.cumsum(rng.normal(0.3, 1, (6400, 1)), 0), 1)[1].law_error > 0.5
+    flow = pmz.from_paths(np.arange(100), xs)
+    surrogate = pmz.project(flow, 0, stationary=True, basis=pmz.Polynomials(1))
+    close(surrogate.drift(0, [15.0]), 0.3, 0.05)
+
+
+@pytest.mark.slow
+def test_memory_follows_three_time_scales():
+    rates = np.array([1, 0.05, 0.0025])
+    noise = np.diag(np.sqrt(2 * rates))
+    xs = exact_recording(-np.diag(rates), noise, 0.2, FRAMES).sum(1, keepdims=True)
+    flow, surrogate = fit(xs, 0.2, memory=3)
+    report = pmz.diagnose(flow, surrogate, key=KEY)
+    recorded, modelled = report.autocorrelations
+    assert (np.abs(recorded - modelled) < 3 * report.stderr).all()
+    close(modelled[:, 0], np.exp(-np.outer(report.lags, rates)).mean(1), 0.09)
+
+
+@pytest.mark.slow
+def test_memory_that_spoils_the_law_is_dropped():
+    """Filters are linear, and so cannot keep the law of a skewed series."""
+    parts = exact_recording(-np.diag([0.2, 0.01]), np.diag([0.2, 0.05]), 1, 8000)
+    xs = np.exp(1.5 * parts.sum(1, keepdims=True))
+    with pytest.warns(
+        pmz.AccuracyWarning, match="this surrogate has no memory"
+    ) as said:
+        surrogate = fit(xs, 1, memory=3, basis=pmz.Splines(16))[1]
+    assert "Pass `memory" not in str(said[0].message)
+    assert w1(surrogate.sample(KEY, 8192, [0, 500]).ys[:, -1], xs) < 0.1
+
+
+def test_a_fitted_drift_leads_back_and_long_steps_warn():
+    xs = euler_recording(lambda x: 4 * x * (1 - x * x), [1], [1], 0.01, 6000, every=100)
+    with warnings.catch_warnings(action="ignore", category=pmz.AccuracyWarning):
+        surrogate = fit(xs, 1, basis=pmz.Splines(16))[1]
+    assert surrogate.drift(0, [-50.0]) > 0 > surrogate.drift(0, [50.0])
+    with pytest.warns(
+        pmz.AccuracyWarning, match="too long for this fitted.*Leave `dt`"
+    ):
+        pmz.simulate(surrogate, xs, [0, 5], dt=2 * surrogate.longest_step, key=KEY)
+    assert w1(pmz.simulate(surrogate, xs, [0, 50], key=KEY).ys[:, -1], xs) < 0.05

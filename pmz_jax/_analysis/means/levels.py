@@ -18,10 +18,11 @@ from jaxtyping import Array
 from ..._base.derivatives import constant
 from ..._base.inputs import namespace, power_of_two
 from ..._base.numerics.linalg import epsilon, ratio, root
-from ..._engine.draws import joined
+from ..._engine.draws import Drawn, joined
 from ..._engine.engine import Engine, Solved
 from ..._engine.steps import MOST_STEPS, with_finite_paths
 from ..._engine.tally import SCRAMBLES, STUDENT, Tally, across_scrambles, is_heavy
+from ..._engine.threads import on_all_cores
 from ..._laws.base import AbstractLaw
 from ..._paths.stepping.tolerances import solver_error
 from ..._polynomials.families import Numbers
@@ -95,12 +96,12 @@ class Level:
     def _add(self, count: int) -> None:
         first = self.engines[0]
         own = first.task.draws.scramble(self.number)
-        drawn = joined(
-            [
-                first.draw(self.law, own.scramble(k), self.size, count)
-                for k in range(SCRAMBLES)
-            ]
-        )
+
+        def draw(k: int) -> Drawn:
+            return first.draw(self.law, own.scramble(k), self.size, count)
+
+        many = count >= 2048 and not first.problem.traced
+        drawn = joined(list((on_all_cores if many else map)(draw, range(SCRAMBLES))))
         found = [engine.sample(self.law, drawn) for engine in self.engines]
         self.last = [first.checked(solved) for solved, _ in found]
         xp = namespace(self.last)

@@ -25,7 +25,7 @@ from ..._base.results import (
     succeeded,
     warn,
 )
-from ..._base.transforms import compiled
+from ..._base.transforms import compiled, compiled_plainly
 from ..._flows.base import AbstractFlow
 from ..._flows.observe import Observable
 from ..._flows.recordings.frames import Frames
@@ -44,6 +44,7 @@ from .scan import scan_lags
 
 # With errors in law and autocorrelation that sum to less, no other rates are tried.
 _GOOD_ENOUGH = 0.04
+_SHORT = 2**15  # Numbers in a recording that is fitted by unoptimised code.
 _MARGIN = 0.06  # The sampling error of a comparison can change that sum by so much.
 
 
@@ -176,7 +177,7 @@ def _centred(
     def pushed(force: np.ndarray) -> tuple[Surrogate, Comparison]:
         level = np.asarray(surrogate.tables.drift.level)
         level = jnp.asarray((level + force).astype(level.dtype))
-        return _checked(
+        return _CHECKS[False](
             eqx.tree_at(lambda s: s.tables.drift.level, surrogate, level), frames
         )
 
@@ -206,7 +207,12 @@ def _fitted(
     filters: tuple[Prepared, Series] | None,
     throw: bool,
 ) -> tuple[Surrogate, Comparison]:
-    return _checked(_fit(source, frames, basis, lag, filters, throw), frames)
+    # Optimising machine code takes longer than a short recording's fit runs without it.
+    # The paths of a model with memory or splines may need many steps, so they repay it.
+    short = frames.ys.size <= _SHORT
+    cheap = short and filters is None and not basis.is_local
+    fit, check = _FITS[short], _CHECKS[cheap]
+    return check(fit(source, frames, basis, lag, filters, throw), frames)
 
 
 @compiled
@@ -214,7 +220,6 @@ def _memoryless(basis: AbstractBasis, frames: Frames) -> Table:
     return fit_transitions(basis, dataclasses.replace(frames, rough=False), 1)[0]
 
 
-@compiled
 def _fit(
     source: _Source,
     frames: Frames,
@@ -293,7 +298,6 @@ def _step_bias(frames: Frames, relaxed: Array, share: Array) -> Array:
     return constant(jnp.where(lost.max() > 0.9, jnp.maximum(bias, 0.3), bias))
 
 
-@compiled
 def _checked(surrogate: Surrogate, frames: Frames) -> tuple[Surrogate, Comparison]:
     found = compare(surrogate, frames, jnp.zeros(2, jnp.uint32))
     assert surrogate.estimation is not None
@@ -307,3 +311,7 @@ def _checked(surrogate: Surrogate, frames: Frames) -> tuple[Surrogate, Compariso
         ),
     )
     return dataclasses.replace(surrogate, curvature=curvature(surrogate)), found
+
+
+_FITS = {False: compiled(_fit), True: compiled_plainly(_fit)}
+_CHECKS = {False: compiled(_checked), True: compiled_plainly(_checked)}
