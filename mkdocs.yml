@@ -57,7 +57,7 @@ plugins:
               - "!^(full_timeline|law_at_row|resolve|nodes|resolves|gaussian|terms)$"
               - "!^(step_hints|prepare_series|evaluate_at|is_local|fit_window|gram_penalty)$"
               - "!^(measured|shape_for|extent|quantile_map|has_domain|strays|has_exact_paths|exact_paths|table|recipe)$"
-              - "!^(tail_function|jumps_since|drowns_increments|rate_time|node_request|has_snapshots|snapshots_since|check_times|status)$"
+              - "!^(tail_function|jumps_since|needs_compensated_sums|rate_time|node_request|has_snapshots|snapshots_since|check_times|status)$"
               - "!^(labelled|increasing|with_names|variable_shapes|on_circles|circles|fit_frame|hidden|with_hidden|longest_step|frames|shares_times)$"
             docstring_section_style: list
             separate_signature: true

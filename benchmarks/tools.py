@@ -65,7 +65,7 @@ def peak_memory() -> float:
 
 def matched(error: Callable[[float], float], wanted: float) -> tuple[float, float]:
     """The loosest tolerance at which a peer is within `wanted`, and its error."""
-    for tolerance in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7, 1e-8):
+    for tolerance in (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7, 1e-8):
         if (found := error(tolerance)) <= wanted:
             break
     return tolerance, found

@@ -298,6 +298,6 @@ def _explain(
     if step is None:
         return variance(force), variance(rates.drift), gains
     # Pure noise is explained in proportion to the number of terms tried.
-    chance = (3 + 2 * m) * variance(force) * jnp.sum(weights**2)
-    best = jnp.maximum(gains.max(initial=0) - chance, 0)
-    return best, best + variance(fitted), gains - chance
+    sampling = (3 + 2 * m) * variance(force) * jnp.sum(weights**2)
+    best = jnp.maximum(gains.max(initial=0) - sampling, 0)
+    return best, best + variance(fitted), gains - sampling

@@ -162,12 +162,12 @@ _FEW_PARTS = (
 )
 
 WIDE: Options = (_FEW_PARTS, ("xla_cpu_prefer_vector_width", 512))
-HASTY: Options = (
+QUICKLY_COMPILED: Options = (
     _FEW_PARTS,
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_llvm_disable_expensive_passes", True),
 )
-UNOPTIMISED: Options = (*HASTY, ("xla_backend_optimization_level", 0))
+UNOPTIMISED: Options = (*QUICKLY_COMPILED, ("xla_backend_optimization_level", 0))
 
 
 @functools.cache

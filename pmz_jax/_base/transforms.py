@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from .compiling import jit
-from .internals import HASTY, UNOPTIMISED, Options
+from .internals import QUICKLY_COMPILED, UNOPTIMISED, Options
 from .limits import WORKSPACE
 
 P = ParamSpec("P")
@@ -29,7 +29,7 @@ def numpy_promotion(fn: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def compiled(fn: Callable[P, T], options: Options = HASTY) -> Callable[P, T]:
+def compiled(fn: Callable[P, T], options: Options = QUICKLY_COMPILED) -> Callable[P, T]:
     """Compile a function or a method as a whole, at full matmul precision.
 
     By default a GPU multiplies float32 matrices with about three digits.

@@ -12,7 +12,7 @@ from .._base.numerics.linalg import safe_divide
 from .._base.results import code, warn
 from .._flows.observe import Observations
 from .._flows.resolved import AbstractResolvedFlow
-from .._laws.statistics.histogram import yardstick
+from .._laws.statistics.histogram import error_scale
 from .bases.basis import AbstractQuantileMap
 from .bases.table import Table
 from .closure import make_row
@@ -98,7 +98,7 @@ def _quantile_errors(
     gaps = jnp.where(
         _beside_breaks(surrogate)[left], 0, jax.vmap(gap)(times[left], true)
     )
-    scale = yardstick(tables.frame.centre, tables.frame.lower[:, 0])[left, 0]
+    scale = error_scale(tables.frame.centre, tables.frame.lower[:, 0])[left, 0]
     return safe_divide(gaps, scale) / 4
 
 

@@ -41,9 +41,9 @@ def find_strays(
         large = (jnp.abs(last - after.centre) > size).any(1)
         ran_away = large & (beyond_last + 0.5 > 4 * (beyond_first + 0.5))
     point, later = (jnp.diagonal(frame.lower) == 0 for frame in (before, after))
-    unspread = starts_fixed & (point & ~later).any()
+    from_a_point = starts_fixed & (point & ~later).any()
     outside = curved & (beyond_first > 0.02)
-    return Strays(ran_away, outside, jnp.broadcast_to(unspread, outside.shape))
+    return Strays(ran_away, outside, jnp.broadcast_to(from_a_point, outside.shape))
 
 
 def _beyond(frame: Frame, y: Float[Array, "batch m"]) -> Float[Array, " batch"]:

@@ -16,7 +16,7 @@ from .._base.numerics.linalg import safe_divide, safe_sqrt
 from .._base.times import Clock
 from .._base.transforms import compiled
 from .._flows.resolved import SAMPLE, AbstractResolvedFlow
-from .._laws.statistics.histogram import distance, mean_and_std, yardstick
+from .._laws.statistics.histogram import distance, error_scale, mean_and_std
 from .._paths.chunks import numbered
 from .._paths.integrators.exact import ExactPaths
 from .._paths.integrators.fixed import FixedSteps
@@ -127,21 +127,23 @@ def _error(surrogate: Surrogate, samples: Samples, first: Array) -> Float[Array,
     if sampled := size < len(y0) or surrogate.stochastic:
         rows, own = resample(own, size), jnp.full(size, 1 / size, own.dtype)
         y0 = y0[rows]
-        if not surrogate.stochastic:  # The same nodes later, so that chance cancels.
+        if (
+            not surrogate.stochastic
+        ):  # The same nodes later, so that the sampling errors cancel.
             ys, weights = ys[:, rows], jnp.tile(own, (len(ys), 1))
     later = jnp.abs(times[:-1]) > jnp.abs(times[first])
     clock = Clock.since(surrogate.origin, jnp.where(later, times[:-1], times[first]))
     problem = _problem(surrogate.resumed(), clock)
     paths, _ = problem.solve(y0, numbered(0, len(y0)), whole_state)
-    chance = jnp.zeros_like(own[0])
+    sampling = jnp.zeros_like(own[0])
     if sampled:
-        chance = 1 / size + independent * jnp.sum(weights[0] ** 2)
-    # The largest of many chance distances is about this many times their mean.
-    chance = chance * (1.5 + 0.2 * math.log(surrogate.dim)) ** 2
+        sampling = 1 / size + independent * jnp.sum(weights[0] ** 2)
+    # The largest of many sampling errors is about this many times their mean.
+    sampling = sampling * (1.5 + 0.2 * math.log(surrogate.dim)) ** 2
 
     def compare(y: Array, true: Array, true_weights: Array) -> tuple[Array, ...]:
         gap, noise = distance(y, own, true, true_weights)
-        gap = safe_sqrt(safe_divide(gap, noise) ** 2 - chance) * noise + jnp.where(
+        gap = safe_sqrt(safe_divide(gap, noise) ** 2 - sampling) * noise + jnp.where(
             noise > 0, 0, gap
         )
         return jnp.where(jnp.isfinite(y).all(), gap, jnp.inf), *mean_and_std(
@@ -151,7 +153,7 @@ def _error(surrogate: Surrogate, samples: Samples, first: Array) -> Float[Array,
     over_variables = jax.vmap(compare, (1, 1, None))
     inputs = (jnp.moveaxis(paths, 1, 0), ys[:-1], weights[:-1])
     gaps, means, stds = jax.lax.map(lambda x: over_variables(*x), inputs)
-    errors = safe_divide(gaps, yardstick(means, stds))
+    errors = safe_divide(gaps, error_scale(means, stds))
     return jnp.max(
         jnp.where(
             later[:, None], jnp.nan_to_num(errors, nan=jnp.inf, posinf=jnp.inf), 0

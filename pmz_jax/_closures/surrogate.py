@@ -109,7 +109,7 @@ class Surrogate(AbstractClosure):
 
     @property
     def correlation_error(self) -> Float[Array, ""] | None:
-        """How far its autocorrelation is from its recording's, beyond chance."""
+        """The gap to its recording's autocorrelation, beyond sampling error."""
         return None if self.estimation is None else self.estimation.correlation_error
 
     @property
@@ -204,7 +204,7 @@ class Surrogate(AbstractClosure):
         doses = self.doses._replace(times=on_device(later, times.dtype))
         return dataclasses.replace(self, doses=doses)
 
-    def drowns_increments(self) -> bool:
+    def needs_compensated_sums(self) -> bool:
         frame = self.tables.frame
         if is_traced(frame):
             return True
@@ -280,7 +280,7 @@ class Surrogate(AbstractClosure):
             return found
         # A batch that the first jump has left at one point cannot have its law.
         point = self.doses.spreads & (jnp.ptp(first, axis=0) == 0).any()
-        return found._replace(unspread=found.unspread | point)
+        return found._replace(from_a_point=found.from_a_point | point)
 
     @property
     def starts_fixed(self) -> Bool[Array, ""]:

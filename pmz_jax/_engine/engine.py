@@ -33,13 +33,13 @@ from .._paths.planning.schedule import Schedule
 from .._paths.problem import Keep, Problem
 from .._paths.read import read_problem
 from .._paths.stiffness import is_stiff, stabilised, stiffer, watching
+from .._paths.threads import on_all_cores
 from .._polynomials.families import Numbers
 from .._systems.base import AbstractSystem, check_fits
 from .._systems.noise import noise_size
 from .._systems.tabulated import tabulation
 from .budget import Budget, path_cost
 from .draws import Drawn, Draws
-from .threads import on_all_cores
 
 Rows: TypeAlias = tuple[np.ndarray, ...]
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .._laws.statistics.histogram import table_scores, yardstick
+from .._laws.statistics.histogram import error_scale, table_scores
 
 Ordered = Float[np.ndarray, "times m paths"]
 """The values of equally likely paths, sorted at each time."""
@@ -23,7 +23,7 @@ def scale_of(values: Ordered) -> Float[np.ndarray, "times m"]:
     stride = max(values.shape[-1] >> 14, 1)
     few = values[..., stride // 2 :: stride]
     means, stds = few.mean(-1, dtype=float), few.std(-1, dtype=float)
-    return yardstick(means.astype(values.dtype), stds.astype(values.dtype))
+    return error_scale(means.astype(values.dtype), stds.astype(values.dtype))
 
 
 def largest_distance(values: Ordered, true: Ordered, scale: np.ndarray) -> float:

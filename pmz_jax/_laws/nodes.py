@@ -31,9 +31,9 @@ def regression_nodes(law: AbstractLaw, observe: Observe, request: NodeRequest) -
     """About `size` nodes for each component, all with positive weights.
 
     They are a tensor Gauss rule if one of at least `gauss_points` fits. Otherwise
-    they are Sobol points, each paired with its mirror image about the directions in
-    which `observe` changes. What is linear in the other directions then cancels, so
-    a linear Gaussian problem comes out exact in any basis.
+    they are Sobol points, each with an antithetic partner, reflected about the
+    directions in which `observe` changes. What is linear in the other directions then
+    cancels, so a linear Gaussian problem comes out exact in any basis.
     """
 
     size, gauss_points = request
@@ -49,7 +49,7 @@ def regression_nodes(law: AbstractLaw, observe: Observe, request: NodeRequest) -
         origin = jnp.zeros(len(germ), part.dtype)
         slopes = jax.jacrev(lambda z: observe(part.transform(z[None])[0]))(origin)
         _, basis = orthonormalise(jnp.nan_to_num(slopes, posinf=0, neginf=0))
-        if len(basis) >= len(germ):  # Mirror images would be copies.
+        if len(basis) >= len(germ):  # The antithetic points would be copies.
             return representative_nodes(part, size)
         z = sobol_scores(size // 2, len(germ), part.dtype)
         z = jnp.concatenate([z, 2 * (z @ basis.T) @ basis - z])
@@ -71,7 +71,7 @@ def tail_nodes(
     """`size` weighted nodes that reach far out in every entry of `observe`.
 
     A quarter follow the law. The rest form a group for each direction of the germ
-    along which an entry grows: even along it out to `reach`, and in mirrored pairs
+    along which an entry grows: even along it out to `reach`, and in antithetic pairs
     across it. Weights are the law's density over that of all groups together.
     """
     z = sobol_scores(1024, law.scores, law.dtype)
@@ -94,8 +94,8 @@ def tail_nodes(
     along = reach * special.erf(groups[..., :1] * 0.5**0.5) * directions[:, None]
     across = groups[..., 1:]
     across = across - across @ directions[:, :, None] * directions[:, None]
-    mirrored = jnp.concatenate([along + across, along - across])
-    z = jnp.concatenate([points[-bulk:, 1:], mirrored.reshape(-1, law.scores)])
+    paired = jnp.concatenate([along + across, along - across])
+    z = jnp.concatenate([points[-bulk:, 1:], paired.reshape(-1, law.scores)])
 
     s = z @ directions.T
     # The even density over the normal one. The cap keeps it finite in float32.

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.numerics.linalg import ratio, uneven
+from .._base.numerics.linalg import golden_sequence, ratio
 from .._base.structure import dependence
 from .._base.transforms import compiled_plainly, numpy_promotion
 from .base import AbstractLaw
@@ -30,7 +30,7 @@ def directions(law: AbstractLaw) -> Float[np.ndarray, "state scores"] | None:
     """
     if law.dim * law.scores > _MAX_ENTRIES:
         return None
-    z = 3 * (uneven((16, law.scores), law.dtype) - 1)
+    z = 3 * (golden_sequence((16, law.scores), law.dtype) - 1)
     jacobians, x = (np.asarray(own, float) for own in _jacobians(law, z))
     units = ratio(jacobians, np.linalg.norm(jacobians, axis=2, keepdims=True))
     mean = ratio(units.sum(0), np.linalg.norm(units.sum(0), axis=1, keepdims=True))

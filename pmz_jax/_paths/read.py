@@ -53,7 +53,7 @@ def read_problem(
     # Fewer steps cannot lose more than the default tolerance, and float64 never does.
     if clock.ts.dtype == np.float32 and plan.max_steps > 128:
         plan = dataclasses.replace(
-            plan, compensated=plan.max_steps > 2**14 or tables.drowns_increments()
+            plan, compensated=plan.max_steps > 2**14 or tables.needs_compensated_sums()
         )
     noise = read_noise(system, clock, plan, source)
     if noise is not None and tables.hints.fuse_stages:

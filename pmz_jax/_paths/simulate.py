@@ -8,11 +8,12 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.compiling import jit
 from .._base.inputs import Data
-from .._base.internals import HASTY, WIDE
+from .._base.internals import QUICKLY_COMPILED, WIDE
 from .._base.keyed import States
 from .._base.limits import MAX_OUTPUT, check_size
 from .._base.names import Labels, names_of
@@ -31,8 +32,10 @@ from .planning.plan import SolverOptions
 from .problem import Problem, Starts
 from .read import check_starts, read_named_starts, read_problem
 from .step_error import StepErrors, step_errors, warn_of_long_steps, warn_of_step_errors
+from .stepping.batched import AbstractBatchSolver
 from .stiffness import run_stably
 from .strays import RARE_SHARE, warn_of_strays
+from .threads import cores, on_all_cores
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -174,9 +177,11 @@ def _settled(
     )
 
     def run(problem: Problem) -> tuple[tuple[Paths, Strays], Codes, StepErrors]:
-        paths, errors, strays = _compiled_for(problem)(
-            problem, starts, single, placement
-        )
+        if placement is None and _repays_threads(problem, starts):
+            paths, errors, strays = _in_threads(problem, starts)
+        else:
+            solve = _compiled_for(problem)
+            paths, errors, strays = solve(problem, starts, single, placement)
         return (paths, strays), code(paths.result), errors
 
     problem = read_problem(system, clock, dt, throw, options, source)
@@ -186,6 +191,31 @@ def _settled(
     warn_of_strays(strays, len(starts))
     explain = Explanation(problem, lambda: first_starts(starts, ~paths.ok))
     return raise_if_failed(paths, paths.result, throw, explain=explain)
+
+
+def _repays_threads(problem: Problem, starts: Starts) -> bool:
+    """Whether a batch is of a stiff or large ODE, whose steps outweigh a copy of it."""
+    plan, system = problem.plan, problem.system
+    costly = isinstance(plan.solver, AbstractBatchSolver) or starts.shape[1] >= 64
+    plain = problem.noise is None and not tabulation(system).has_domain
+    silent = isinstance(plan.meter, diffrax.NoProgressMeter)
+    eager = not problem.traced and jax.default_backend() == "cpu"
+    return costly and plain and silent and eager and len(starts) >= 8 * cores()
+
+
+def _in_threads(problem: Problem, starts: Starts) -> tuple[Paths, StepErrors, Strays]:
+    """`_simulate`, with an equal share of the batch on each core."""
+    size, y0 = -(-len(starts) // cores()), np.asarray(starts)
+    rows = np.minimum(np.arange(cores() * size), len(y0) - 1).reshape(-1, size)
+    parts = list(on_all_cores(lambda own: _plain(problem, y0[own], False, None), rows))
+
+    def joined(*xs: Array) -> Array:
+        return jax.device_put(np.concatenate(xs)[: len(y0)])
+
+    own = [(x.ys, x.result, x.strayed, x.outside) for x, *_ in parts]
+    ys, result, strayed, outside = jax.tree.map(joined, *own)
+    first, errors, strays = parts[0]  # Without noise or a domain, those two are zero.
+    return Paths(first.ts, ys, result, first.error, strayed, outside), errors, strays
 
 
 @numpy_promotion
@@ -202,7 +232,7 @@ def _simulate(
     errors, strays = over_devices(audit, jax.lax.stop_gradient(ys), placement)
     counts, outside = strays.count(), strays.outside
     asked = counts.outside > RARE_SHARE * len(y0)
-    strayed = strays.ran_away | strays.unspread | (outside & asked)
+    strayed = strays.ran_away | strays.from_a_point | (outside & asked)
     if single:
         ys, codes, strayed, outside = ys[0], codes[0], strayed[0], outside[0]
     paths = Paths(
@@ -213,13 +243,13 @@ def _simulate(
 
 _plain = eqx.filter_jit(_simulate)
 _wide = jit(_simulate, WIDE)
-_hasty = jit(_simulate, HASTY)
+_quickly_compiled = jit(_simulate, QUICKLY_COMPILED)
 
 
 def _compiled_for(problem: Problem) -> Callable[..., tuple[Paths, StepErrors, Strays]]:
     """A closure gains from a CPU's widest vectors, but drawing normals loses."""
     if problem.integrator.looks_up:  # It has no loop that would repay optimising.
-        return _hasty
+        return _quickly_compiled
     wide = tabulation(problem.system).hints.wide_vectors and (
         problem.noise is None or problem.noise.wide_vectors
     )

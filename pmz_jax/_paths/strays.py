@@ -12,8 +12,8 @@ RARE_SHARE = 0.05
 def warn_of_strays(counts: Strays, paths: int) -> None:
     if is_traced(counts):
         return
-    ran_away, outside, unspread = map(int, counts)
-    if unspread:
+    ran_away, outside, from_a_point = map(int, counts)
+    if from_a_point:
         warn(
             "These paths start where the resolved variables are fixed, or tied to each "
             "other, and the surrogate cannot spread a point: they miss the law. Use "

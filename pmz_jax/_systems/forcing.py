@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base.derivatives import constant
 from .._base.internals import ignores_argument, intermediates
-from .._base.numerics.linalg import epsilon, safe_divide, uneven
+from .._base.numerics.linalg import epsilon, golden_sequence, safe_divide
 from .._base.times import Origin
 from .._base.transforms import map_blocks
 from .base import AbstractSystem, State
@@ -52,14 +52,18 @@ class Forcing(eqx.Module):
     def signals(self, elapsed: Float[Array, " times"]) -> Float[Array, "times signals"]:
         """What is computed from the time, at `x` and at a state with no zeros."""
         x = self.x
-        other = x + 0.3 * uneven(x.shape, x.dtype) * jnp.where(x == 0, 1, jnp.abs(x))
+        other = x + 0.3 * golden_sequence(x.shape, x.dtype) * jnp.where(
+            x == 0, 1, jnp.abs(x)
+        )
 
         def at(t: Array, x: State) -> Array:
             rates = functools.partial(_rates, self.system, self.origin)
             found = [v.astype(x.dtype).ravel() for v in intermediates(rates, t, x)]
             return jnp.hstack(
                 [
-                    v if len(v) <= _MAX_SIGNAL else v @ uneven(v.shape, x.dtype)
+                    v
+                    if len(v) <= _MAX_SIGNAL
+                    else v @ golden_sequence(v.shape, x.dtype)
                     for v in found
                 ]
             )

@@ -41,12 +41,12 @@ class Strays(NamedTuple):
     Attributes:
         ran_away: It ended far from where the system holds.
         outside: It started beyond where the system was fitted.
-        unspread: It started from a point that the system cannot spread.
+        from_a_point: It started from a point that the system cannot spread.
     """
 
     ran_away: Array
     outside: Array
-    unspread: Array
+    from_a_point: Array
 
     def count(self, used: Array | bool = True) -> "Strays":
         return Strays(*count_marks(*(marks & used for marks in self)))
@@ -73,7 +73,7 @@ class Tabulation:
         """Increasing times since `origin`, dense where the system changes fast."""
         return jnp.zeros(0)
 
-    def drowns_increments(self) -> bool:
+    def needs_compensated_sums(self) -> bool:
         """Whether states may be so large, beside their changes, that sums lose them."""
         return True
 

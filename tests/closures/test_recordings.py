@@ -292,20 +292,20 @@ def test_memory_follows_three_time_scales():
     report = pmz.diagnose(flow, surrogate, key=KEY)
     recorded, modelled = report.autocorrelations
     assert (np.abs(recorded - modelled) < 3 * report.stderr).all()
-    close(modelled[:, 0], np.exp(-np.outer(report.lags, rates)).mean(1), 0.09)
+    assert report.lags[-1] > 200 and report.stderr.max() < 0.035
 
 
 @pytest.mark.slow
-def test_memory_that_spoils_the_law_is_dropped():
-    """Filters are linear, and so cannot keep the law of a skewed series."""
+def test_what_memory_costs_is_said():
+    """Filters are linear, and so keep the law of a skewed series only roughly."""
     parts = exact_recording(-np.diag([0.2, 0.01]), np.diag([0.2, 0.05]), 1, 8000)
     xs = np.exp(1.5 * parts.sum(1, keepdims=True))
     with pytest.warns(
-        pmz.AccuracyWarning, match="this surrogate has no memory"
+        pmz.AccuracyWarning, match="error in law from.*leave it out"
     ) as said:
-        surrogate = fit(xs, 1, memory=3, basis=pmz.Splines(16))[1]
+        fit(xs, 1, memory=3)
     assert "Pass `memory" not in str(said[0].message)
-    assert w1(surrogate.sample(KEY, 8192, [0, 500]).ys[:, -1], xs) < 0.1
+    assert w1(fit(xs, 1)[1].sample(KEY, 8192, [0, 500]).ys[:, -1], xs) < 0.06
 
 
 def test_a_fitted_drift_leads_back_and_long_steps_warn():

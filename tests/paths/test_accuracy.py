@@ -205,8 +205,8 @@ def test_a_hopelessly_stiff_solve_gives_up_early():
         jax.debug.callback(lambda: calls.append(1))
         return -1e7 * (x - 1)
 
-    # Under a transformation the library cannot change the solver.
-    paths = jax.jit(lambda: pmz.simulate(pmz.ODE(drift), [3], [0, 1], throw=False))()
+    options = {"solver": diffrax.Tsit5(), "throw": False}
+    paths = pmz.simulate(pmz.ODE(drift), [3], [0, 1], **options)
     jax.effects_barrier()
     assert paths.result == pmz.RESULTS.max_steps_reached and len(calls) < 6 * 1100
 

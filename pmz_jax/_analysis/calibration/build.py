@@ -187,8 +187,8 @@ def _calibrate(
     while True:
         found = sampler.extend(wanted)
         fitted = fit_law(inverse, found, tolerance, rng)
-        met = fitted.gap + fitted.chance <= tolerance
-        if met or found.size < wanted or fitted.chance < tolerance / 6:
+        met = fitted.gap + fitted.sampling <= tolerance
+        if met or found.size < wanted or fitted.sampling < tolerance / 6:
             break
         wanted = 3 * found.size
     if found.failed > 1e-3 and inverse.limited and not last:
@@ -233,7 +233,7 @@ def _result(
     band = inverse.band(nodes[1][:512], rng)
     figures = (
         -math.inf if found is None else found.log_evidence,
-        max(fitted.gap + fitted.chance, shift),
+        max(fitted.gap + fitted.sampling, shift),
         max(fitted.divergence, 0),
         np.sqrt(np.mean(gaps**2)),
         1 if found is None else found.failed,

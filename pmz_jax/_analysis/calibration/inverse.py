@@ -139,12 +139,12 @@ class Fitted(NamedTuple):
 
     Attributes:
         gap: The largest Wasserstein-1 distance of an unknown, in standard deviations.
-        chance: A bound on that of the draws from the true posterior.
+        sampling: A bound on that of the draws from the true posterior.
     """
 
     mixture: Normals
     gap: float
-    chance: float
+    sampling: float
     divergence: float
 
 
@@ -173,19 +173,22 @@ def fit_law(
         # The mean distance of n draws from their law is 0.8 times this over √n.
         below = (np.arange(1, _NODES) / _NODES)[:, None]
         width = (np.sqrt(below * (1 - below)) * np.diff(np.sort(own, 0), axis=0)).sum(0)
-        chance = (
+        sampling = (
             1.45 * np.clip(ratio(width, spread).max(), 1, 3) / math.sqrt(found.size)
         )
         # Akaike's term makes up for judging the fit on its own points.
         divergence = weights @ (joint - mixture.log_density(x)) - found.log_evidence
         divergence += mixture.parameters / found.size
         new = Fitted(
-            mixture, float(ratio(gaps, spread).max()), float(chance), float(divergence)
+            mixture,
+            float(ratio(gaps, spread).max()),
+            float(sampling),
+            float(divergence),
         )
         stalled = best is not None and new.divergence > best.divergence - 0.02
         if best is None or not stalled or new.gap < 0.85 * best.gap:
             best = new
-        met = best.gap + best.chance <= tolerance
+        met = best.gap + best.sampling <= tolerance
         if met and (best.divergence < 0.05 or stalled and count > 2):
             break
         if 4 * mixture.parameters > found.size or len(mixture.weights) < count / 2:

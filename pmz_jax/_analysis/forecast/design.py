@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..._base.inputs import namespace, power_of_two
 from ..._base.numerics.bsplines import cell_splines, locate, look_up
-from ..._base.numerics.linalg import total, uneven
+from ..._base.numerics.linalg import golden_sequence, total
 from ..._base.transforms import in_blocks
 from ..._closures.bases.basis import continued
 from ..._polynomials.families import LEGENDRE, Numbers
@@ -173,7 +173,9 @@ class Scatter(AbstractDesign):
         # The arcsine law puts more points near the faces, which steadies a high degree.
         # Their shift is fixed, so the points of a design begin those of the next.
         words = sobol_words(power_of_two(last), self.dim)[first:last]
-        return np.cos(np.pi * ((words / 2**32 + uneven((self.dim,), float)) % 1))
+        return np.cos(
+            np.pi * ((words / 2**32 + golden_sequence((self.dim,), float)) % 1)
+        )
 
     def points(self) -> Float[np.ndarray, "points m"]:
         return self._spread(0, self.size)

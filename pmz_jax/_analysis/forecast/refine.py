@@ -18,7 +18,7 @@ from ..._engine.engine import Engine
 from ..._engine.steps import settle_steps
 from ..._engine.tally import Tally, is_heavy, warn_if_heavy
 from ..._laws.base import AbstractLaw, check_support, conditioned_or_nan
-from ..._laws.statistics.histogram import yardstick
+from ..._laws.statistics.histogram import error_scale
 from ..._paths.explain import Explanation
 from ..._polynomials.families import Numbers
 from .design import AbstractDesign, Lattice, Scatter
@@ -175,7 +175,7 @@ class Builder:
         )
         solved = constant(engine.checked(solved, throw=False))
         tally = Tally.of(solved.kept, weights * (solved.codes == 0))
-        return yardstick(*(x.astype(law.dtype) for x in (tally.mean, tally.std())))
+        return error_scale(*(x.astype(law.dtype) for x in (tally.mean, tally.std())))
 
     def _step_gap(self, coarse: Engine, fine: Engine) -> float:
         # The middle and the two ends of the diagonal, and one point between.

@@ -97,7 +97,7 @@ def from_starts(
 
 def strayed_count(strays: Strays, paths: int) -> Array:
     outside = jnp.where(strays.outside > RARE_SHARE * paths, strays.outside, 0)
-    return jnp.maximum(jnp.maximum(strays.ran_away, strays.unspread), outside)
+    return jnp.maximum(jnp.maximum(strays.ran_away, strays.from_a_point), outside)
 
 
 @eqx.filter_jit

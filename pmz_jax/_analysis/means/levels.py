@@ -22,9 +22,9 @@ from ..._engine.draws import Drawn, joined
 from ..._engine.engine import Engine, Solved
 from ..._engine.steps import MOST_STEPS, with_finite_paths
 from ..._engine.tally import SCRAMBLES, STUDENT, Tally, across_scrambles, is_heavy
-from ..._engine.threads import on_all_cores
 from ..._laws.base import AbstractLaw
 from ..._paths.stepping.tolerances import solver_error
+from ..._paths.threads import on_all_cores
 from ..._polynomials.families import Numbers
 
 _FIRST = 256  # Paths of each scrambling, in a new level.
@@ -197,14 +197,14 @@ def _improve(
 ) -> str:
     """Add a level, or double the one that gains most for its cost."""
     engine, law = levels[0].engines[0], levels[0].law
-    budget, bias, chance = (
+    budget, bias, sampling = (
         engine.task.budget,
         found.bias[at],
         STUDENT * found.stderr[at],
     )
     errors = np.array([level.summary()[1][at] for level in levels])
     # The sampling errors of the last levels are part of the bound on the bias.
-    steps = bias > 0.4 * room and bias > 4 * errors[-2:].max() or not chance
+    steps = bias > 0.4 * room and bias > 4 * errors[-2:].max() or not sampling
     if steps:
         new, schedule = Level(engine, law, len(levels)), engine.problem.plan.schedule
         too_many = schedule is None or schedule.total << len(levels) > 16 * MOST_STEPS
@@ -213,19 +213,19 @@ def _improve(
         new.grow(first)
         levels.append(new)
         return ""
-    gains = STUDENT**2 * errors**2 / chance
+    gains = STUDENT**2 * errors**2 / sampling
     if len(levels) > 1:
         gains[-2:] += errors[-2:] * [0.5, 1.5]
     level = levels[np.argmax(gains / [own.size * own.cost for own in levels])]
     # Even Sobol points gain no more than in proportion to their number.
-    hopeless = budget.spent * chance / room > 16 * budget.most
+    hopeless = budget.spent * sampling / room > 16 * budget.most
     if (
         hopeless
         and budget.spent > budget.most / 256
         or level.size >= _MOST
         or not budget.allows(SCRAMBLES * level.size, level.cost)
     ):
-        return "steps" if bias > chance else "paths"
+        return "steps" if bias > sampling else "paths"
     level.grow(2 * level.size)
     return ""
 

@@ -48,7 +48,8 @@ class Probability(eqx.Module):
         paths: A small sample of how the event happens, for the highest threshold that
             was reached.
         step_error: For the default steps of an SDE, the share by which very short ones
-            would change `value`, as far as that shows above chance. Otherwise zero.
+            would change `value`, as far as that shows above sampling error. Otherwise
+            zero.
         largest_weight: The share of `value` that its heaviest path carries. Above 0.05
             the weights have degenerated, and it warns.
         diverged: How many paths failed. They count as part of the event.

@@ -183,10 +183,11 @@ def step_shift(event: Event, answer: Answer, threshold: float) -> float:
         [1.0 * (finer > threshold) - (coarse > threshold), (finer - coarse) / excess]
     )
     means = views @ weights
-    chance = np.sqrt((views - means[:, None]) ** 2 @ weights**2)
+    sampling = np.sqrt((views - means[:, None]) ** 2 @ weights**2)
     # Halving removes half of an error of first order, and 0.29 of one of order a half.
     return float(
-        np.maximum(np.abs(means) - 2 * chance, 0).max() / (0.29 if event.ever else 0.5)
+        np.maximum(np.abs(means) - 2 * sampling, 0).max()
+        / (0.29 if event.ever else 0.5)
     )
 
 

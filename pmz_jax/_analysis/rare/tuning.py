@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._base.numerics.linalg import uneven
+from ..._base.numerics.linalg import golden_sequence
 from .design_points import CHAINS, design_points, spread_seeds
 from .event import Event
 from .importance import (
@@ -98,7 +98,9 @@ def _from_hits(trial: Sample, smooth: bool) -> np.ndarray:
     deadlines = np.ones(CHAINS)
     if event.ever:
         deadlines = (
-            1 - (uneven((CHAINS,), float, len(trial.credit.nonzero()[0])) - 0.5) * 0.8
+            1
+            - (golden_sequence((CHAINS,), float, len(trial.credit.nonzero()[0])) - 0.5)
+            * 0.8
         )
     points, found = design_points(event, trial.threshold, seeds, deadlines)
     return points[found]

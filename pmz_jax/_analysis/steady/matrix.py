@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._base.derivatives import constant, with_derivatives_of
-from ..._base.numerics.linalg import uneven
+from ..._base.numerics.linalg import golden_sequence
 from ..._flows.grid.generator import Bounds, Cells, Fluxes, fluxes
 from ..._systems.base import AbstractSystem
 from ..._systems.tabulated import tabulation
@@ -188,7 +188,7 @@ def _slowest(matrix: Generator, pin: int, count: int) -> tuple[np.ndarray, np.nd
 
         inverse = operator((size, size), without_equilibrium, dtype=float)
         values, vectors, *_ = eigs(
-            inverse, min(most, size - 3), v0=uneven((size,), float), tol=1e-9
+            inverse, min(most, size - 3), v0=golden_sequence((size,), float), tol=1e-9
         )
         return 1 / values, vectors.T
 

@@ -165,7 +165,9 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jax.lax.scan(eliminate, matrix, rows, unroll=size <= 3)[1].T
 
 
-def uneven(shape: tuple[int, ...], dtype: DTypeLike, first: int = 1) -> np.ndarray:
+def golden_sequence(
+    shape: tuple[int, ...], dtype: DTypeLike, first: int = 1
+) -> np.ndarray:
     """Fixed numbers between 0.5 and 1.5, with no pattern that a model could cancel."""
     # Multiples of the golden ratio spread evenly, however many are taken.
     multiples = (first + np.arange(math.prod(shape))) * 0.618034

@@ -16,7 +16,7 @@ from ..._base.numerics.linalg import safe_divide, safe_sqrt
 from ..._base.times import Clock
 from ..._base.transforms import compiled
 from ..._flows.recordings.frames import Frames
-from ..._laws.statistics.histogram import distance, mean_and_std, yardstick
+from ..._laws.statistics.histogram import distance, error_scale, mean_and_std
 from ..._paths.chunks import numbered
 from ..._paths.integrators.fixed import FixedSteps
 from ..._paths.noise.kinds import GaussianNoise
@@ -242,7 +242,7 @@ def _transient_error(frames: Frames, rows: Array, lags: Array, ys: Array) -> Arr
         return gap * (count >= 16 * frames.rough) * whole.any(), *moments
 
     gaps, means, stds = jax.lax.map(at, jnp.arange(_LAGS))
-    return safe_divide(gaps, yardstick(means, stds)).max(0)
+    return safe_divide(gaps, error_scale(means, stds)).max(0)
 
 
 def _distance(

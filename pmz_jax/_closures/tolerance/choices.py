@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._base.inputs import Data, power_of_two
-from ..._base.numerics.linalg import uneven
+from ..._base.numerics.linalg import golden_sequence
 from ..._base.structure import dependence
 from ..._base.times import Clock
 from ..._base.transforms import compiled_plainly
@@ -60,11 +60,11 @@ def is_noisy(
     system: AbstractSystem, law: AbstractLaw, observable: Observable, clock: Clock
 ) -> Bool[Array, ""]:
     """Whether noise acts on the resolved variables directly, at any of a few points."""
-    x = law.transform(jnp.asarray(2 * uneven((16, law.scores), law.dtype) - 2))
+    x = law.transform(jnp.asarray(2 * golden_sequence((16, law.scores), law.dtype) - 2))
     # The points lie far from the start too, since the law will move.
     reach = np.geomspace(0.01, 100, 16, dtype=x.dtype)[:, None] * (jnp.abs(x) + 1)
-    x = x + reach * (uneven(x.shape, x.dtype, 7) - 1)
-    times = clock.elapsed[-1] * (uneven((16,), x.dtype) - 0.5)
+    x = x + reach * (golden_sequence(x.shape, x.dtype, 7) - 1)
+    times = clock.elapsed[-1] * (golden_sequence((16,), x.dtype) - 0.5)
     variance = jax.vmap(Observer(observable, system, clock))(times, x).variance
     return jnp.array(False) if variance is None else jnp.any(variance != 0)
 

@@ -236,7 +236,7 @@ class _Search:
         return _Round(choice, flow, surrogate, error)
 
     def _measure(self, surrogate: Surrogate) -> float:
-        """The error against the truth, which grows while chance may be to blame."""
+        """The error against the truth, with more paths if they are too few to tell."""
         truth, self.regrown = self.truth, False
         room = _MARGIN * self.tolerance - self.step_error
         while True:

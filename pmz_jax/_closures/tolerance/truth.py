@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from ..._base.inputs import on_device, power_of_two
 from ..._base.internals import is_eager
-from ..._base.numerics.linalg import uneven
+from ..._base.numerics.linalg import golden_sequence
 from ..._base.results import AccuracyWarning
 from ..._base.times import Clock
 from ..._base.transforms import compiled_plainly, numpy_promotion
@@ -40,7 +40,7 @@ class Truth:
         starts: The resolved variables of each path, before any jump at the first time.
         values: Their sorted values, for each time and variable.
         scale: What a distance at each is divided by.
-        noise: The largest distance that two samples of this size have by chance.
+        noise: The sampling error of the largest distance, at this size.
     """
 
     def __init__(self, evolution: Evolution, observable: Observable):
@@ -168,7 +168,7 @@ def _check_clock(evolution: Evolution) -> Clock:
     early = [0.0031, 0.0043, 0.0061]  # A stiff model does much in its first moments.
     count -= len(early)
     fractions = np.append(
-        early, (np.arange(count) + uneven((count,), float) - 0.5) / count
+        early, (np.arange(count) + golden_sequence((count,), float) - 0.5) / count
     )
     times = np.union1d(own, (own[-1] * fractions).astype(elapsed.dtype))
     return evolution.clock.with_elapsed(

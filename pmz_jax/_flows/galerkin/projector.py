@@ -74,7 +74,7 @@ class _Plain(AbstractProjector):
         return sums if self.gram is None else self.gram.solve(sums)
 
 
-class _Mirrored(AbstractProjector):
+class _Antithetic(AbstractProjector):
     """Half of the nodes, then their negatives, where each term only changes sign.
 
     That halves the products.
@@ -121,7 +121,7 @@ def projector(
 ) -> AbstractProjector:
     """Without `solve`, the result serves only to evaluate."""
     if (half := quadrature.half_rule(chaos.germ, chaos.dtype)) is not None:
-        return _Mirrored(chaos, *half)
+        return _Antithetic(chaos, *half)
     xi, weights = quadrature.rule(chaos.germ, chaos.dtype)
     basis = basis_matrix(chaos.germ, chaos.terms, xi)
     gram = None

@@ -86,6 +86,9 @@ def _from_scipy(x: Distribution, argument: str) -> AbstractLaw:
     _check_tails(values, argument)
     gaps, closed = find_gaps(x, values), values
     if gaps is not None:
+        # Rounding must not move an end into its gap.
+        ends, outward = gaps[0, 1:].astype(float_dtype()), np.array([[-1], [1]])
+        gaps[0, 1:] = ends + outward * np.spacing(np.abs(ends))
         closed = values - np.clip(
             values.T - gaps[0, 1], 0, gaps[0, 2] - gaps[0, 1]
         ).sum(1)

@@ -137,7 +137,7 @@ def continued_interp(x: Array, xs: Array, ys: Array) -> Array:
     return ys[right - 1] + share * (ys[right] - ys[right - 1])
 
 
-def yardstick(means: Numbers, stds: Numbers) -> Numbers:
+def error_scale(means: Numbers, stds: Numbers) -> Numbers:
     """The standard deviations, but no less than what solving and rounding resolve.
 
     Both arguments have the times along their first axis.

@@ -18,7 +18,7 @@ from ..._base.derivatives import constant, when_differentiated, with_derivatives
 from ..._base.internals import while_loop
 from ..._base.limits import MAX_STEPS
 from ..._base.numerics.interpolation import at_place, place_among
-from ..._base.numerics.linalg import count_marks, epsilon, uneven
+from ..._base.numerics.linalg import count_marks, epsilon, golden_sequence
 from ..._base.results import RESULTS, Codes, code_if, first_failure
 from ..._base.transforms import where_rows
 from ..._systems.tabulated import tabulation
@@ -229,7 +229,9 @@ def _neighbours(problem: Problem, y0: Starts) -> Starts:
     system, clock = problem.system, problem.clock
     spread = tabulation(system).spread(system.tabulate(clock.origin, clock.elapsed[0]))
     size = (spread + 0.01 * jnp.abs(y0)).astype(y0.dtype)
-    return y0 + 0.1 * uneven(y0.shape[1:], y0.dtype) * jnp.where(size > 0, size, 1e-3)
+    return y0 + 0.1 * golden_sequence(y0.shape[1:], y0.dtype) * jnp.where(
+        size > 0, size, 1e-3
+    )
 
 
 def _replay(problem: Problem, y0: Starts, level: Array) -> Trajectories:

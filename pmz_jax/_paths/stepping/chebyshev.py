@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._base.derivatives import without_derivatives
 from ..._base.internals import while_loop
-from ..._base.numerics.linalg import epsilon, safe_divide, uneven
+from ..._base.numerics.linalg import epsilon, golden_sequence, safe_divide
 from .batched import AbstractBatchSolver, Columns, Rate, Trial, hermite_bends
 
 _MAX_STAGES = 128  # Round-off grows as their square, to 1e-3 of a change in float32.
@@ -108,7 +108,7 @@ def power_iteration(
 ) -> tuple[Float[Array, "*batch"], Columns]:
     """The spectral radius of the Jacobian of `fn` at `y`, and a direction for it."""
     signs = (-1.0) ** np.arange(len(y))  # Diffusion damps a sawtooth fastest.
-    fresh = (signs * uneven((len(y),), float)).astype(y.dtype)
+    fresh = (signs * golden_sequence((len(y),), float)).astype(y.dtype)
     fresh = jnp.broadcast_to(fresh.reshape(-1, *[1] * (y.ndim - 1)), y.shape)
 
     def stretch(v: Columns, _: None) -> tuple[Columns, Array]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..._base.derivatives import constant, traced_closure
-from ..._base.numerics.linalg import uneven
+from ..._base.numerics.linalg import golden_sequence
 from ..planning.plan import Plan, is_implicit
 from ..planning.solver_time import SolverTime
 from ..problem import Keep, whole_state
@@ -50,7 +50,9 @@ def with_probe(equation: Equation, solver: diffrax.AbstractSolver) -> Equation:
     firsts = itertools.count(100, 37)  # Each parameter gets numbers of its own.
 
     def nudge(p: Array) -> Array:
-        return jnp.where(p == 0, 1, jnp.abs(p)) * uneven(p.shape, p.dtype, next(firsts))
+        return jnp.where(p == 0, 1, jnp.abs(p)) * golden_sequence(
+            p.shape, p.dtype, next(firsts)
+        )
 
     # Larger arrays are tables, and doubling the work on them would gain nothing.
     small, tables = eqx.partition(parameters, lambda p: p.size <= 4096)
@@ -72,7 +74,7 @@ def with_probe(equation: Equation, solver: diffrax.AbstractSolver) -> Equation:
 
     return Equation(
         both,
-        jnp.stack([y0, uneven(y0.shape, y0.dtype) * scale]),
+        jnp.stack([y0, golden_sequence(y0.shape, y0.dtype) * scale]),
         jnp.stack([scale, scale]),
         jax.vmap(measure),
         lambda t, y: keep(t, y[0]),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._base.derivatives import constant
-from ..._base.numerics.linalg import safe_divide, uneven
+from ..._base.numerics.linalg import golden_sequence, safe_divide
 from ..._systems.base import State
 from ..._systems.forcing import Forcing, reads_time
 from ..._systems.tabulated import tabulation
@@ -126,7 +126,7 @@ def state_scale(problem: Problem, size: State, x: State, limits: StepLimits) -> 
     x, size, span = jax.lax.stop_gradient((x, size, problem.clock.elapsed[-1]))
     size = jnp.where(size > 0, size, limits.reach)
     # Uneven nudges keep the terms of a balanced drift from cancelling.
-    nudge = 0.01 * uneven(x.shape, x.dtype)
+    nudge = 0.01 * golden_sequence(x.shape, x.dtype)
 
     def guess(size: State, fraction: Array) -> tuple[State, None]:
         pair = jnp.stack([x, x + nudge * size])

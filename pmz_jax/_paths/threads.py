@@ -5,7 +5,7 @@ XLA runs a loop over steps on one core, because each step is too small to share 
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -15,13 +15,14 @@ S = TypeVar("S")
 T = TypeVar("T")
 
 
-def _cores() -> int:
+def cores() -> int:
+    """Those that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
-def on_all_cores(fn: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
+def on_all_cores(fn: Callable[[S], T], items: Collection[S]) -> Iterator[T]:
     """`map(fn, items)` in threads. Closing it cancels the items that have not begun."""
     config: dict[str, object] = jax.config.values
     plain = not (config["jax_disable_jit"] or config["jax_debug_nans"])
@@ -46,5 +47,5 @@ def on_all_cores(fn: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
                 stack.enter_context(setting(value))
             return fn(item)
 
-    with ThreadPoolExecutor(_cores()) as pool:
+    with ThreadPoolExecutor(cores()) as pool:
         yield from pool.map(call, items)
