@@ -7,17 +7,21 @@ nav:
   - tutorial.md
   - Questions:
       - trust.md
+      - means.md
       - forecasts.md
-      - densities.md
       - rare.md
+      - densities.md
+      - sensitivity.md
+      - inverse.md
       - recordings.md
   - Guides:
       - names.md
       - laws.md
       - solving.md
+      - stiff.md
+      - sbml.md
       - choosing.md
       - gradients.md
-      - inverse.md
       - scale.md
       - files.md
   - Notebooks:
@@ -28,6 +32,7 @@ nav:
       - Heston to local volatility: notebooks/5_heston.md
       - Rare events: notebooks/6_rare_events.md
       - A recording with memory: notebooks/7_recording.md
+      - A field reduced to a point: notebooks/8_field.md
   - Background:
       - method.md
       - paper.md
@@ -58,7 +63,7 @@ plugins:
               - "!^(step_hints|prepare_series|evaluate_at|is_local|fit_window|gram_penalty)$"
               - "!^(measured|shape_for|extent|quantile_map|has_domain|strays|has_exact_paths|exact_paths|table|recipe)$"
               - "!^(tail_function|jumps_since|needs_compensated_sums|rate_time|node_request|has_snapshots|snapshots_since|check_times|status)$"
-              - "!^(labelled|increasing|with_names|variable_shapes|on_circles|circles|fit_frame|hidden|with_hidden|longest_step|frames|shares_times)$"
+              - "!^(labelled|increasing|with_names|variable_shapes|on_circles|circles|fit_frame|hidden|with_hidden|longest_step|frames|shares_times|constant_entries|doses_since|after_dose|resumed|through)$"
             docstring_section_style: list
             separate_signature: true
             heading_level: 3

@@ -77,7 +77,14 @@ def _row(path: Path) -> list[Any]:
         y0 = model.start({known[k]: x for k, x in zip(places, draws.T, strict=True)})
         own = timed(lambda: pmz.simulate(model.system, y0, _TS), 2)
         wanted = error(np.stack([own.value[name] for name in shown], -1))
-    tol, reached = matched(lambda tol: error(theirs(draws[:_CHECKED], tol)), wanted)
+
+    def their_error(tol: float) -> float:
+        try:
+            return error(theirs(draws[:_CHECKED], tol))
+        except RuntimeError:  # CVODE gives up at some tolerances.
+            return np.inf
+
+    tol, reached = matched(their_error, wanted)
     other = timed(lambda: theirs(draws, tol), 1).warm
     costs = [1e6 * x / count for x in (own.warm, other)]
     errors = f"{wanted:.0e}, {reached:.0e}"

@@ -44,6 +44,8 @@ EXTENDED = (
     "test_notebook_runs_at_a_reduced_size[3_",
     "test_notebook_runs_at_a_reduced_size[5_",
     "test_notebook_runs_at_a_reduced_size[7_",
+    "test_notebook_runs_at_a_reduced_size[8_",
+    "test_a_field_is_reduced_to_a_point[1.0",
     "test_the_marginal_law_is_preserved",
     "test_values_and_gradients_agree_with_scipy[float64-True]",
     "test_textbook_models_meet_it[kramers",

@@ -15,7 +15,13 @@ import pmz_jax as pmz
 from docs import build as manual
 from tests.helpers import ROOT
 
-LONG = ("inverse", "recordings")  # Pages that run for longer than they compile.
+LONG = (
+    "inverse",
+    "recordings",
+    "sbml",
+    "means",
+    "stiff",
+)  # Pages that run for longer than they compile.
 
 
 def blocks(text):
@@ -47,9 +53,11 @@ def work(tmp_path_factory):
     [
         pytest.param(p, id=p.name, marks=[pytest.mark.optimised] * (p.stem in LONG))
         for p in manual.PAGES
+        if blocks(p.read_text(encoding="utf-8"))
     ],
 )
 def test_page(page, work):
+    assert "assert " in page.read_text(encoding="utf-8"), "Its examples check nothing."
     manual.render(page, work)
 
 

@@ -118,11 +118,12 @@ def test_hires_is_reduced_with_no_options():
 
 
 @pytest.mark.slow
-def test_a_field_is_reduced_to_a_point():
-    surrogate = pmz.reduce(*allen_cahn(1.0), 0, [0, 2], tolerance=0.02)
-    assert isinstance(surrogate.settings["solver"], pmz.Chebyshev)
+@pytest.mark.parametrize("nu, moments", [(0.01, [0.241, 0.716]), (1.0, [0.376, 0.504])])
+def test_a_field_is_reduced_to_a_point(nu, moments):
+    surrogate = pmz.reduce(*allen_cahn(nu), 0, [0, 2], tolerance=0.02)
+    assert isinstance(surrogate.settings.get("solver"), pmz.Chebyshev) == (nu == 1)
     ys = surrogate.sample(KEY, 2**16, [2]).ys
-    close([ys.mean(), ys.std()], [0.376, 0.504], 0.01)
+    close([ys.mean(), ys.std()], moments, 0.01)
 
 
 def test_a_wide_law_of_low_rank():

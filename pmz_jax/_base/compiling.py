@@ -15,7 +15,8 @@ from .internals import Options, accepted_options, is_eager
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Set while `overlapped` traces its function, but not within the programs of that.
+# The threads that compile. They are set while `overlapped` rehearses its function, and
+# unset within each program that the function calls.
 _compilers = contextvars.ContextVar[Executor | None]("compilers", default=None)
 
 
@@ -27,7 +28,7 @@ def jit(fn: Callable[P, T], options: Options) -> Callable[P, T]:
     def outermost() -> Callable[P, T]:
         @functools.wraps(fn)
         def shared(*args: P.args, **kwargs: P.kwargs) -> T:
-            return plain(*args, **kwargs)  # The two need only one trace of `fn`.
+            return plain(*args, **kwargs)  # Both programs share one trace of `fn`.
 
         known = dict(option for option in options if option in accepted_options())
         return eqx.filter_jit(shared, compiler_options=known)  # pyright: ignore

@@ -75,7 +75,8 @@ def _masked(ok: Array, tangents: T) -> T:
 
 @jax.custom_jvp
 def _replace_failed(shared: PyTree, batch: tuple[Array, ...], ok: Array) -> PyTree:
-    # Under `vmap` this must be batched as its rule is. XLA sees through the `or`.
+    # Under `vmap` this value must be batched wherever its derivative rule is. The `or`
+    # ensures that, and XLA optimises it away.
     return where_rows(ok.any() | True, (shared, batch), 0)
 
 

@@ -78,16 +78,23 @@ class RoundOffChord(diffrax.VeryChord):
     """
 
     def terminate(
-        self, fn: Callable[..., PyTree], *args: Any
+        self,
+        fn: Callable[..., PyTree],
+        y: PyTree,
+        args: PyTree,
+        options: dict[str, PyTree],
+        state: Any,
+        tags: frozenset[object],
     ) -> tuple[Array, optimistix.RESULTS]:
-        stop, result = super().terminate(fn, *args)
-        _, stage, _, state, *_ = args
+        stop, result = super().terminate(fn, y, args, options, state, tags)
+        stage = args
         small = state.diffsize < 0.1  # A tenth of the tolerance.
         # A Runge-Kutta stage solves for a slope, whose round-off grows as the step
-        # shrinks. What matters is how far it moves the state.
+        # shrinks. What matters is how far the last correction moves the state. diffrax
+        # passes the state and the step as entries 5 and 7 of `args`.
         if isinstance(stage, tuple) and len(stage) == 8 and eqx.is_array(state.diff):
-            moved, y = jnp.abs(state.diff * stage[7]), jnp.abs(stage[5])
-            small = small | jnp.all(moved < 0.1 * self.rtol * y + 1e-4 * self.atol)
+            moved, size = jnp.abs(state.diff * stage[7]), jnp.abs(stage[5])
+            small = small | jnp.all(moved < 0.1 * self.rtol * size + 1e-4 * self.atol)
         small = small & (state.step >= 2)
         return stop | small, optimistix.RESULTS.where(
             small, optimistix.RESULTS.successful, result
@@ -117,7 +124,8 @@ def fused_key(words: UInt32[Array, " 4"]) -> PRNGKeyArray:
 
 def hash_words(key: PRNGKeyArray, number: Array) -> list[UInt32[Array, ""]]:
     """All four words of one hash of a `fused_key`, where `jr.bits` gives one."""
-    # They stay apart: stacked, XLA repeats the hash's rounds exponentially.
+    # The words stay separate arrays. If they were stacked, XLA would repeat the rounds
+    # of the hash exponentially often.
     return list(jr.key_data(jr.fold_in(key, number)))
 
 

@@ -18,8 +18,10 @@ from .._systems.base import AbstractSystem, check_fits
 from .._systems.forcing import CELLS, Forcing, reads_time
 from .._systems.tabulated import tabulation
 
-_MAX_JUMPS = 256  # More are the rounding of a far clock, or a table of data.
-_MAX_PIECES = 64  # More are a forcing that is fast throughout, and so no pulse.
+# A model that seems to jump more often than this reads a rounded clock or a table.
+_MAX_JUMPS = 256
+# More rough stretches than this mean a forcing that is fast throughout, and no pulse.
+_MAX_PIECES = 64
 
 
 class _Search(NamedTuple):

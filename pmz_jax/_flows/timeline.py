@@ -102,8 +102,8 @@ def read_timeline(
         own = xp.concatenate([forward[:1], forward[-1:], own])
     own = xp.sort(xp.clip(own, 0, span))
 
-    # Snapshots that only round-off parts are one, and so are one and a reported time.
-    # The two sides of a break are kept apart.
+    # Two snapshots, or a snapshot and a reported time, are merged if they differ only
+    # by round-off. The two sides of a break are kept apart.
     slack = (
         1e-6 * span if pieces is None else xp.minimum(1e-6 * span, pieces.margin / 4)
     )

@@ -482,7 +482,9 @@ def sobol_nodes(law: AbstractLaw, size: int, key: PRNGKeyArray | None = None) ->
         copies = size // count + (rows < size % count)
         return atoms[0][rows], atoms[1][rows] / copies
     z = sobol_scores(size, law.scores, law.dtype, key)
-    weights = jax.lax.optimization_barrier(law.score_weights(z))  # As for the scores.
+    weights = jax.lax.optimization_barrier(
+        law.score_weights(z)
+    )  # Or XLA would fold constant weights, slowly.
     return law.transform(z), weights / weights.sum()
 
 

@@ -63,7 +63,7 @@ class Posterior(AbstractLaw):
         return self.prior.derived()
 
     def mixture_parts(self) -> Components:
-        if not 1 < len(self.weights) <= 4:  # More would each be solved and compiled.
+        if not 1 < len(self.weights) <= 4:  # Each part is compiled separately.
             return super().mixture_parts()
         one = jnp.ones(1, self.weights.dtype)
         pairs = zip(self.means[:, None], self.factors[:, None], strict=True)

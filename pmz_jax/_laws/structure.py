@@ -10,7 +10,7 @@ from .._base.structure import dependence
 from .._base.transforms import compiled_plainly, numpy_promotion
 from .base import AbstractLaw
 
-_MAX_ENTRIES = 2**22  # Of a Jacobian.
+_MAX_ENTRIES = 2**22  # The largest Jacobian that is formed to find dependent entries.
 
 
 @numpy_promotion

@@ -29,8 +29,10 @@ T = TypeVar("T")
 
 _LARGE = 64  # Variables, beyond which factoring costs more than extra stages do.
 _COMPILING = 3e7  # Steps of one variable that take as long as compiling a solver.
-_CHEBYSHEV_PATIENCE = 8192
-_MAX_EXCESS = 1024  # Beyond this, stable steps would number in the millions.
+_CHEBYSHEV_PATIENCE = 8192  # Projected steps, beyond which `Rosenbrock` takes over.
+# The largest product of a default step and the spectral radius that is made stable.
+# Beyond it, the stable steps would number in the millions.
+_MAX_EXCESS = 1024
 _STABLE = 0.25  # The product of an Euler step and the spectral radius to aim for.
 
 
@@ -43,7 +45,9 @@ def watching(problem: Problem, options: SolverOptions, work: int) -> Problem:
     chosen = options.get("solver") is not None or plan.controller is not None
     if problem.traced or plan.schedule is not None:
         return problem
-    if chosen:  # An endless patience shares the program of a solver that was found.
+    if chosen:
+        # `settings` hand back a solver that was found with a patience. Giving it an
+        # infinite one here reuses its compiled program.
         found = isinstance(plan.solver, Chebyshev) and plan.controller is None
         return _with(problem, plan.solver, math.inf) if found else problem
     most = min(DEFAULT_MAX_STEPS, plan.max_steps) / 4

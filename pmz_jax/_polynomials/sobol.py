@@ -21,7 +21,7 @@ from .families import Numbers
 A = TypeVar("A", Array, np.ndarray)
 
 _MAX_DIM = 21201  # The extent of SciPy's direction numbers.
-_WIDE = 24  # Dimensions, as the scores of a noise have.
+_WIDE = 24  # From this many dimensions on, a compiled program beats NumPy.
 
 # Dimensions 2 to 32 of the table "new-joe-kuo-6.21201": S. Joe and F. Y. Kuo, SIAM J.
 # Sci. Comput. 30, 2635 (2008). A row is a primitive polynomial, as bits, and its

@@ -1,4 +1,8 @@
-"""What a system that is held as tables in time can tell a solver."""
+"""What a system that is held as tables in time can tell a solver.
+
+Whatever depends only on the time, such as the interpolated closure of a surrogate, is
+found by `tabulate` once in each step, for the whole batch.
+"""
 
 from typing import NamedTuple
 

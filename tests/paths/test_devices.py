@@ -64,6 +64,29 @@ def test_two_devices():
 
 
 @pytest.mark.slow
+def test_questions_give_the_same_answers_on_a_mesh():
+    run_python(
+        "\n    import jax\n    jax.config.update('jax_num_cpu_devices', 2)"
+        + SET_UP
+        + """
+    for ask in (
+        lambda **own: pmz.estimate(sde, 0, law, ts, key=key, atol=0.02, **own).value,
+        lambda **own: pmz.sensitivity(ode, law, 0, ts, **own).first,
+        lambda **own: pmz.probability(ode, law, 0, 2, ts, key=key, **own).value,
+        lambda **own: pmz.forecast(ode, law, 0, ts, **own).mean([2]),
+        lambda **own: pmz.reduce(
+            ode, pmz.Uniform([0, 0], 1), 0, ts, tolerance=0.05, **own
+        ).drift(0.5, [0.4]),
+        lambda **own: pmz.calibrate(
+            ode, law, ts, np.ones((3, 2)), noise=0.5, key=key, **own
+        ).log_evidence,
+    ):
+        assert_allclose(ask(sharding=split(AxisType.Auto)), ask(), 1e-6, 1e-12)
+    """
+    )
+
+
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -85,6 +108,8 @@ def test_two_processes():
     assert_allclose(own.data, whole[own.index], atol=1e-13)
     mean = pmz.estimate(surrogate, jnp.sin, shards, ts, key=key)
     assert_allclose(mean.value, np.sin(whole).mean(0), atol=1e-13)
+    found = pmz.estimate(ode, 0, law, ts, sharding=sharding)
+    assert_allclose(found.value[-1], np.cosh(0.5) / np.e, atol=float(found.bound.max()))
     print("rows", len(own.data))
     """
     )

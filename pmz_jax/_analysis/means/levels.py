@@ -29,7 +29,7 @@ from ..._polynomials.families import Numbers
 
 _FIRST = 256  # Paths of each scrambling, in a new level.
 _HELD = 2**22  # Values that the host holds at a time.
-_MOST = 2**24  # Paths of one scrambling.
+_MOST = 2**24  # The most paths in one scrambling.
 _SEARCH = 2**16  # Paths of each scrambling that may look into a heavy tail.
 
 

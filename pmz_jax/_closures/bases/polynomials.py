@@ -99,9 +99,11 @@ def _polar_form(
 ) -> tuple[Int[np.ndarray, "m+1 lower"], Float[np.ndarray, "m+1 lower"]]:
     """The rows and factors that give `r` and `∇p` from the coefficients of `p`.
 
-    With `r(v) = p(v) - v·∇p(v) / degree`, the tangent of `p` at `v` takes the value
-    `r(v) + (u - (1 - 1 / degree) v)·∇p(v)` at `u`. All these are a degree lower than
-    `p`, so that takes fewer operations than `p(v) + (u - v)·∇p(v)`.
+    Beyond the data a closure continues along its tangent, and this form evaluates it
+    inside and outside without a branch. With `r(v) = p(v) - v·∇p(v) / degree`, the
+    tangent of `p` at `v` takes the value `r(v) + (u - (1 - 1 / degree) v)·∇p(v)` at
+    `u`. Both `r` and `∇p` are a degree lower than `p`, so that takes fewer operations
+    than `p(v) + (u - v)·∇p(v)`.
     """
     lower = index_set(m, degree - 1).array
     raised = lower + np.eye(m + 1, m, -1, int)[:, None]

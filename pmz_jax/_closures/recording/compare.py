@@ -26,13 +26,13 @@ from ..surrogate import Surrogate
 from .density import is_settled
 from .moments import spread_rows
 
-_LAGS = 32
+_LAGS = 32  # At which the autocorrelations are compared.
 # The states at these shares of the way from the last lag to the end of the run stand
 # for the surrogate's stationary law.
 _POOLED = np.array([0.4, 0.6, 0.8, 1])
 _BLOCKS = 16  # Stretches of the recording, whose scatter gives its sampling error.
-_ORIGINS = 2**17
-_MOST_STEPS = 2**15
+_ORIGINS = 2**17  # The most frames from which a statistic of the recording is taken.
+_MOST_STEPS = 2**15  # Of each path of the surrogate, which bounds the cost.
 _SIGMAS = (
     3  # The largest of all the sampling errors is about this many standard errors.
 )
@@ -81,7 +81,7 @@ class Pace(NamedTuple):
 
 
 def find_pace(surrogate: Surrogate, frames: Frames) -> Pace:
-    """From the closure's mean slope. Euler's steps add 2 % to a variance at most."""
+    """From the drift's mean Jacobian. Euler's steps add 2 % to a variance at most."""
     surrogate, frames = constant((surrogate, frames))
     ys, m = frames.ys[spread_rows(len(frames.ys), 2048)], surrogate.dim
     z = np.random.default_rng(0).normal(size=(len(ys), surrogate.hidden))

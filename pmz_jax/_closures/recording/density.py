@@ -26,7 +26,7 @@ from .moments import coordinates
 _CELLS = 96  # Between which transitions are counted.
 _FINE = 4  # Cells of the histogram in each of those.
 _BUMPS = 10  # Functions by which the logarithm of the noise is adjusted.
-_SQUARINGS = 14
+_SQUARINGS = 14  # A transition matrix is that of one short step, squared so often.
 
 Values = Float[Array, " cells"]
 

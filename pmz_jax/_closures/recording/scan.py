@@ -9,7 +9,7 @@ from ..._base.transforms import compiled
 from ..._flows.recordings.frames import Frames
 from .moments import spread_rows
 
-_KNOTS = 24
+_KNOTS = 24  # Of the piecewise linear functions of each variable.
 _LEVEL = 0.05  # A time scale that changes by less when the lag doubles has levelled.
 _CORRELATED = 0.6  # No lag is used over which a variable keeps less than this.
 

@@ -38,7 +38,7 @@ from .choices import (
 )
 from .truth import Truth
 
-_ROUNDS = 8
+_ROUNDS = 8  # The most surrogates that are built.
 _MARGIN = 0.85  # Of the tolerance, since the times between those checked may be worse.
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ..._base.limits import MAX_TEXT
 
-_BATCH = 2**23  # Characters.
+_BATCH = 2**23  # The characters that are read and parsed at a time.
 _LONGEST = 2**20
 _PACKED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 

@@ -100,7 +100,9 @@ def choose_columns(
             )
             raise damaged(path, line, cause)
         clocks = [0]
-    elif request.even and not dates:  # Any other name may be that of a variable then.
+    elif (
+        request.even and not dates
+    ):  # Given `dt`, no other column is taken as the time.
         clocks = [i for i in clocks if names and bare(names[i]) in ("time", "t")]
     listed = [own for column in request.listed() for own in _entries(column, names)]
     places = [place("columns", column) for column in listed]

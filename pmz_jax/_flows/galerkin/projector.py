@@ -1,4 +1,8 @@
-"""Going between the coefficients of an expansion and its values at nodes."""
+"""Going between the coefficients of an expansion and its values at nodes.
+
+The Gauss nodes of a symmetric germ come in antithetic pairs, at which each polynomial
+has the same value up to its sign. Products are then needed at half of the nodes only.
+"""
 
 import abc
 

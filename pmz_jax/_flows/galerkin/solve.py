@@ -124,7 +124,7 @@ def _solve(
 def _sizes(size: State, spread: State, terms: int) -> Float[Array, "terms state"]:
     """The size of each coefficient: the state's for the mean, else the spread's."""
     rtol, atol, _ = default_tolerances(size)
-    # Most coefficients are near zero, so theirs is the absolute tolerance that counts.
+    # Most coefficients are near zero, so the absolute tolerance decides their accuracy.
     spread = jnp.maximum(spread * (0.1 * rtol / atol), size * (epsilon(size) / atol))
     return jnp.tile(spread, (terms, 1)).at[0].set(jnp.maximum(size, spread))
 

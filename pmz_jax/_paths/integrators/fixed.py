@@ -1,4 +1,9 @@
-"""Fixed explicit steps of a whole batch in one loop."""
+"""Fixed explicit steps of a whole batch in one loop.
+
+Steps carry no mask of failed paths: a NaN survives to the end, where it is found. The
+noise is drawn one step ahead, since fusing the draw into the step would keep XLA from
+vectorising it. A polynomial closure of one variable instead takes four steps at once.
+"""
 
 import functools
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""Standard normals from random words, in operations that XLA vectorises."""
+"""Standard normals from random words, in operations that XLA vectorises.
+
+The method is Box and Muller's transform. One hash gives the normals of four steps.
+"""
 
 import math
 from typing import TypeVar

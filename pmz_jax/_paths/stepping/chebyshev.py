@@ -20,7 +20,7 @@ from ..._base.numerics.linalg import epsilon, golden_sequence, safe_divide
 from .batched import AbstractBatchSolver, Columns, Rate, Trial, hermite_bends
 
 _MAX_STAGES = 128  # Round-off grows as their square, to 1e-3 of a change in float32.
-_MANY = 8  # Stages, from which some lie near each third of a step.
+_MANY = 8  # With this many stages, one lies near each third of a step.
 _SAFETY = 1.2  # A power iteration approaches the spectral radius from below.
 
 
@@ -76,7 +76,8 @@ class Chebyshev(AbstractBatchSolver):
             j, last, before, third, (mu, nu, own, initial, time, weight) = state
             slope = rate(time, y + last)
             new = mu * last + nu * before + own * slope + initial * first
-            # Looked up within the stage, they would be fetched for every variable.
+            # The next coefficients are looked up here. Within the next stage, XLA would
+            # fetch them again for every variable.
             return j + 1, new, last, third + weight * new, table[stages, j + 1].T
 
         zeros, most = jnp.zeros_like(y), stages.max()

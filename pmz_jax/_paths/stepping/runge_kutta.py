@@ -1,4 +1,9 @@
-"""Single explicit steps of a whole batch, written so that XLA fuses them."""
+"""Single explicit steps of a whole batch, written so that XLA fuses them.
+
+A small state is held with the batch as its last axis, so that a CPU's SIMD lanes run
+along the batch. Where compiling takes longer than solving, as for one path or for steps
+that are differentiated, the stages are a loop, and the program holds the model once.
+"""
 
 import functools
 from collections.abc import Callable, Iterable

@@ -105,7 +105,8 @@ def step_limits(problem: Problem, x: State) -> StepLimits:
     signals = forcing.signals(forcing.grid())
     rough = forcing.rough(signals, plan.stops.jumps).any()
     return StepLimits(
-        # What is not rough is at least a fiftieth of the span wide.
+        # A pulse that the search does not call rough is at least a fiftieth of the span
+        # wide.
         longest=jnp.where(rough, ROUGH_STEP * one, one / 64),
         # Across a jump, an embedded estimate can be fifty times below the true error.
         # That of an implicit solver is too noisy to be held any tighter.
