@@ -43,7 +43,7 @@ from .draws import Drawn, Draws
 
 Rows: TypeAlias = tuple[np.ndarray, ...]
 
-_CPU_NUMBERS = 2**14  # In the states of a block. Its stages then fit a core's cache.
+_CPU_NUMBERS = 2**13  # In the states of a block. Its stages then fit a core's cache.
 _USUAL_PATHS = 2**15  # Of a question. They decide when stiffness is worth a new solver.
 
 

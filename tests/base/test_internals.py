@@ -10,6 +10,7 @@ import pytest
 
 import pmz_jax as pmz
 from pmz_jax._base import internals
+from pmz_jax._paths.stepping.runge_kutta import dense_weights
 from tests.helpers import close
 
 pytestmark = pytest.mark.quick
@@ -54,6 +55,12 @@ def test_diffrax_exposes_its_tableaux():
     assert internals.tableau_of(diffrax.Kvaerno3()) is None
     solver = internals.with_stage_loop(diffrax.Kvaerno3(), diffrax.ForwardMode())
     assert solver.scan_kind == "lax"
+
+
+def test_our_interpolant_is_that_of_diffrax():
+    eye, x = jnp.eye(7), jnp.linspace(0, 1, 9)
+    curve = diffrax.Tsit5.interpolation_cls(t0=0, t1=1, y0=0 * eye[0], y1=eye[0], k=eye)
+    close(dense_weights(x).T, [curve.evaluate(own) for own in x], 1e-13)
 
 
 def test_diffraxs_root_finder_shows_its_steps():

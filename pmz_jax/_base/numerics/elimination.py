@@ -19,6 +19,7 @@ from .lapack import one_at_a_time
 Rows = Float[Array, "rows *batch"]
 
 _MAX_OPERATIONS = 30_000  # Beyond this, LAPACK on a full matrix is faster.
+_UNROLL = 4  # Operations in one pass of a loop, whose overhead rivals that of a row.
 
 
 class Pattern(NamedTuple):
@@ -109,7 +110,7 @@ class Factored:
 
         fill = jnp.zeros((len(pattern.pivots) - len(known), *known.shape[1:]))
         v = jnp.concatenate([known, fill.astype(known.dtype)])
-        v = jax.lax.scan(update, v, pattern.updates)[0]
+        v = jax.lax.scan(update, v, pattern.updates, unroll=_UNROLL)[0]
         self.factors = v / v[pattern.pivots], v[: self.size]
 
     def solve(self, rhs: Rows) -> Rows:
@@ -136,7 +137,7 @@ class Factored:
 
         if transpose:
             return jax.lax.scan(sweep, x / diagonal, self.pattern.sweeps[::-1, ::-1])[0]
-        return jax.lax.scan(sweep, x, self.pattern.sweeps)[0] / diagonal
+        return jax.lax.scan(sweep, x, self.pattern.sweeps, unroll=_UNROLL)[0] / diagonal
 
 
 def _row(table: Rows, i: Array) -> Rows:

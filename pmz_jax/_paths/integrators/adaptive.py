@@ -346,7 +346,7 @@ class Stepper:
             end=jnp.where(active, self._clipped(t, end, accepted), t),
             y=jnp.where(along, tried.y, state.y),
             memory=jax.tree.map(functools.partial(jnp.where, along), *tried.memories),
-            control=control,
+            control=jax.tree.map(_in_row_order, control),
             held=held,
             codes=jnp.where(active, codes, state.codes),
             steps=state.steps + 1,
@@ -424,6 +424,17 @@ class Stepper:
             kept = jnp.maximum(kept[0], state.peaks), *kept[1:]
         reached = jnp.arange(len(self.ts)) < state.reported[:, None]
         return where_rows(reached | (state.t >= self.ts[-1])[:, None], kept, jnp.inf)
+
+
+def _in_row_order(x: Array) -> Array:
+    """`x`, with its last axis kept contiguous in memory.
+
+    `vmap` transposes the batch to the front and back again. XLA would fold that into
+    the layout of the loop's state, and then could not vectorise along the batch.
+    """
+    if x.ndim < 2:
+        return x
+    return jax.lax.optimization_barrier(x.ravel()).reshape(x.shape)
 
 
 def _dominated_by_crossings(state: _State) -> Bool[Array, " batch"]:

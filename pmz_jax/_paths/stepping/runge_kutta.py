@@ -29,6 +29,19 @@ T = TypeVar("T")
 Packed: TypeAlias = Array | tuple[Array, ...]
 """A state, or a batch of them, in the layout that steps work on."""
 
+# The interpolant of Tsitouras, Comput. Math. Appl. 62, 770 (2011). With a row (c, r, p,
+# q), a slope has the weight c x (x - r) (x² + p x + q). diffrax's own evaluation is a
+# product of matrices, which XLA cannot fuse into a step.
+_DENSE = (
+    (-1.0530884977290216, 1.3299890189751412, -1.4364028541716351, 0.7139816917074209),
+    (0.1017, 0, -2.1966568338249754, 1.2949852507374631),
+    (2.490627285651252793, 0, -2.38535645472061657, 1.57803468208092486),
+    (-16.54810288924490272, 0, -1.8333333333333335, 0.75),
+    (47.37952196281928122, 0, -1.86111850102591, 0.791677751538865),
+    (-34.87065786149660974, 0, -28 / 15, 0.8),
+    (2.5, 0, -1.6, 0.6),
+)
+
 
 def pack(system: AbstractSystem, x: Float[Array, "... state"]) -> Packed:
     """Split a small state into scalars, which XLA fuses better than rows."""
@@ -169,9 +182,10 @@ def weighted(weights: Float[Array, " stages"], slopes: T, width: ArrayLike = 1.0
 
 def dense_weights(fractions: Float[Array, " times"]) -> Float[Array, "stages times"]:
     """Those of the slopes of `Tsit5`, at fractions of a step of length one."""
-    eye = jnp.eye(7, dtype=fractions.dtype)
-    curve = diffrax.Tsit5.interpolation_cls(t0=0, t1=1, y0=0 * eye[0], y1=eye[0], k=eye)
-    return jax.vmap(curve.evaluate, out_axes=1)(fractions)
+    roots = jnp.asarray(_DENSE, fractions.dtype)[..., None]
+    factor, root, linear, constant = jnp.moveaxis(roots, 1, 0)
+    x = fractions[None]
+    return factor * x * (x - root) * ((x + linear) * x + constant)
 
 
 def diffuse(
