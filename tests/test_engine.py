@@ -122,6 +122,7 @@ def test_hires_is_reduced_with_no_options():
 def test_a_field_is_reduced_to_a_point(nu, moments):
     surrogate = pmz.reduce(*allen_cahn(nu), 0, [0, 2], tolerance=0.02)
     assert isinstance(surrogate.settings.get("solver"), pmz.Chebyshev) == (nu == 1)
+    assert len(surrogate.settings["method"].directions) < 32
     ys = surrogate.sample(KEY, 2**16, [2]).ys
     close([ys.mean(), ys.std()], moments, 0.01)
 

@@ -10,6 +10,8 @@ from jax.sharding import NamedSharding
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._base.inputs import (
+    Data,
+    as_array,
     as_count,
     concrete,
     namespace,
@@ -59,11 +61,14 @@ class Ensemble(AbstractMethod):
             the resolved ones alone.
         sharding: A `jax.sharding.NamedSharding` whose first axis splits the nodes
             over devices. By default, that of an `Empirical` start's samples.
+        directions: Orthonormal rows in the normal scores of the start. The nodes then
+            vary only along these, as for the principal components of a field.
     """
 
     size: int = eqx.field(static=True)
     tails: float | None = eqx.field(static=True)
     sharding: NamedSharding | None = eqx.field(static=True)
+    directions: Float[Array, "directions scores"] | None
 
     def __init__(
         self,
@@ -71,6 +76,7 @@ class Ensemble(AbstractMethod):
         *,
         tails: float | None = None,
         sharding: NamedSharding | None = None,
+        directions: Data | None = None,
     ):
         self.size = as_count("size", size)
         check_size("nodes", self.size, MAX_NODES, "Use a smaller `size`.")
@@ -88,6 +94,9 @@ class Ensemble(AbstractMethod):
                 f"a number of devices that divides `size`, {size}; got {sharding}."
             )
         self.sharding = sharding
+        self.directions = (
+            None if directions is None else as_array("directions", directions)
+        )
 
     @property
     def nodes(self) -> int:
@@ -173,6 +182,17 @@ class Ensemble(AbstractMethod):
     ) -> tuple[Numbers, Numbers, Drawn]:
         """The starts, their weights, and the draws for their noise."""
         draws = engine.task.draws
+        if (rows := self.directions) is not None:
+            if rows.shape[1:] != (law.scores,) or self.tails is not None:
+                raise ValueError(
+                    f"`directions` must have shape `(k, {law.scores})` for this law, "
+                    f"and cannot go with `tails`, but has shape {rows.shape}."
+                )
+            count, xp = len(rows), namespace(rows, draws.seed)
+            drawn = draws.take(0, self.size, count + engine.noise_scores, law.dtype)
+            scores = drawn.scores[:, :count] @ xp.asarray(rows, law.dtype)
+            noise = drawn._replace(scores=drawn.scores[:, count:])
+            return *engine.starts(law, scores), noise
         if law.finite_support() is None and (self.tails is None or not law.scores):
             drawn = engine.draw(law, draws, 0, self.size)
             x0, weights = engine.starts(law, drawn.scores[:, : law.scores])

@@ -84,10 +84,34 @@ def first_paths(dim: int) -> int:
     return max(2**20 // power_of_two(dim), 1024)
 
 
-def first_ensemble(tolerance: float, noisy: bool, dim: int) -> Ensemble:
+def first_ensemble(tolerance: float, noisy: bool, law: AbstractLaw) -> Ensemble:
     """Sobol nodes converge nearly as their inverse, and noisy paths as its root."""
     size = (2.5 / tolerance) ** 2 if noisy else 160 / tolerance
-    return Ensemble(min(max(power_of_two(size), 4096), 32768, first_paths(dim)))
+    size = min(max(power_of_two(size), 4096), 32768, first_paths(law.dim))
+    return Ensemble(size, directions=_principal_directions(law, tolerance / 4))
+
+
+def _principal_directions(law: AbstractLaw, lost: float) -> np.ndarray | None:
+    """The fewest that leave each variable all but a share `lost` of its spread.
+
+    `None` unless that halves the scores of a large law. The check of the surrogate
+    uses the whole law, and any later ensemble does too.
+    """
+    if not 32 < law.scores <= 4096 or law.scores * law.dim > 2**25:
+        return None
+    x = np.asarray(law.transform(np.eye(law.scores + 1, law.scores, dtype=law.dtype)))
+    factor = (x[:-1] - x[-1]).astype(float)
+    spreads, used = np.linalg.norm(factor, axis=0), factor.any(1)
+    if not np.isfinite(spreads).all() or not used.any():
+        return None
+    # Each variable is measured in its own spread, whatever its unit.
+    factor = factor[used][:, spreads > 0] / spreads[spreads > 0]
+    axes = np.linalg.eigh(factor @ factor.T)[1].T[::-1]
+    left = 1 - np.cumsum((axes @ factor) ** 2, axis=0).min(1)
+    count = 1 + int(np.argmax(left <= max(lost**2, 1e-12)))
+    directions = np.zeros((count, law.scores))
+    directions[:, used] = axes[:count]
+    return directions.astype(law.dtype) if 2 * count <= law.scores else None
 
 
 def bases(m: int, ranked: bool) -> list[AbstractBasis]:

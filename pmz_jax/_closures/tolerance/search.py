@@ -117,7 +117,7 @@ class _Search:
         )
         ranked = (given.basis or self.bases[0]).quantile_map() is not None
         self.evolution = evolution._replace(rates=not ranked)
-        self.ensemble = first_ensemble(tolerance, system.stochastic, law.dim)
+        self.ensemble = first_ensemble(tolerance, system.stochastic, law)
         self.dt, self.step_error = given.dt, 0.0
         # An SDE's truth has the chosen steps. An ODE's is adaptive, whatever `dt` is.
         solver = evolution.options.get("solver") or diffrax.Tsit5()

@@ -71,19 +71,21 @@ class Chebyshev(AbstractBatchSolver):
         stages = jnp.where(needed > _MAX_STAGES, 2, needed).astype(jnp.int32)
         table, first = jnp.asarray(_coefficients(), y.dtype), rate(zero, y)
 
-        # The stages are held as changes from `y`, which loses less to round-off.
+        # The stages are held as changes from `y`, which loses less to round-off. They
+        # are held as rows, along which a stencil shifts contiguous memory.
         def stage(state: PyTree) -> PyTree:
-            j, last, before, third, (mu, nu, own, initial, time, weight) = state
-            slope = rate(time, y + last)
-            new = mu * last + nu * before + own * slope + initial * first
+            j, last, before, third, coeffs = state
+            slope = rate(coeffs[4], (y.T + last).T).T
+            mu, nu, own, initial, _, weight = coeffs[..., None]
+            new = mu * last + nu * before + own * slope + initial * first.T
             # The next coefficients are looked up here. Within the next stage, XLA would
             # fetch them again for every variable.
             return j + 1, new, last, third + weight * new, table[stages, j + 1].T
 
-        zeros, most = jnp.zeros_like(y), stages.max()
+        zeros, most = jnp.zeros_like(y.T), stages.max()
         start = (
             jnp.int32(2),
-            table[stages, 1, 2] * first,
+            (table[stages, 1, 2] * first).T,
             zeros,
             zeros,
             table[stages, 2].T,
@@ -91,6 +93,7 @@ class Chebyshev(AbstractBatchSolver):
         _, change, _, third, _ = while_loop(
             lambda state: state[0] <= most, stage, start, adjoint, _MAX_STAGES, 16
         )
+        change, third = change.T, third.T
         new = jnp.where(needed > _MAX_STAGES, jnp.nan, y + change)
         last = rate(zero + 1, new)
         error = jnp.abs(0.4 * (first + last) - 0.8 * change)

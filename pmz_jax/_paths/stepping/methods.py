@@ -146,27 +146,42 @@ class _Explicit(AbstractMethod):
 
 
 class _Stabilised(AbstractMethod):
-    """A solver for stiff models, which knows how to step columns."""
+    """A solver for stiff models, which knows how to step columns.
 
-    axis = -1
+    A field is held as rows, since its stencils shift along contiguous memory faster.
+    The solver then gets transposes, which XLA cancels against its own.
+    """
 
     def __init__(self, solver: AbstractBatchSolver):
         self.solver, self.order = solver, int(solver.error_order(None) or 0)
+        self.axis = 0 if solver.for_fields else -1
+
+    def _turned(self, tree: PyTree) -> PyTree:
+        return tree if self.axis else jax.tree.map(jnp.transpose, tree)
 
     def _rate(self, step: Step) -> Rate:
-        width = step.end - step.t
-        return lambda fraction, y: width * step.slopes(step.time(fraction), y)
+        def rate(fraction: Array, y: Columns) -> Columns:
+            slopes = step.slopes(step.time(fraction), self._turned(y))
+            return self._turned(self.across(step.end - step.t) * slopes)
+
+        return rate
 
     def first_memory(self, step: Step) -> PyTree:
-        return self.solver.first_memory(self._rate(step), step.y)
+        y = self._turned(step.y)
+        return self._turned(self.solver.first_memory(self._rate(step), y))
 
     def advance(self, step: Step, memory: PyTree, number: Array) -> Tried:
-        y, error, bends, memory = self.solver.advance(
-            self._rate(step), step.y, memory, step.single, diffrax.ForwardMode()
+        y, memory = self._turned((step.y, memory))
+        y, error, bends, memory = self._turned(
+            self.solver.advance(
+                self._rate(step), y, memory, step.single, diffrax.ForwardMode()
+            )
         )
+
+        def inside(fractions: Times) -> Columns:
+            return cubic(step.y, y, *bends, self.across(fractions))
+
         # A smooth transient is over within some hundreds of steps. After that, a slow
         # pace means that this solver does not suit the spectrum.
         held = jnp.broadcast_to(number > 512, step.t.shape)
-        return Tried(
-            y, error, lambda x: cubic(step.y, y, *bends, x), (memory, memory), held
-        )
+        return Tried(y, error, inside, (memory, memory), held)
