@@ -18,7 +18,7 @@ from .._base.numerics.lapack import solve
 from .._base.numerics.linalg import centre, epsilon, safe_divide, safe_sqrt
 from .._base.printing import summary
 from .._base.results import RESULTS
-from .._base.times import describe_times
+from .._base.times import Clock, describe_times
 from .._base.transforms import compiled
 from .._closures.audit import TRUSTED as TRUSTED_SNAPSHOTS
 from .._closures.audit import law_remedy
@@ -26,16 +26,16 @@ from .._closures.bases.splines import Splines
 from .._closures.project import recorded_frames
 from .._closures.regress import Regression
 from .._closures.surrogate import Surrogate
+from .._engine.budget import Budget
+from .._engine.draws import Draws
+from .._engine.engine import Engine, Solved, Task
 from .._flows.base import AbstractFlow, check_flow
 from .._flows.galerkin.audit import TRUSTED as TRUSTED_GALERKIN
 from .._flows.observe import Observable
 from .._flows.resolved import AbstractResolvedFlow
-from .._laws.base import representative_nodes, sobol_nodes
+from .._laws.base import Nodes, representative_nodes, sobol_nodes
 from .._laws.statistics.weighted import wasserstein
-from .._paths.chunks import solve_paths
-from .._paths.noise.kinds import NoiseSource
-from .._paths.problem import Problem
-from .._paths.read import read_problem
+from .._paths.problem import whole_state
 from .recording import RecordingReport, diagnose_recording
 from .residuals import observable_of
 
@@ -198,15 +198,30 @@ def diagnose(
             "`system`, and project with `stationary=True`."
         )
     node_key, noise_key = jr.split(key)
-    problem = read_problem(
-        surrogate.resumed(),
-        flow.full_timeline().clock,
-        None,
-        True,
-        {},
-        NoiseSource(noise_key),
+    starts, weights = _starts(flow, found, node_key)
+    solved = _paths(surrogate, flow.full_timeline().clock, starts, noise_key)
+    return _diagnose(flow, surrogate, found, solved, weights)
+
+
+@compiled
+def _starts(flow: AbstractFlow, observable: Observable, key: PRNGKeyArray) -> Nodes:
+    first = flow.law_at_row(flow.full_timeline().reported[0])
+    x0, weights = sobol_nodes(first, _NODES, key)
+    return jax.vmap(observable)(x0), weights
+
+
+def _paths(
+    surrogate: Surrogate, clock: Clock, starts: Array, key: PRNGKeyArray
+) -> Solved:
+    draws = Draws.of(key)
+    task = Task(
+        surrogate.resumed(), clock, surrogate.dim, None, False, {}, draws, Budget()
     )
-    return _diagnose(flow, surrogate, found, problem, node_key)
+    engine = Engine.of(task, whole_state)
+    drawn = draws.take(0, len(starts), engine.noise_scores, starts.dtype)
+    # The starts are Sobol points too. Shuffling keeps the noise independent of them.
+    order = np.random.default_rng(0).permutation(len(starts))
+    return engine.solve(starts, drawn.scores[order], drawn.streams)
 
 
 @compiled
@@ -214,15 +229,14 @@ def _diagnose(
     flow: AbstractFlow,
     surrogate: Surrogate,
     observable: Observable,
-    problem: Problem,
-    key: PRNGKeyArray,
+    solved: Solved,
+    weights: Float[Array, " nodes"],
 ) -> Report:
     line, rates = flow.full_timeline(), flow.resolve(observable)
     hidden = np.setdiff1d(np.arange(flow.dim), observable.indices or ()).astype(
         np.int32
     )
-    x0, weights = sobol_nodes(flow.law_at_row(line.reported[0]), _NODES, key)
-    ys, codes = solve_paths(problem, jax.vmap(observable)(x0))
+    ys, codes, _ = solved
 
     def at(inputs: tuple[Array, Array]) -> tuple[Array, ...]:
         row, y = inputs

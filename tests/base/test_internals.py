@@ -93,9 +93,10 @@ def test_diffrax_hands_a_root_finder_the_state_and_the_step():
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="The options are a CPU's.")
 def test_xla_takes_our_options_and_could_retire_one(monkeypatch):
     ours = {*internals.WIDE, *internals.QUICKLY_COMPILED, *internals.UNOPTIMISED}
-    assert set(internals.accepted_options()) == ours
+    known = set(internals.accepted_options())
+    assert known and known <= ours  # A later XLA may have retired some already.
     monkeypatch.setattr(internals, "WIDE", (*internals.WIDE, ("xla_retired", True)))
-    assert set(internals.accepted_options.__wrapped__()) == ours
+    assert set(internals.accepted_options.__wrapped__()) == known
 
 
 def test_diffrax_checks_its_times_by_callbacks_that_can_be_removed():

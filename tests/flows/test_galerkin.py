@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import jax
@@ -112,9 +113,14 @@ def test_double_well_is_never_quietly_wrong(degree):
                 *examples.double_well(), [0, 5], method=pmz.Galerkin(degree)
             )
         except (pmz.AccuracyWarning, RuntimeError) as announced:
-            assert "Ensemble" in str(announced)
-        else:
-            close(flow.cov()[-1], 0.8477, rtol=0.05)
+            # The message gives the cause, and its remedy works.
+            assert re.search(
+                r"(`error`|diverged|step limit|folded).*`method=Ensemble",
+                str(announced),
+            )
+            method = pmz.Ensemble(4096)
+            flow = pmz.evolve(*examples.double_well(), [0, 5], method=method, key=KEY)
+    close(flow.cov()[-1], 0.8477, rtol=0.05)
 
 
 @pytest.mark.quick

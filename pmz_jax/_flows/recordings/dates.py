@@ -233,7 +233,9 @@ def count_times(
 
 def _is_monthly(days: Instants, months: Instants) -> bool:
     """Whether all fall near one day of the month, counted from its start or its end."""
-    first, last = (days - (months + k).astype("datetime64[D]") for k in (0, 1))
+    first, last = (
+        days - (months + np.timedelta64(k, "M")).astype("datetime64[D]") for k in (0, 1)
+    )
     return min(np.ptp(own.astype(int)) for own in (first, last)) <= 4
 
 
