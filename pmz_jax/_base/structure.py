@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
@@ -89,7 +90,7 @@ def _bind(eqn: JaxprEqn, *operands: PyTree) -> list[Array]:
             (),
             variables := [jax.extend.core.Var(v.aval) for v in eqn.invars],
             eqn.outvars,
-            [eqn.replace(invars=variables)],
+            [eqn.replace(invars=[*variables])],
             eqn.effects,
             _anonymous(),
         ),

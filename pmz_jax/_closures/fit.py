@@ -124,7 +124,8 @@ def _fit_only(
     start = Start.of_ranks(times[row], ranks, jax.tree.map(lambda x: x[row], tables))
     failed = 0 if finite else number_of(RESULTS.regression_failed)
     result = as_result(int(code(rates.record.result)) or failed)
-    surrogate = _assemble(rates, basis, *jax.device_put((times, tables)), result, False)
+    times, tables = jax.device_put((times, tables))
+    surrogate = _assemble(rates, basis, times, tables, result, False)
     return dataclasses.replace(
         surrogate,
         snapshot_error=snapshot_errors(surrogate)[0],

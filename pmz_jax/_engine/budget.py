@@ -47,7 +47,7 @@ class Budget:
 
     def __exit__(self, *_: object) -> None:
         if self.meter is not None and self._open:
-            self.meter.close(self.meter.step(self._shown, 1.0))
+            self.meter.close(self.meter.step(self._shown, 1.0))  # pyright: ignore[reportArgumentType]
 
     def _units(self, paths: float, cost: int) -> float:
         return paths if self.by_solves else paths * cost
@@ -78,4 +78,4 @@ class Budget:
         if not self._open:
             self._shown, self._open = self.meter.init(), True
         self._progress = 1 - (1 - self._progress) * (2 / 3) ** share
-        self._shown = self.meter.step(self._shown, self._progress)
+        self._shown = self.meter.step(self._shown, self._progress)  # pyright: ignore[reportArgumentType]

@@ -48,7 +48,7 @@ class Draws(NamedTuple):
         with jax.ensure_compile_time_eval():
             words = jr.key_data(as_key(key, needed_by or ""))
         words = words if is_traced(words) else np.asarray(words)
-        return cls(words[:2] ^ mixed(words[-2:][::-1]))
+        return cls(words[:2] ^ mixed(words[-2:][::-1]))  # pyright: ignore[reportArgumentType]
 
     def scramble(self, number: int) -> "Draws":
         """One of many independent scramblings."""

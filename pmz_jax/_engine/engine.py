@@ -121,7 +121,9 @@ class Engine:
             system, clock, task.dt, task.throw, task.options, source, task.breaks
         )
         noises = noise_size(
-            system, clock, jax.ShapeDtypeStruct((size,), clock.ts.dtype)
+            system,
+            clock,
+            jax.ShapeDtypeStruct((size,), clock.ts.dtype),  # pyright: ignore[reportArgumentType]
         )
         if problem.noise is not None:
             sized = problem.noise.of_size(noises, clock, problem.plan)
@@ -129,7 +131,7 @@ class Engine:
         problem = watching(problem, task.options, _USUAL_PATHS * dim)
         placement = read_sharding(task.sharding)
         start = jax.ShapeDtypeStruct((1, dim), clock.ts.dtype)
-        outputs = sum(x.size for x in jax.tree.leaves(kept_shape(problem, start, keep)))
+        outputs = sum(x.size for x in jax.tree.leaves(kept_shape(problem, start, keep)))  # pyright: ignore[reportArgumentType]
         block = _block(outputs, dim, placement, block)
         return cls(task, problem, keep, block, noises, outputs, placement)
 
@@ -220,7 +222,8 @@ class Engine:
             for solved in self._solve_blocks(blocks[len(found) :]):
                 found.append(solved)
                 budget.advance(min(self.block / count, 1))
-        return Solved(*_joined(found, count), starts)
+        kept, codes = _joined(found, count)
+        return Solved(kept, codes, starts)
 
     def _solve_blocks(self, blocks: list[Rows]) -> Iterator[tuple[PyTree, np.ndarray]]:
         """The first few: those before any that makes the engine change its solver."""
@@ -256,7 +259,7 @@ class Engine:
                 break
         if spare:
             found = jax.tree.map(lambda x: x[: len(starts)], found)
-        return Solved(*found, starts)
+        return Solved(found[0], found[1], starts)
 
     def _changes_solver(self, codes: Numbers) -> bool:
         """Go on to the next solver if these paths have stopped for stiffness."""
@@ -297,7 +300,11 @@ def _block(
     outputs: int, dim: int, placement: Placement | None, most: int | None
 ) -> int:
     fitting = power_of_two(WORKSPACE / (outputs + 8 * dim))
-    device = placement.mesh.devices.flat[0] if placement else jax.devices()[0]
+    device = (
+        np.ravel(np.asarray(placement.mesh.devices))[0]
+        if placement
+        else jax.devices()[0]
+    )
     # A GPU needs tens of thousands of paths to fill its cores.
     block = min(8 * fitting, 2**16)
     if device.platform == "cpu":
@@ -348,9 +355,9 @@ def solve_block(
     keep: Keep,
     placement: Placement | None,
     gather: bool,
-    starts: Array,
-    scores: Array | None = None,
-    streams: Array | None = None,
+    starts: Numbers,
+    scores: Numbers | None = None,
+    streams: Numbers | None = None,
 ) -> tuple[PyTree, Codes]:
     """The engine's program. If `gather`, every process gets the results of all."""
     if problem.noise is not None:

@@ -10,7 +10,7 @@ from .._base.internals import is_eager
 from .._base.times import Clock
 from .._base.transforms import compiled
 from .._laws.base import AbstractLaw
-from .._paths.step_error import TRUSTED_STEPS, StepErrors, step_errors
+from .._paths.step_error import TRUSTED_STEPS, step_errors
 from .._polynomials.families import Numbers
 from .._systems.tabulated import tabulation
 from .engine import Engine, Solved, Task
@@ -89,7 +89,7 @@ def checked_steps(
     scores: Numbers,
     streams: Numbers,
     in_place: bool = False,
-) -> tuple[Solved, StepErrors]:
+) -> tuple[Solved, Numbers]:
     """Solve with no tolerance, and check the steps as `simulate` does.
 
     Default steps that prove unstable are shortened, for this engine's later paths too.

@@ -96,7 +96,9 @@ def across_scrambles(tallies: list[Tally]) -> tuple[Tally, Array]:
 def is_heavy(effective: Numbers | float, paths: Numbers | int) -> bool:
     """Whether so few paths carry a variance that it is probably far too small."""
     few, count = concrete(effective), concrete(paths)
-    return few is not None and count is not None and few < min(16, count.min() / 64)
+    return (
+        few is not None and count is not None and bool(few < min(16, count.min() / 64))
+    )
 
 
 def warn_if_heavy(effective: Numbers | float, paths: Numbers | int, what: str) -> bool:

@@ -245,7 +245,7 @@ class _KeptRates(AbstractResolvedFlow):
         if not isinstance(self.rates.y, np.ndarray):
             return None
         rows = np.asarray(self.record.timeline.snapshot_rows)
-        ys = np.moveaxis(self.rates.y, 0, 1)
+        ys = np.moveaxis(np.asarray(self.rates.y), 0, 1)
         return ys if len(rows) == ys.shape[1] else ys[:, rows], np.asarray(self.weights)
 
     def constant_noise(self) -> bool:

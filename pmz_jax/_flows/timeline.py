@@ -78,7 +78,7 @@ def read_timeline(
     forward, span = sign * elapsed, sign * elapsed[-1]
     pieces = None
     if jumps is not None and len(elapsed) > 1:
-        origin, jumps = xp.asarray(clock.origin), sign * xp.asarray(jumps)
+        origin, jumps = xp.asarray(clock.origin), sign * xp.asarray(jumps)  # pyright: ignore[reportAssignmentType]
         pieces = _pieces(xp, origin, span, jumps, dosing is not None)
     if len(elapsed) == 1:
         own = forward

@@ -154,6 +154,9 @@ class AbstractProduct(AbstractLaw):
 class Blocks(AbstractProduct):
     """A product of blocks that are laws already, and so need no conversion."""
 
+    def __init__(self, *laws: AbstractLaw):
+        super().__init__(*laws)
+
 
 def join(blocks: Sequence[AbstractLaw], places: Sequence[int]) -> AbstractLaw:
     """The product of `blocks`, with their `k`th variable moved to `places[k]`."""

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from .._base.numerics.linalg import golden_sequence, ratio
 from .._base.structure import dependence
 from .._base.transforms import compiled_plainly, numpy_promotion
+from .._polynomials.families import Numbers
 from .base import AbstractLaw
 
 _MAX_ENTRIES = 2**22  # The largest Jacobian that is formed to find dependent entries.
@@ -44,7 +45,7 @@ def directions(law: AbstractLaw) -> Float[np.ndarray, "state scores"] | None:
 
 
 @compiled_plainly
-def _jacobians(law: AbstractLaw, z: Array) -> tuple[Array, Array]:
+def _jacobians(law: AbstractLaw, z: Numbers) -> tuple[Array, Array]:
     def along(v: Array) -> tuple[Array, Array]:
         return jax.jvp(law.transform, (z,), (jnp.broadcast_to(v, z.shape),))[::-1]
 

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._base.compiling import jit
 from .._base.inputs import Data
@@ -205,7 +205,8 @@ def _repays_threads(problem: Problem, starts: Starts) -> bool:
 
 def _in_threads(problem: Problem, starts: Starts) -> tuple[Paths, StepErrors, Strays]:
     """`_simulate`, with an equal share of the batch on each core."""
-    size, y0 = -(-len(starts) // cores()), np.asarray(starts)
+    size = -(-len(starts) // cores())
+    y0: PyTree = np.asarray(starts)
     rows = np.minimum(np.arange(cores() * size), len(y0) - 1).reshape(-1, size)
     parts = list(on_all_cores(lambda own: _plain(problem, y0[own], False, None), rows))
 

@@ -17,7 +17,11 @@ from .._base.inputs import concrete
 from .._base.numerics.lapack import eigh
 from .._base.numerics.linalg import clip
 
-Numbers: TypeAlias = Array | np.ndarray
+Numbers: TypeAlias = Any
+"""A NumPy array on the host, or a JAX array under a trace.
+
+Code that serves both picks its array module at run time, which no checker can follow.
+"""
 
 
 class AbstractFamily(eqx.Module):

@@ -66,7 +66,7 @@ class AbstractEquation(AbstractSystem):
             keyed = isinstance(out, Mapping)
             if keyed and unnamed is not None:
                 out = {**to_dict(unnamed, labels), **out}
-            return (
+            return (  # pyright: ignore[reportReturnType]
                 from_dict(name, out, labels, x.dtype, name == "diffusion")
                 if keyed
                 else out

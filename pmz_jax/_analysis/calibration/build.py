@@ -177,7 +177,7 @@ def _calibrate(
     if not (logs > -np.inf).any():
         solved = inverse.solve(x)[0]
         if inverse.noise is not None:
-            engine.checked(solved, throw=engine.task.throw and solved.codes.all())
+            engine.checked(solved, throw=engine.task.throw and bool(solved.codes.all()))
         if engine.task.throw:
             raise RuntimeError(RESULTS[RESULTS.impossible_data])
         return None, Fitted(Normals.standard(size), math.nan, math.nan, math.nan), []

@@ -77,7 +77,7 @@ class Inverse:
                 [self.log_likelihood(x[k : k + piece]) for k in range(0, len(x), piece)]
             )
         (kept, codes, _), levels = self.solve(x)
-        self.limited = np.mean(codes == number_of(RESULTS.max_steps_reached))
+        self.limited = float(np.mean(codes == number_of(RESULTS.max_steps_reached)))
         if self.noise is None:
             with np.errstate(invalid="ignore"):
                 found = kept[:, self.counted].sum(1, dtype=float)
@@ -203,7 +203,7 @@ def posterior_of(law: AbstractLaw, mixture: Normals, first: int) -> AbstractLaw:
         return law
     own = slice(first, first + law.scores)
     factors = mixture.factors[:, own]
-    factors = np.linalg.qr(factors.swapaxes(1, 2), "r").swapaxes(1, 2)
+    factors = np.linalg.qr(factors.swapaxes(1, 2)).R.swapaxes(1, 2)
     # The widest components lie at the ends of the choice, where `probability` looks.
     order = np.argsort(np.linalg.slogdet(factors)[1])
     order = np.concatenate([order[::-2], order[::-1][1::2][::-1]])
@@ -218,5 +218,5 @@ def posterior_of(law: AbstractLaw, mixture: Normals, first: int) -> AbstractLaw:
     return Posterior(
         law.labelled(None),
         *(on_device(x, law.dtype) for x in arrays),
-        ridged=tuple(np.isfinite(rows).all(1).tolist()),
+        ridged=tuple(bool(np.isfinite(own).all()) for own in rows),
     ).labelled(law.labels)

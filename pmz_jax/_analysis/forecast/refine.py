@@ -203,14 +203,18 @@ class Builder:
         # follow within the cell that holds it. So the median start judges that time.
         error = xp.maximum(gaps[:, 1:].max(initial=0), xp.median(gaps[:, 0], 0).max())
         error = constant(error)
+        means, stds, quantiles, error = (
+            on_device(x, dtype)
+            for x in (means, stds, quantiles, error + self.step_error)
+        )
         return Forecast(
             self.engine.task.clock.ts,
             self.region,
             design,
-            *(
-                on_device(x, dtype)
-                for x in (means, stds, quantiles, error + self.step_error)
-            ),
+            means,
+            stds,
+            quantiles,
+            error,
             as_result(xp.maximum(found.codes.max(), fresh.codes.max())),
             self.law.given,
             size,
@@ -230,7 +234,7 @@ def _refined(
 
     For one given variable, the cells are also refined to locate a jump at that time.
     """
-    design, means = tables.design, ratio(tables.found.mean, scale)
+    design, means = tables.design, np.asarray(ratio(tables.found.mean, scale))
     later = means[:, min(1, means.shape[1] - 1) :].reshape(len(means), -1)
     finer, gap = design.refined(later, tolerance)
     if finer == design and design.size < 512 and len(design.points()[0]) == 1:

@@ -83,7 +83,7 @@ class Sampler:
         )
         self.failed: tuple[Numbers, Solved] | None = None
 
-    def __call__(self, y0: Float[Array, "starts m"]) -> Statistics:
+    def __call__(self, y0: Numbers) -> Statistics:
         if not is_eager():
             return jax.lax.map(checkpoint(self._traced), y0)
         y0, count = np.asarray(y0), max(_HELD // self.size, 1)
@@ -124,7 +124,7 @@ class Sampler:
                 mean,
                 std,
                 np.moveaxis(table, 2, 0),
-                Tally.of(few, weights).effective(epsilon(ys)),
+                np.asarray(Tally.of(few, weights).effective(epsilon(ys))),
             )
 
         with np.errstate(all="ignore"):
@@ -132,7 +132,7 @@ class Sampler:
                 np.stack(x).astype(y0.dtype)
                 for x in zip(*map(one, values, weights), strict=True)
             ]
-        return Statistics(*found, codes)
+        return Statistics._make([*found, codes])
 
     def _traced(self, y0: Float[Array, " m"]) -> Statistics:
         solved, (weights,) = self._solve([y0])

@@ -1,7 +1,7 @@
 """Means over paths, from a law or from given starts, without storing the paths."""
 
 from collections.abc import Callable
-from typing import Literal, Unpack
+from typing import Literal, Unpack, cast
 
 import diffrax
 import jax
@@ -111,7 +111,9 @@ def estimate(
     check_type("resolution", resolution, Levels | None, "from an estimate's `settings`")
     if not holds_law(y0) and rtol is atol is resolution is None:
         source = NoiseSource(key, brownian, increments)
-        return from_starts(system, f, y0, ts, dt, source, throw, sharding, options)
+        return from_starts(
+            system, f, cast(States, y0), ts, dt, source, throw, sharding, options
+        )
     if brownian is not None or increments != "gaussian":
         raise ValueError(
             "From a law, `estimate` chooses the noise itself. Leave out `brownian` and "
@@ -123,7 +125,9 @@ def estimate(
             "Call it once outside `jit`, `vmap` and `grad`; inside, pass "
             "`**estimate.settings`."
         )
-    model = read_model(system, y0 if holds_law(y0) else _one_start(system, y0))
+    model = read_model(
+        system, y0 if holds_law(y0) else _one_start(system, cast(States, y0))
+    )
     task = read_task(
         model, ts, dt=dt, key=key, throw=throw, sharding=sharding, options=options
     )
@@ -176,7 +180,8 @@ def _from_law(
     recipe = {**settings, "resolution": Levels(tuple(own.size for own in levels))}
     out = Estimate(
         task.clock.ts,
-        *(on_device(x, law.dtype) for x in (found.value, found.stderr)),
+        on_device(found.value, law.dtype),
+        on_device(found.stderr, law.dtype),
         as_result(worst),
         on_device(found.first.number, np.int32),
         on_device(ratio(found.bias, found.first.std() + found.bound).max(), law.dtype),

@@ -45,7 +45,7 @@ class Target(NamedTuple):
     rtol: float | None
     atol: float | None
 
-    def of(self, value: Array, std: Array, floor: Array) -> Array:
+    def of(self, value: Numbers, std: Numbers, floor: Numbers) -> Numbers:
         if self.rtol is None and self.atol is None:
             # A mean with no spread at all is asked for to a thousandth.
             return np.where(std > floor, 0.005 * std, 1e-3 * np.abs(value)) + 2 * floor
@@ -127,7 +127,7 @@ class Level:
 def summarise(levels: list[Level]) -> Summary:
     tallies, errors = zip(*(level.summary() for level in levels), strict=True)
     xp, first, problem = namespace(tallies), tallies[0], levels[0].engines[0].problem
-    value = sum((tally.mean for tally in tallies[1:]), first.value())
+    value: Numbers = sum((tally.mean for tally in tallies[1:]), first.value())
     stderr = root(sum(error**2 for error in errors))
     size, like = xp.abs(first.mean) + first.std(), np.zeros(0, levels[0].law.dtype)
     # Each of some dozens of adaptive steps may be off by the solver's tolerance.
@@ -173,7 +173,7 @@ def refine(engine: Engine, law: AbstractLaw, target: Target) -> tuple[list[Level
         if not (excess := np.where(found.floor < 0.9 * wanted, excess, 0)).any():
             return levels, "solver"
         at = np.unravel_index(np.argmax(excess), excess.shape)
-        room = (wanted - found.floor)[at]
+        room = float((wanted - found.floor)[at])
         if limit := _improve(levels, at, found, room, first):
             return levels, limit
     return levels, ""

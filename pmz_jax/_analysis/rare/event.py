@@ -155,7 +155,11 @@ class Event:
         if self.size > _DIFFERENCED:
             engine.task.budget.spend(GRADIENT * len(u), engine.cost)
             found = _slopes(
-                engine.problem, engine.keep, self.law, u.astype(dtype), counted
+                engine.problem,
+                engine.keep,
+                self.law,
+                u.astype(dtype),
+                counted,  # pyright: ignore[reportArgumentType]
             )
             return np.asarray(found[0], float), np.asarray(found[1], float)
         nudged = u[:, None] + _NUDGE * np.eye(self.size + 1, self.size, -1)

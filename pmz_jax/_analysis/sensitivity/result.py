@@ -67,7 +67,7 @@ class Sensitivity(eqx.Module):
         if count == 1 and self.labels is not None:
             coords["output"] = list(self.labels)
         variables = {name: ((*axes, "input"), x) for name, x in self.kinds().items()}
-        variables["variance"] = axes, np.asarray(self.variance)
+        variables = {**variables, "variance": (axes, np.asarray(self.variance))}
         return import_xarray().Dataset(variables, coords, {"error": float(self.error)})
 
     def __repr__(self) -> str:

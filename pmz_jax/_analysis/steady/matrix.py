@@ -188,7 +188,10 @@ def _slowest(matrix: Generator, pin: int, count: int) -> tuple[np.ndarray, np.nd
 
         inverse = operator((size, size), without_equilibrium, dtype=float)
         values, vectors, *_ = eigs(
-            inverse, min(most, size - 3), v0=golden_sequence((size,), float), tol=1e-9
+            inverse,
+            min(most, size - 3),
+            v0=golden_sequence((size,), float),
+            tol=1e-9,  # pyright: ignore[reportArgumentType]
         )
         return 1 / values, vectors.T
 
@@ -220,7 +223,7 @@ def relaxation_times(matrix: Generator, pin: int, count: int) -> Float[Array, " 
         except RuntimeError:
             return np.full((count, entries) if sensitive else count, np.nan, dtype)
         if not sensitive:
-            return np.abs(1 / rates.real).astype(dtype)
+            return np.abs(1 / np.real(rates)).astype(dtype)
         slopes = []
         for rate, right in zip(rates, vectors, strict=True):
             left = matrix.factorised(complex(rate) * (1 + 1e-7)).solve(

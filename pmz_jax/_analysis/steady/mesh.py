@@ -103,6 +103,7 @@ def _measured(
     )
     rises = (rises * width[:, None] / 24).ravel()
     k = int(np.argmin(np.abs(x - (anchor or 0))))
+    potential = np.zeros_like(x)
     for _ in range(8):
         # Sums start from the anchor, so that far and large terms cost it no digits.
         potential = np.concatenate(
@@ -126,7 +127,9 @@ def build_mesh(
     `demands` gives the points that matter, and the longest cell that each allows.
     """
     edges, anchor = _first_edges(line, ends, known), known[0] if len(known) else None
-    for _ in range(_ROUNDS):
+    attempt = 0
+    while True:
+        attempt += 1
         mesh = _measured(line, ends, edges, anchor)
         matters, longest = demands(mesh)
         width = np.diff(edges)
@@ -152,14 +155,13 @@ def build_mesh(
         excess = np.maximum(matters * excess, hull * np.cbrt(simpson / 1e-3))
         room = width / (256 * line.eps * np.abs(mesh.x[1::2]) + 1 / FARTHEST)
         parts = np.ceil(np.clip(np.minimum(excess, room), 1, 8)).astype(int)
-        if parts.max() == 1 or parts.sum() > _MOST:
-            break
+        if parts.max() == 1 or parts.sum() > _MOST or attempt == _ROUNDS:
+            return _trimmed(mesh, known), bool(parts.max() == 1)
         shares = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
         edges = np.append(
             np.repeat(edges[:-1], parts) + shares * np.repeat(width / parts, parts),
             edges[-1],
         )
-    return _trimmed(mesh, known), bool(parts.max() == 1)
 
 
 def _trimmed(mesh: Mesh, known: Values) -> Mesh:

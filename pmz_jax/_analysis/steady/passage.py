@@ -26,6 +26,7 @@ from ..._flows.grid.start import deposit
 from ..._laws.gridded import cell_centres, interpolate_cells
 from ..._paths.problem import Starts
 from ..._paths.read import describe_starts, read_named_starts
+from ..._polynomials.families import Numbers
 from ..._systems.base import AbstractSystem, State
 from ..._systems.tabulated import tabulation
 from .domain import Domain, check_concrete, read_domain, search_bounds
@@ -124,7 +125,7 @@ def passage_time(
 
 
 @compiled_plainly
-def _inside(goal: Callable[[State], Data], x: Array) -> Bool[Array, " points"]:
+def _inside(goal: Callable[[State], Data], x: Numbers) -> Bool[Array, " points"]:
     return jax.vmap(lambda x: call("target", goal, x.dtype, x).reshape(()) != 0)(
         x[:, None]
     )

@@ -172,7 +172,8 @@ def _graded(
     start, middle, end = np.interp([0.1, 0.5, 0.9], below, x)
     odds = np.log(below + 1e-14) - np.log(above + 1e-14)
     place = 20 * below + odds / 2 + 4 * np.arcsinh(4 * (x - middle) / (end - start))
-    levels = np.linspace(*np.interp([low, high], x, place), cells + 1)
+    first, last = np.interp([low, high], x, place)
+    levels = np.linspace(first, last, cells + 1)
     return np.unique(np.interp(levels, place, x).astype(dtype)).astype(float)
 
 

@@ -110,7 +110,7 @@ class Factored:
 
         fill = jnp.zeros((len(pattern.pivots) - len(known), *known.shape[1:]))
         v = jnp.concatenate([known, fill.astype(known.dtype)])
-        v = jax.lax.scan(update, v, pattern.updates, unroll=_UNROLL)[0]
+        v = jax.lax.scan(update, v, jnp.asarray(pattern.updates), unroll=_UNROLL)[0]
         self.factors = v / v[pattern.pivots], v[: self.size]
 
     def solve(self, rhs: Rows) -> Rows:
@@ -136,8 +136,10 @@ class Factored:
             return _with_row(x, i, _row(x, i) - _row(ratios, e) * _row(x, j)), None
 
         if transpose:
-            return jax.lax.scan(sweep, x / diagonal, self.pattern.sweeps[::-1, ::-1])[0]
-        return jax.lax.scan(sweep, x, self.pattern.sweeps, unroll=_UNROLL)[0] / diagonal
+            backward = jnp.asarray(self.pattern.sweeps[::-1, ::-1])
+            return jax.lax.scan(sweep, x / diagonal, backward)[0]
+        sweeps = jnp.asarray(self.pattern.sweeps)
+        return jax.lax.scan(sweep, x, sweeps, unroll=_UNROLL)[0] / diagonal
 
 
 def _row(table: Rows, i: Array) -> Rows:

@@ -98,11 +98,12 @@ class _Ranks(AbstractQuantileMap):
     ) -> Table:
         mean, std, quantiles, extremes = describe(ys, weights, self.intervals)
         std = np.where(std > 4 * epsilon(ys) * np.abs(mean), std, 0)
-        low, high = np.moveaxis(ratio(extremes, std[..., None]), -1, 0)
+        low, high = np.moveaxis(np.asarray(ratio(extremes, std[..., None])), -1, 0)
         coeffs = np.where(std[..., None] > 0, quantiles, 0).swapaxes(1, 2)
-        frame = Frame(mean, std[..., None], low, high)
+        frame = Frame(mean, std[..., None], low, high)  # pyright: ignore[reportArgumentType]
         return jax.tree.map(
-            lambda x: x.astype(ys.dtype), Table(frame, Series(0 * mean, coeffs), None)
+            lambda x: x.astype(ys.dtype),
+            Table(frame, Series(0 * mean, coeffs), None),  # pyright: ignore[reportArgumentType]
         )
 
     def standardised(self, table: Table, z: np.ndarray) -> Float[np.ndarray, " scores"]:
@@ -155,5 +156,5 @@ def _increasing(table: Table) -> Float[Array, " scores"]:
     quantiles = _quantiles(table)
     own = jax.lax.stop_gradient(quantiles)
     # A loop compiles in a tenth of the time that `cummax` takes.
-    rising = jax.lax.scan(lambda a, b: (jnp.maximum(a, b),) * 2, own[0], own)[1]
+    rising = jax.lax.scan(lambda a, b: (top := jnp.maximum(a, b), top), own[0], own)[1]
     return with_derivatives_of(rising, quantiles)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._base.inputs import Data, power_of_two
+from ..._base.inputs import Data, on_device, power_of_two
 from ..._base.numerics.linalg import golden_sequence
 from ..._base.structure import dependence
 from ..._base.times import Clock
@@ -99,7 +99,8 @@ def _principal_directions(law: AbstractLaw, lost: float) -> np.ndarray | None:
     """
     if not 32 < law.scores <= 4096 or law.scores * law.dim > 2**25:
         return None
-    x = np.asarray(law.transform(np.eye(law.scores + 1, law.scores, dtype=law.dtype)))
+    z = on_device(np.eye(law.scores + 1, law.scores), law.dtype)
+    x = np.asarray(law.transform(z))
     factor = (x[:-1] - x[-1]).astype(float)
     spreads, used = np.linalg.norm(factor, axis=0), factor.any(1)
     if not np.isfinite(spreads).all() or not used.any():

@@ -24,6 +24,7 @@ from ..._flows.ensemble import rates_keeper
 from ..._flows.method import Evolution
 from ..._flows.observe import Observable
 from ..._flows.resolved import AbstractResolvedFlow
+from ..._paths.planning.plan import SolverOptions
 from ..._paths.problem import whole_state
 from ..law_error import TRUSTED_LAW
 from ..surrogate import Surrogate
@@ -90,7 +91,8 @@ class Truth:
             self._starts[k] = np.concatenate([self._starts[k], starts])
         self.values = _merged(*self._halves)
         self.scale = scale_of(self.values)
-        self.noise = largest_distance(*self._halves, self.scale) / math.sqrt(2)
+        one, other = self._halves
+        self.noise = largest_distance(one, other, self.scale) / math.sqrt(2)
 
     def settle_steps(self, room: float, given: bool) -> float:
         """Shorten an SDE's steps to an error within `room`, and return that error."""
@@ -192,7 +194,17 @@ def rechecked(surrogate: Surrogate, flow: AbstractResolvedFlow) -> Surrogate:
     if system.stochastic or line.dosing and line.dosing.nodes is not None:
         return surrogate
     evolution = Evolution(
-        *(system, law, line.clock, None, None, None, True, {}, line.breaks),
+        *(
+            system,
+            law,
+            line.clock,
+            None,
+            None,
+            None,
+            True,
+            SolverOptions(),
+            line.breaks,
+        ),
         budget=Budget(),
         rates=False,
     )

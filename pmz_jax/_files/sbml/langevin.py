@@ -87,4 +87,4 @@ def _split(formula: Formula) -> tuple[list[Formula], list[Formula]]:
     added, taken = (
         [(kind, *operands[:k], x, *operands[k + 1 :]) for x in own] for own in found[k]
     )
-    return added, taken
+    return [*added], [*taken]

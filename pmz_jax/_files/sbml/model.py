@@ -123,7 +123,7 @@ class SBMLModel:
         formulas = {
             name: substituted(
                 own.at_start.formulas[name],
-                lambda x: x if x in uncertain else float(values[x]),
+                lambda x: x if x in uncertain else float(np.asarray(values[x])),
             )  # pyright: ignore
             for name in own.at_start.order(uncertain.intersection(names), changes)
             if name in uncertain and name not in laws
@@ -190,7 +190,7 @@ def _numbers(name: str, value: Data | Law, beside_laws: bool) -> ArrayLike:
     found = (
         jnp.asarray(value)
         if is_traced(value)
-        else host_array(argument, value).astype(float)
+        else host_array(argument, value).astype(float)  # pyright: ignore[reportArgumentType]
     )  # pyright: ignore
     if found.ndim > (not beside_laws):
         raise ValueError(

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._base.times import Origin
 from ..._base.transforms import compiled_plainly
+from ..._polynomials.families import Numbers
 from ..._systems.base import AbstractSystem
 
 Values = Float[np.ndarray, " points"]
@@ -57,7 +58,7 @@ def in_blocks(fn: Callable[[np.ndarray], Array], x: Values) -> np.ndarray:
 
 @compiled_plainly
 def _coefficients(
-    system: AbstractSystem, origin: Origin, elapsed: Array, x: Array
+    system: AbstractSystem, origin: Numbers, elapsed: Numbers, x: Numbers
 ) -> Array:
     row = system.tabulate(origin, elapsed)
 
@@ -117,7 +118,7 @@ class Line:
         zeros = [
             own
             for k in dips[:64]
-            if (own := self._zero_within(x[k - 1], x[k + 1])) is not None
+            if (own := self._zero_within(float(x[k - 1]), float(x[k + 1]))) is not None
         ]
         cuts = np.append(cuts, zeros)
         cuts = np.unique(np.where(np.abs(cuts) < 2 / FARTHEST, 0, cuts))
@@ -134,7 +135,8 @@ class Line:
         return found
 
     def _zero_within(self, low: float, high: float) -> float | None:
-        most = self(np.array([low, high]))[1].max()
+        d = self(np.array([low, high]))[1]
+        most = d.max()
         for _ in range(8):
             d = self(x := np.linspace(low, high, 257))[1]
             k = int(np.clip(np.argmin(d), 1, 255))

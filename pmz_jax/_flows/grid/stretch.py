@@ -42,7 +42,8 @@ class Stretch(eqx.Module):
         return (ends + width * halves * np.array([-1, 1], ends.dtype))[None]
 
     def edges(self, cells: int) -> Float[Array, " edges"]:
-        return self.from_cells(jnp.linspace(*self.bounds(cells)[0], cells + 1))
+        low, high = self.bounds(cells)[0]
+        return self.from_cells(jnp.linspace(low, high, cells + 1))
 
 
 class Stretched(AbstractSystem):
@@ -114,9 +115,8 @@ def fit_stretch(
     ends = centre + scale * np.sinh(ends + 0.02 * np.ptp(ends) * np.array([-1, 1]))
     natural |= [ends[0] <= low, ends[1] >= high]
     numbers = (centre, scale, np.where(natural, [low, high], ends))
-    return Stretch(
-        *(on_device(x, clock.ts.dtype) for x in numbers), on_device(natural, bool)
-    ), box
+    centre, scale, ends = (on_device(x, clock.ts.dtype) for x in numbers)
+    return Stretch(centre, scale, ends, on_device(natural, bool)), box
 
 
 def _natural_ends(lines: list[Line], quantiles: np.ndarray) -> tuple[float, float]:

@@ -151,7 +151,7 @@ def _parsed(text: "Series") -> Stamps:
     zoned = re.search(_ZONE, first)
     universal, local = (
         pandas.to_datetime(own, format=form, errors="coerce", utc=True)
-        .dt.tz_convert(None)
+        .dt.tz_convert(None)  # pyright: ignore[reportAttributeAccessIssue]
         .to_numpy("datetime64[us]")
         for own in (
             text,
@@ -200,7 +200,7 @@ def count_times(
     """
     universal, local = (np.concatenate(own) for own in zip(*series, strict=True))
     seconds = (universal - universal.min()) / np.timedelta64(1, "s")
-    steps = np.diff(np.unique(seconds))
+    steps = np.diff(np.unique(seconds)).astype(float)
     usual = np.quantile(steps, 0.5, method="lower") if len(steps) else 86400.0
     days, months = local.astype("datetime64[D]"), local.astype("datetime64[M]")
     natural = [
@@ -275,7 +275,7 @@ def dated_runs(
     for k, own in enumerate(series):
         if np.sign(np.diff(own.universal).astype(np.int64)).sum() < 0:
             series[k], values[k] = own.rows(slice(None, None, -1)), values[k][::-1]
-    times, unit = count_times(series, [np.isnan(x).any(1) for x in values], unit)
+    times, unit = count_times(series, [np.isnan(x).sum(1) > 0 for x in values], unit)
     found = []
     for ts, xs in zip(times, values, strict=True):
         ts, xs = ts[~np.isnan(ts)], xs[~np.isnan(ts)]

@@ -96,19 +96,19 @@ def from_paths(
         xs = xs.to_frame()  # pyright: ignore[reportAttributeAccessIssue]
         xs = xs if frame_labels(xs) else [np.asarray(xs)]
     if frame_labels(xs) is not None:
-        xs = [xs]
+        xs = [xs]  # pyright: ignore[reportAssignmentType]
     if isinstance(xs, list | tuple) and xs and names is None:
         names = frame_labels(xs[0])
         xs = [_in_order(run, names) for run in xs]
     dtype, unit, cut = float_dtype(xs), read_unit(unit), None
     if is_dated(ts):
-        cut, unit = _read_dated(ts, xs, unit, dayfirst)
+        cut, unit = _read_dated(ts, xs, unit, dayfirst)  # pyright: ignore[reportArgumentType]
     elif not is_traced((ts, xs)):
-        cut = _read_runs(ts, xs)
+        cut = _read_runs(ts, xs)  # pyright: ignore[reportArgumentType]
     if cut is not None:
         found = from_runs(cut, "`xs`", dtype, system, deterministic, periods, names)
         return found.in_unit(unit)
-    states = _read_block(ts, xs, dtype)
+    states = _read_block(ts, xs, dtype)  # pyright: ignore[reportArgumentType]
     clock, labels = read_times(ts, dtype), read_labels(names, states.shape[2])
     system = _named(system, labels, dtype)
     rough = _is_rough(system, deterministic, clock, states.shape[2])

@@ -50,7 +50,7 @@ def find_gaps(
     if not len(wide):
         return None
     near = np.unique(np.clip(wide[:, None] + [-1, 0, 1], 0, len(rises) - 3))
-    points = np.unique(np.linspace(*quantiles[0, [near, near + 1]], _PROBES))
+    points = np.unique(np.linspace(quantiles[0, near], quantiles[0, near + 1], _PROBES))
     held = np.flatnonzero(x.pdf(points) > 0)
     before = np.flatnonzero(np.diff(held) > 1)
     if not len(before):

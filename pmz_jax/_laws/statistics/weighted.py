@@ -19,6 +19,7 @@ from ..._base.numerics.linalg import (
     total,
 )
 from ..._base.transforms import in_blocks
+from ..._polynomials.families import Numbers
 
 Points = Float[Array, "nodes state"]
 Weights = Float[Array, " nodes"]
@@ -91,7 +92,7 @@ def invert_tails(tails: TailFunction, q: Array, low: Points, high: Points) -> Po
 
 
 def wasserstein(
-    x: Points, weights: Weights, other: Points, other_weights: Weights
+    x: Numbers, weights: Numbers, other: Numbers, other_weights: Numbers
 ) -> Float[Array, " state"]:
     """The Wasserstein-1 distance between two weighted samples, in each variable."""
     xp = namespace(x, weights, other, other_weights)

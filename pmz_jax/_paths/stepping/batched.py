@@ -58,7 +58,7 @@ class _Cubic(diffrax.AbstractLocalInterpolation):
     ) -> PyTree:
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
-        share = safe_divide(t0 - self.t0, jnp.asarray(self.t1 - self.t0))
+        share = safe_divide(jnp.subtract(t0, self.t0), jnp.subtract(self.t1, self.t0))
         return jax.tree.map(
             lambda *x: cubic(*x, fraction=share.astype(x[0].dtype)),
             *(self.y0, self.y1, self.a, self.b),
@@ -136,7 +136,7 @@ def _rate(
     unravel, control = ravel_pytree(y0)[1], terms.contr(t0, t1)
 
     def rate(fraction: Array, y: Columns) -> Columns:
-        t = t0 + fraction.astype(jnp.result_type(t0)) * (t1 - t0)
+        t = t0 + fraction.astype(jnp.result_type(t0)) * jnp.subtract(t1, t0)
         return ravel_pytree(terms.vf_prod(t, unravel(y), args, control))[0]
 
     return rate

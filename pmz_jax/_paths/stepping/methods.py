@@ -179,7 +179,7 @@ class _Stabilised(AbstractMethod):
         )
 
         def inside(fractions: Times) -> Columns:
-            return cubic(step.y, y, *bends, self.across(fractions))
+            return cubic(step.y, y, bends[0], bends[1], self.across(fractions))
 
         # A smooth transient is over within some hundreds of steps. After that, a slow
         # pace means that this solver does not suit the spectrum.
