@@ -17,6 +17,7 @@ from tests.helpers import DECAY, KEY, close, run_python
 V1 = Path(__file__).parent / "v1"
 V2 = V1.with_name("v2")
 V3 = V1.with_name("v3")
+V4 = V1.with_name("v4")
 NOISY = pmz.SDE(lambda t, x, a: -x, 0.5)
 
 
@@ -73,9 +74,23 @@ def test_version_3_files_still_open():
     assert [len(run.ts) for run in pmz.load(V3 / "runs.npz").runs] == [3, 4]
 
 
+def test_version_4_files_still_open():
+    dosed = pmz.load(
+        V4 / "doses.npz"
+    )  # It decays at unit rate, and gains 1 at t = 0.5.
+    close(pmz.simulate(dosed, [2], [0, 1]).ys[-1], 2 / np.e + np.e**-0.5, 1e-3)
+    # A standard normal prior, and one measurement of 2 with unit noise.
+    law = pmz.load(V4 / "posterior.npz")
+    close([law.mean()[0], law.std()[0]], [1, 0.5**0.5], 0.03)
+    close(pmz.load(V4 / "gaps.npz").cdf(1.5), 0.5, 1e-6)  # Uniform but on (1, 2).
+    close(pmz.load(V4 / "uneven.npz").std(), 1, 0.01)  # Of dx = (1 - x) dt + x dW.
+    law = pmz.load(V4 / "pathway.npz")  # A is 1 / k, and k is uniform on (1, 2).
+    close(law.marginal("A").mean(), np.log(2), 1e-3)
+
+
 @pytest.mark.parametrize(
     "path",
-    sorted([*V1.iterdir(), *V2.iterdir(), *V3.iterdir()]),
+    sorted([*V1.iterdir(), *V2.iterdir(), *V3.iterdir(), *V4.iterdir()]),
     ids=lambda path: path.name,
 )
 @pytest.mark.quick

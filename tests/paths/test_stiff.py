@@ -223,3 +223,11 @@ def test_bad_jumps():
         pmz.ODE(forced, jump=forced)
     with pytest.raises(ValueError, match="cannot be undone"):
         pmz.simulate(bolus(), {"c": 0, "k": 1}, [30, 0])
+
+
+def test_a_galerkin_flow_notices_stiffness(float32):
+    system = pmz.ODE(lambda t, x, args: [-x[0], 1e6 * (x[0] - x[1])])
+    flow = pmz.evolve(system, pmz.Normal([1, 3], 0.04), [0, 2])
+    close(
+        [flow.mean()[-1, 1], flow.std()[-1, 1]], np.array([1, 0.2]) / np.e**2, rtol=1e-3
+    )

@@ -225,12 +225,11 @@ def _through_pandas(
     import pandas  # Slow to import.
 
     # pandas takes "True" for one, and ends a number at a null.
-    letters = any(mark in text for mark in "eE") and re.search(
-        "rue|RUE|alse|ALSE", text
-    )
-    tiny = re.search(
-        rf"\{layout.decimal}0{{9,}}[1-9]", text
-    )  # Before 3.0, it counts these as digits.
+    words = ("rue", "alse") * ("e" in text) + ("RUE", "ALSE") * ("E" in text)
+    letters = any(word in text for word in words)
+    # Before version 3.0, pandas counts leading zeros among the digits that it keeps.
+    zeros = layout.decimal + 9 * "0"
+    tiny = zeros in text and re.search(re.escape(zeros) + "0*[1-9]", text)
     if letters or tiny or "\0" in text or layout.grouping:
         return None
     try:

@@ -1,5 +1,7 @@
 """Choosing the terms and the quadratures of a Galerkin flow."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -10,6 +12,7 @@ from ..._base.limits import MAX_OUTPUT, check_size
 from ..._base.results import (
     RESULTS,
     raise_if_failed,
+    succeeded,
 )
 from ..._base.transforms import compiled
 from ..._laws.base import AbstractLaw
@@ -18,6 +21,8 @@ from ..._paths.explain import Explanation
 from ..._paths.integrators.diffeqsolve import Diffeqsolve
 from ..._paths.planning.plan import make_plan
 from ..._paths.problem import Problem
+from ..._paths.stepping.chebyshev import Chebyshev
+from ..._paths.stepping.rosenbrock import Rosenbrock
 from ..._polynomials.indices import IndexSet, index_set
 from ..._polynomials.quadrature import (
     AbstractQuadrature,
@@ -34,6 +39,7 @@ from .flow import GalerkinFlow
 from .solve import Discretisation, solve_parts
 from .weak_form import is_singular
 
+_MAX_FACTORED = 256  # Coefficients, beyond which a stiff flow forms no matrix.
 _MAX_STEPS = 4096
 
 _SHRINK = (
@@ -116,6 +122,16 @@ class Galerkin(AbstractMethod):
         )
         parts = self._discretise(system, law, len(timeline.grid))
         flow, bounded = solve_parts(problem, law, timeline, parts)
+        if _may_be_stiff(evolution, flow):
+            # Each coefficient moves every other, so the Jacobian is full.
+            size = max(len(part.terms) for part in parts) * law.dim
+            solver = Rosenbrock() if size <= _MAX_FACTORED else Chebyshev()
+            stable = dataclasses.replace(plan, solver=solver)
+            again = solve_parts(
+                dataclasses.replace(problem, plan=stable), law, timeline, parts
+            )
+            if succeeded(again[0].result):
+                (flow, bounded), evolution.budget.chosen["solver"] = again, solver
         flow = freeze_germs(flow).with_system(system)
         remedy = (
             "A Galerkin flow also fails where its expansion breaks down: use another "
@@ -188,3 +204,11 @@ class Galerkin(AbstractMethod):
 def _singular(law: AbstractLaw) -> Array:
     parts = (expand(part, index_set(law.dim, 1)) for part in law.mixture_parts().laws)
     return jnp.stack([is_singular(part) for part in parts]).any()
+
+
+def _may_be_stiff(evolution: Evolution, flow: GalerkinFlow) -> bool:
+    """Whether the default steps of a concrete flow have run out."""
+    chosen = [evolution.options.get(k) for k in ("solver", "stepsize_controller")]
+    if not is_eager() or any(x is not None for x in (*chosen, evolution.dt)):
+        return False
+    return bool(flow.result == RESULTS.max_steps_reached)
