@@ -33,14 +33,13 @@ class RESULTS(eqx.Enumeration):
     diverged = (
         "The solution diverged: it blew up, or the model gave NaN, as for the root of "
         "a negative number. If the model itself stays finite, "
-        "use a smaller `dt` or `solver=pmz.Rosenbrock()`; "
-        "for a Galerkin flow, use another degree or "
-        "`method=Ensemble(size)`."
+        "use a smaller `dt` or `solver=pmz.Rosenbrock()`; for a Galerkin flow, use "
+        "another degree or `method=Ensemble(size)`."
     )
     max_steps_reached = (
         "The step limit was reached. Raise `max_steps`. If the system is stiff, pass "
-        "`solver=pmz.Rosenbrock()`. A Galerkin flow "
-        "also stalls where its expansion breaks down; then use `method=Ensemble(size)`."
+        "`solver=pmz.Rosenbrock()`. A Galerkin flow also stalls where its expansion "
+        "breaks down; then use `method=Ensemble(size)`."
     )
     solver_failed = (
         "The solver could not take a step. Use a smaller `dt`, or leave `dt` out so "

@@ -224,8 +224,7 @@ def _read_correlation(correlation: Data, size: int, dtype: np.dtype) -> Array:
     ):
         raise ValueError(
             f"{no}it is not positive semidefinite, as it has the eigenvalue "
-            f"{least:.3g}. "
-            "Its entries must lie in [-1, 1], and fit together."
+            f"{least:.3g}. Its entries must lie in [-1, 1], and fit together."
         )
     return matrix
 

@@ -34,9 +34,8 @@ _CORRECTION_STEPS = 256  # Smooth noise then leaves a few thousandths.
 TRUSTED_STEPS = 0.02
 
 _MESSAGES = (
-    "The default steps are too long for this model: their "
-    "relative error is about {error}. Pass a smaller `dt`; and if the model jumps in "
-    "time, give it `jump_ts`.",
+    "The default steps are too long for this model: their relative error is about "
+    "{error}. Pass a smaller `dt`; and if the model jumps in time, give it `jump_ts`.",
     "The steps are shorter than the `tol` of `brownian`, below which its path is "
     "smooth: a share of {error} of its quadratic variation is missing, and that biases "
     "an Itô solution. Build it with a `tol` of at most the step, or lengthen `dt`.",

@@ -239,3 +239,9 @@ def test_a_long_file_and_damage_deep_within_it(read):
     )
     with pytest.raises(ValueError, match="line 190002: it has 1 fields"):
         read("t,x\n", *rows[:190_000], "190000\n", *rows[190_001:])
+
+
+def test_a_dated_column_with_no_values(read):
+    rows = (f"2024-01-{day:02},{day},\n" for day in (4, 5, 8, 9))
+    with pytest.raises(ValueError, match="finite in two frames"):
+        read("date,x,y\n", *rows, columns=["x", "y"])

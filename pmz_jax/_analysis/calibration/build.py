@@ -292,9 +292,8 @@ def _warn(
     elif not error <= tolerance:
         notes.append(
             f"The tolerance {tolerance:g} was not reached: `error` is {error:.2g} "
-            "after "
-            f"{int(fit.solves):,} solves. Raise `max_solves` or `tolerance`, narrow "
-            "the prior, or fix some unknowns."
+            f"after {int(fit.solves):,} solves. Raise `max_solves` or `tolerance`, "
+            "narrow the prior, or fix some unknowns."
         )
     elif float(fit.divergence) > 0.5:
         notes.append(

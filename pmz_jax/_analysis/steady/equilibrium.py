@@ -134,9 +134,8 @@ def equilibrium(
     if tail > TRUSTED_GRID:
         warn(
             "The equilibrium has so heavy a tail that its variance is infinite, or "
-            "lies "
-            f"partly beyond the range of {dtype}: `error` is {found.error:.2g}. Its "
-            "quantiles and probabilities hold, but its moments do not."
+            f"lies partly beyond the range of {dtype}: `error` is {found.error:.2g}. "
+            "Its quantiles and probabilities hold, but its moments do not."
         )
     else:
         warn_of_grid(found.error, found.boundary_mass, found.result)

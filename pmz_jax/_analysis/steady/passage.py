@@ -86,8 +86,8 @@ def passage_time(
     if not callable(goal) and (dim > 1 or goal.size != 1):
         raise ValueError(
             "`target` may be one level for one variable only, but "
-            f"{describe_starts(dim, single)} "
-            "For two variables, pass a function such as `lambda x: x[0] > 1`."
+            f"{describe_starts(dim, single)} For two variables, pass a function such "
+            "as `lambda x: x[0] > 1`."
         )
     circles = tabulation(system).circles
     starts, goal = (

@@ -152,7 +152,9 @@ def _choose_lags(frames: Frames, settled: Array, reach: Array) -> Int[Array, " l
         jnp.linspace(0, 1, _LAGS, dtype=frames.ys.dtype),
     )
     longest = jnp.maximum(jnp.zeros_like(runs).at[runs].add(1).max() - 1, 1)
-    half = jnp.maximum(jnp.minimum(longest, len(runs) // 4), 1)
+    # A lag near the length of a run has too few pairs of frames to go by.
+    usable = jnp.maximum(longest // 2, jnp.minimum(longest, 8))
+    half = jnp.maximum(jnp.minimum(usable, len(runs) // 4), 1)
     tried = jnp.round(half**fractions).astype(jnp.int32)
     share, stderr = _decorrelation(frames, tried)
     clear = (jnp.abs(1 - share) > 0.15 + 2 * stderr).any(1)

@@ -48,8 +48,8 @@ def _directions(network: Network, reaction: Reaction) -> tuple[Formula, ...]:
         return ("plus", *forward), ("plus", *backward)
     raise ValueError(
         f"The reaction `{reaction.name}` is reversible, and its net rate cannot be "
-        "split "
-        "into a forward and a backward one, which its noise needs. Write it as two "
+        "split into a forward and a backward one, which its noise needs. Write it as "
+        "two "
         'reactions, or mark it `reversible="false"` if it is not.'
     )
 

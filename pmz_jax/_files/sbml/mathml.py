@@ -53,8 +53,8 @@ class MathReader:
         if depth > MAX_DEPTH or self.nodes > _MAX_NODES:
             raise ValueError(
                 f"The formula of {owner} is nested deeper than the limit of "
-                f"{MAX_DEPTH}, "
-                f"or the model's formulas pass the limit of {_MAX_NODES:,} terms."
+                f"{MAX_DEPTH}, or the model's formulas pass the limit of "
+                f"{_MAX_NODES:,} terms."
             )
         if node.getType() in self._constants:
             return self._constants[node.getType()]

@@ -38,8 +38,8 @@ class _Timeless(dict[str, Array]):
     def __missing__(self, name: str) -> Array:
         raise ValueError(
             f"`model.values(x)` has no {name!r}. If the file defines it in terms of "
-            "the "
-            "time, a function of the state cannot know it: use `model.values(paths)`."
+            "the time, a function of the state cannot know it: use "
+            "`model.values(paths)`."
         )
 
     def tree_flatten(self) -> tuple[list[Array], tuple[str, ...]]:

@@ -215,8 +215,8 @@ def _pieces(path: str, request: Request, dt: float | None) -> Iterator[_Piece]:
             cause = (
                 f"the time goes from {run.ts[row - 1]:g} to {run.ts[row]:g}, and does "
                 "not increase often enough for that to be a restart. "
-                f"{disorder(run.ts)} "
-                "If that column is not the time, pass `time=` or `dt=`."
+                f"{disorder(run.ts)} If that column is not the time, pass `time=` or "
+                "`dt=`."
             )
             raise damaged(path, list(numbers)[row], cause)
         run = Run(run.ts, _without_sentinels(run.xs, path))
@@ -232,9 +232,8 @@ def _without_sentinels(xs: Table, path: str) -> Table:
         if len(others) > 1 and np.abs(others - ends[side, i]).min() > 3 * others.std():
             warn(
                 f"'{path}' holds {ends[side, i]:g} in {marked.sum()} rows, far from "
-                "its "
-                "other values. That is a usual mark of a missing value, and was read "
-                "as one."
+                "its other values. That is a usual mark of a missing value, and was "
+                "read as one."
             )
             xs = np.where(marked[:, None], np.nan, xs)
     return xs

@@ -102,7 +102,7 @@ def find_gaps(ts: Times) -> Bool[np.ndarray, " steps"]:
 def out_of_order(ts: Times) -> int | None:
     """The first frame that goes back in time, if too many do to be restarts."""
     back = np.flatnonzero(np.diff(ts) <= 0)
-    return int(back[0]) + 1 if len(back) > 0.2 * (len(ts) - 1) else None
+    return int(back[0]) + 1 if len(back) > 0.2 * max(len(ts) - 1, 0) else None
 
 
 def disorder(ts: Times) -> str:

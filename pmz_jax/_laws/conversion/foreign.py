@@ -224,8 +224,7 @@ def _check_tails(values: Numbers | None, argument: str) -> None:
     if values is not None and not (np.abs(values) < np.finfo(float_dtype()).max).all():
         raise ValueError(
             f"`{argument}` has quantiles that are NaN, or too large for "
-            f"{float_dtype()}. "
-            "Check its parameters, or truncate its tails."
+            f"{float_dtype()}. Check its parameters, or truncate its tails."
         )
 
 
