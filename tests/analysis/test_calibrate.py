@@ -195,3 +195,18 @@ def test_bad_input(change, message):
     usual = {"system": DECAY, "law": law, "ts": [0, 1], "data": data, "noise": 1}
     with pytest.raises(ValueError, match=message):
         pmz.calibrate(**usual | change, key=KEY)
+
+
+@pytest.mark.extended
+def test_the_rank_of_the_truth_is_uniform():
+    system = pmz.ODE(lambda t, x, args: {"n": x["r"] * x["n"] * (1 - x["n"])})
+    prior = {"n": pmz.Uniform(0.01, 0.3), "r": pmz.LogNormal(0, 0.7)}
+    rng, ts, ranks = np.random.default_rng(0), np.arange(5.0), []
+    for key in jr.split(KEY, 100):
+        n, r = rng.uniform(0.01, 0.3), rng.lognormal(0, 0.7)
+        data = 1 / (1 + (1 / n - 1) * np.exp(-r * ts)) + rng.normal(0, 0.05, 5)
+        fit = pmz.calibrate(system, prior, ts, {"n": data}, noise=0.05, key=key)
+        ranks.append(fit.law.cdf([n, r]))
+    assert all(
+        stats.kstest(own, "uniform").pvalue > 0.01 for own in np.transpose(ranks)
+    )

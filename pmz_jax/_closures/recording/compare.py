@@ -189,7 +189,7 @@ def compare(
     times = jnp.where(settled, lags * frame, jnp.cumsum(frames.steps)[lags - 1])
     times = jnp.where(settled | (runs[lags] == 0).all(), times, lags * frame)
     # However short the runs are, the paths go on until they have forgotten their start.
-    rest = jnp.maximum(jnp.minimum(5 * slowest, reach) - lags[-1], lags[-1] / 2)
+    rest = jnp.maximum(jnp.minimum(5 * slowest, reach) - lags[-1], lags[-1] / 4)
     late = times[-1] + settled * rest * frame * _POOLED.astype(times.dtype)
     times = jnp.concatenate([0 * times[:1], times, late])
     ys = _paths(surrogate, frames.ys[rows], times, step, seed)

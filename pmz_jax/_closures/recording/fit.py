@@ -43,7 +43,7 @@ from .moments import fit_transitions, outer_slope, spread_rows
 from .scan import scan_lags
 
 # With errors in law and autocorrelation that sum to less, no other rates are tried.
-_GOOD_ENOUGH = 0.04
+_GOOD_ENOUGH = 0.05
 _SHORT = 2**15  # Numbers in a recording that is fitted by unoptimised code.
 _MARGIN = 0.06  # The sampling error of a comparison can change that sum by so much.
 
@@ -182,7 +182,7 @@ def _centred(
         )
 
     usable = found.settled and frames.periods is None and ys.std(0).all()
-    if not usable or not 0.02 < np.abs(before := gap(found)).max() < 0.5:
+    if not usable or not 0.03 < np.abs(before := gap(found)).max() < 0.5:
         return surrogate, found
     forces = np.diag(probes)[probes > 0]
     slopes = np.nan_to_num(
