@@ -158,8 +158,8 @@ class Event:
                 engine.problem,
                 engine.keep,
                 self.law,
-                u.astype(dtype),
-                counted,  # pyright: ignore[reportArgumentType]
+                jnp.asarray(u.astype(dtype)),
+                counted,
             )
             return np.asarray(found[0], float), np.asarray(found[1], float)
         nudged = u[:, None] + _NUDGE * np.eye(self.size + 1, self.size, -1)

@@ -206,12 +206,12 @@ def enumerate_atoms(event: Event, threshold: float) -> Answer:
     value = weights @ hit
     stderr = float(np.linalg.norm(weights * (hit - value)))
     found = Estimated(
-        value,
+        float(value),
         stderr,
         0.0,
         failed,
         int((codes != 0).sum()),
-        int(codes.max()),  # pyright: ignore[reportArgumentType]
+        int(codes.max()),
     )
     hits = np.repeat(np.clip(z, -9, 9)[hit][:CHAINS, None], event.size, axis=1)
     return Answer(found, hits, unreached=None if hit.any() else float(values.max()))
