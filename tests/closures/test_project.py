@@ -293,7 +293,7 @@ def test_paths_that_run_away_from_the_nodes_warn():
     size, strayed = np.abs(paths.ys[:, -1]).max(1), np.asarray(paths.strayed)
     assert strayed[size > 100].all() and not strayed[size < 15].any()
     with pytest.warns(pmz.AccuracyWarning, match=f"^{strayed.sum()} of 2000 paths"):
-        pmz.estimate(surrogate, jnp.square, y0, [0, 3], dt=0.002)
+        pmz.estimate(surrogate, jnp.tanh, y0, [0, 3], dt=0.002)
 
 
 @pytest.mark.quick
