@@ -79,7 +79,8 @@ def warn_of_long_steps(problem: Problem, dt: Data | None) -> None:
     if dt is None or longest is None or is_traced((dt, longest, elapsed)):
         return
     step = min(float(np.asarray(dt)), np.abs(np.diff(elapsed)).max(initial=0))
-    if type(problem.plan.solver) is diffrax.Euler and step > 1.25 * float(longest):
+    # Its own step adds 2 % to a variance at most, so this many of them add under 5 %.
+    if type(problem.plan.solver) is diffrax.Euler and step > 2.25 * float(longest):
         warn(
             f"Steps of {step:.3g} are too long for this fitted model, which keeps its "
             f"law and its rates with steps of up to {float(longest):.3g}. Leave `dt` "

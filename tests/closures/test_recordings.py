@@ -305,7 +305,9 @@ def test_what_memory_costs_is_said():
     ) as said:
         fit(xs, 1, memory=3)
     assert "Pass `memory" not in str(said[0].message)
-    assert w1(fit(xs, 1)[1].sample(KEY, 8192, [0, 500]).ys[:, -1], xs) < 0.06
+    with pytest.warns(pmz.AccuracyWarning, match="memory that the surrogate lacks"):
+        plain = fit(xs, 1)[1]
+    assert w1(plain.sample(KEY, 8192, [0, 500]).ys[:, -1], xs) < 0.06
 
 
 def test_a_fitted_drift_leads_back_and_long_steps_warn():
@@ -316,5 +318,5 @@ def test_a_fitted_drift_leads_back_and_long_steps_warn():
     with pytest.warns(
         pmz.AccuracyWarning, match="too long for this fitted.*Leave `dt`"
     ):
-        pmz.simulate(surrogate, xs, [0, 5], dt=2 * surrogate.longest_step, key=KEY)
+        pmz.simulate(surrogate, xs, [0, 5], dt=3 * surrogate.longest_step, key=KEY)
     assert w1(pmz.simulate(surrogate, xs, [0, 50], key=KEY).ys[:, -1], xs) < 0.05

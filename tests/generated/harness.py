@@ -5,6 +5,7 @@ that asks the library and gives the true error as a multiple of the stated one.
 """
 
 import collections
+import contextlib
 import re
 import warnings
 
@@ -36,7 +37,7 @@ def family(question):
 
 def attempt(ask, **remedy):
     """The outcome, and what the library said."""
-    with warnings.catch_warnings(record=True) as caught, jax.enable_x64(False):
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", pmz.AccuracyWarning)
         try:
             ratio = float(ask(**remedy))
@@ -47,6 +48,17 @@ def attempt(ask, **remedy):
     return "right" if ratio <= 1 else "wrong", f"{ratio:.3g} times the stated error"
 
 
+@contextlib.contextmanager
+def jax_defaults():
+    with (
+        jax.enable_x64(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+@jax_defaults()
 def tally(name, seeds):
     """Counts of the outcomes, and a line on each problem that was not simply right."""
     counts, notes = collections.Counter(), []
