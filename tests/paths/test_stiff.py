@@ -225,7 +225,7 @@ def test_bad_jumps():
         pmz.simulate(bolus(), {"c": 0, "k": 1}, [30, 0])
 
 
-def test_a_galerkin_flow_notices_stiffness(float32):
+def test_a_galerkin_flow_notices_stiffness():
     system = pmz.ODE(lambda t, x, args: [-x[0], 1e6 * (x[0] - x[1])])
     flow = pmz.evolve(system, pmz.Normal([1, 3], 0.04), [0, 2])
     close(
