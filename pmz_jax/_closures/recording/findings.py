@@ -16,9 +16,8 @@ TRUSTED_CORRELATION = 0.05
 _TRUSTED_STEP = 0.05  # The relative bias from the recording's step.
 _TRUSTED_RATE = 1.3  # The factor by which short-time motion may be off.
 _TRUSTED_DOUBT = 0.22  # The sampling error of a law, from about 40 correlation times.
-_VISIBLE = (
-    0.08  # A gap in the autocorrelation that a reader of the report would notice.
-)
+# A gap in the autocorrelation that a reader of the report would notice.
+_VISIBLE = 0.08
 
 
 class Finding(NamedTuple):
@@ -116,10 +115,9 @@ def _law_remedy(surrogate: Surrogate, settled: bool) -> str:
     basis, m = surrogate.basis, surrogate.dim
     if surrogate.memory is not None:
         return "If the law matters more than the rates, leave `memory` out."
-    if m <= 3 and (finer := (16, 8, 4)[m - 1]):
-        finer *= 2 if basis.is_local and basis.size(m) >= finer**m else 1
-        if basis.size(m) < finer**m or not basis.is_local:
-            return f"Use `basis=Splines({finer})`."
+    for intervals in {1: (16, 32), 2: (8, 16), 3: (4, 8)}.get(m, ()):
+        if not basis.is_local or basis.size(m) < intervals**m:
+            return f"Use `basis=Splines({intervals})`."
     if not settled:
         return "Record more often, or let the model depend on time: `stationary=False`."
     return "Record more often, or resolve fewer variables."

@@ -135,9 +135,9 @@ def _with_memory(
     slowest = max(
         scan.timescales[-1] / 2, int(plain.lags[-1]) / 6 * bool(plain.settled)
     )
+    count = lag or scan.memory_lag()
     for rates in propose_rates(past, memory, slowest):
         filters = Prepared.of(past, rates, frames), table.drift
-        count = lag or scan.memory_lag()
         tried.append(_fitted(source, frames, basis, count, filters, True))
         surrogate = tried[-1][0]
         if surrogate.law_error + np.asarray(surrogate.correlation_error) < _GOOD_ENOUGH:

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,9 +19,7 @@ from ..independent import Beta, Gamma, LogNormal, Uniform
 from ..normal import Normal
 from ..product import Blocks
 from ..tabulated import SCORES, Tabulated, slopes_of
-from .scipy_facts import discrete_law, find_gaps, stated_moments
-
-Distribution = Any
+from .scipy_facts import Distribution, discrete_law, find_gaps, stated_moments
 
 
 def _libraries(x: object) -> set[str]:
