@@ -19,10 +19,8 @@ from .tools import KEY, in_fresh_process, table, timed
 
 _TS, _NAMES = np.arange(21.0), ("a", "b", "c", "d", "H", "L")
 _WARMUP, _DRAWS = 500, 2000
-_MEDIANS, _SPREADS = (
-    np.array([1, 0.05, 1, 0.05, 10, 10]),
-    np.array([0.5, 0.8] * 2 + [1, 1]),
-)
+_MEDIANS = np.array([1, 0.05, 1, 0.05, 10, 10])
+_SPREADS = np.array([0.5, 0.8] * 2 + [1, 1])
 
 
 def _rates(y: Any, k: Any) -> list[Any]:

@@ -12,10 +12,8 @@ from .tools import KEY, in_fresh_process, table
 
 def million_paths() -> None:
     system, law = pmz.examples.cubic_network()
-    surrogate, y0 = (
-        pmz.reduce(system, law, 0, [0, 5]),
-        law.marginal(0).sample(KEY, 10**6),
-    )
+    surrogate = pmz.reduce(system, law, 0, [0, 5])
+    y0 = law.marginal(0).sample(KEY, 10**6)
     pmz.simulate(surrogate, y0, [0, 5], dt=0.005, solver=diffrax.Euler())
 
 

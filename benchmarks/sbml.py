@@ -44,10 +44,8 @@ def _may_change(model: pmz.SBMLModel, name: str) -> bool:
 def _row(path: Path) -> list[Any]:
     import roadrunner
 
-    loading, peer = (
-        timed(lambda: pmz.from_sbml(path), 0),
-        roadrunner.RoadRunner(str(path)),
-    )
+    loading = timed(lambda: pmz.from_sbml(path), 0)
+    peer = roadrunner.RoadRunner(str(path))
     model, known = loading.value, peer.model.getGlobalParameterIds()
     places = np.array(
         [k for k, x in enumerate(known) if _may_change(model, x)], np.int32

@@ -88,10 +88,8 @@ def run(out: Path) -> None:
         inputs, size, solve = np.shape(indices)[-1], 512, _batched(name)
         while np.abs(_indices(solve, inputs, size) - indices).max() > 0.01:
             size *= 2
-        theirs, count = (
-            in_fresh_process(batched, name, inputs, size)[0],
-            size * (inputs + 2),
-        )
+        theirs = in_fresh_process(batched, name, inputs, size)[0]
+        count = size * (inputs + 2)
         z = np.random.default_rng(0).normal(size=(32, inputs))
         loop = timed(lambda name=name, z=z: _one_by_one(name, z), 1).warm * count / 32
         rows += [

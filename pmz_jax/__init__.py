@@ -9,7 +9,7 @@ from ._analysis.diagnose import Report as Report
 from ._analysis.diagnose import diagnose as diagnose
 from ._analysis.forecast.build import forecast as forecast
 from ._analysis.forecast.result import Forecast as Forecast
-from ._analysis.means.conditional import binned_mean as binned_mean
+from ._analysis.means.binned import binned_mean as binned_mean
 from ._analysis.means.conditional import conditional_mean as conditional_mean
 from ._analysis.means.estimate import estimate as estimate
 from ._analysis.means.result import Estimate as Estimate

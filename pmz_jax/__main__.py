@@ -22,7 +22,7 @@ _THRESHOLDS = np.array([1.0, 1.15, 1.3, 1.425])
 
 
 class _Answers(NamedTuple):
-    """Of variable 0: its final values, its means from three starts, and its tail."""
+    """The final values of variable 0, its means from three starts, and its tail."""
 
     ends: np.ndarray
     means: np.ndarray
@@ -47,7 +47,7 @@ def _in_numpy(matrix: np.ndarray, factor: np.ndarray) -> _Answers:
         return np.array(found[::5])
 
     def chance(threshold: float) -> float:
-        """By importance sampling around the most likely start of the event."""
+        """The event's probability, by importance sampling at its likeliest start."""
         point = np.zeros(10)
         for _ in range(20):
             values = paths(point + 1e-5 * np.eye(11, 10, -1))[-1]
@@ -125,7 +125,8 @@ def main() -> None:
             bar.set_description(stages.pop(0), refresh=False)
             bar.update()
 
-        method = Ensemble(2**14, tails=7)  # Its nodes reach the rare starts.
+        # With `tails`, the nodes reach the rare starts.
+        method = Ensemble(2**14, tails=7)
         surrogate = reduce(system, law, 0, _TS, method=method, tolerance=0.01, dt=_DT)
         reduced = np.asarray(simulate(surrogate, y0, _TS).ys)[..., 0]
         done()

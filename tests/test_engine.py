@@ -67,6 +67,10 @@ def swing(t, x, args):
     return jnp.array([x[1], -jnp.sin(x[0]) - 0.2 * x[1]])
 
 
+def cubic_decay(t, x, rate):
+    return -rate * x**3
+
+
 LAW, TS = pmz.Normal(np.float32([1, 0]), 0.1), [0, 2]
 NOISY = pmz.SDE(swing, np.float32([0, 0.3]))
 QUESTIONS = {
@@ -86,11 +90,31 @@ QUESTIONS = {
 def test_the_model_compiles_once_and_refining_compiles_nothing(name):
     with programs() as first:
         QUESTIONS[name](0.04)
-    # The second program of `reduce` is its surrogate's.
-    assert first.count("jit(solve_block)") == 1 + (name == "reduce")
+    assert first.count("jit(solve_block)") == 1
     with programs() as later:
         QUESTIONS[name](0.01)
     assert not later
+
+
+@pytest.mark.parametrize("span", [[0, 2], [2, 0]], ids=["forward", "backward"])
+def test_a_few_paths_of_quantiles_are_looked_up_without_compiling(span):
+    rate = np.float32(np.sign(span[1] - span[0]))
+    system = pmz.ODE(cubic_decay, rate, jump_ts=[0.7])
+    surrogate = pmz.reduce(system, pmz.Normal(0, 1), 0, span, tolerance=0.02)
+    ts = np.interp([0.1, 0.35, 0.6, 1], [0, 1], span)
+    y0 = np.linspace(-0.8, 0.8, 9, dtype=np.float32)[:, None]
+    true = y0 / np.sqrt(1 + 2 * y0**2 * np.abs(ts - ts[0]))
+    with programs() as names:
+        paths = pmz.simulate(surrogate, y0, ts)
+    assert "jit(_simulate)" not in names and isinstance(paths.ys, jax.Array)
+    traced = jax.jit(lambda y0: pmz.simulate(surrogate, y0, ts))(y0)
+    assert jax.tree.map(jax.typeof, paths) == jax.tree.map(jax.typeof, traced)
+    close(paths.ys[..., 0], true, 2e-3)
+    close(traced.ys[..., 0], true, 2e-3)
+    with pytest.warns(pmz.AccuracyWarning, match="beyond the nodes"):
+        assert pmz.simulate(surrogate, [9], span).outside
+    with pytest.raises(ValueError, match=r"y0\[:, None\]"):
+        pmz.simulate(surrogate, [1, 2], span)
 
 
 def test_more_noises_than_sobol_coordinates(float32):

@@ -34,7 +34,7 @@ from .._flows.galerkin.audit import TRUSTED as TRUSTED_GALERKIN
 from .._flows.observe import Observable
 from .._flows.resolved import AbstractResolvedFlow
 from .._laws.base import Nodes, representative_nodes, sobol_nodes
-from .._laws.statistics.weighted import wasserstein
+from .._laws.statistics.distances import wasserstein
 from .._paths.problem import whole_state
 from .recording import RecordingReport, diagnose_recording
 from .residuals import observable_of
@@ -175,10 +175,8 @@ def diagnose(
     )
     if concrete(surrogate.result != RESULTS.successful):
         raise ValueError(f"`surrogate` has failed. {RESULTS[surrogate.result]}")
-    key, paths = (
-        as_key(key, "`diagnose`"),
-        eqx.filter_eval_shape(lambda: flow.law_at_row(0).finite_support()),
-    )
+    key = as_key(key, "`diagnose`")
+    paths = eqx.filter_eval_shape(lambda: flow.law_at_row(0).finite_support())
     few = paths is not None and paths[1].size < 2 * min(
         surrogate.basis.size(found.size), 64
     )
@@ -296,8 +294,9 @@ def _explain(
     y = safe_divide(y, safe_sqrt(weights @ y**2))
 
     def explained(z: Array) -> Array:
-        # A candidate acts through its low powers, alone or times a resolved variable,
-        # and only through the part of those that the closure lacks.
+        # A candidate variable enters through its low powers, alone or times a resolved
+        # variable. Only the part of those terms that the closure's basis lacks can
+        # explain anything.
         terms = jnp.column_stack([z, z**2, z**3, z[:, None] * y, z[:, None] ** 2 * y])
         new = regression.residuals(terms)
         gram, moments = (new.T * weights) @ new, (new.T * weights) @ force

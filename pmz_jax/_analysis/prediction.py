@@ -39,7 +39,10 @@ class _Still(AbstractFlow):
 
 
 class _Refitted(AbstractClosure):
-    """For a model that depends on time, the regression is redone at each step."""
+    """Optimal prediction for a model that depends on time.
+
+    The regression on the initial law is redone at each step.
+    """
 
     basis: AbstractBasis
     system: AbstractSystem

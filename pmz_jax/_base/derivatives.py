@@ -76,7 +76,7 @@ def _masked(ok: Array, tangents: T) -> T:
 @jax.custom_jvp
 def _replace_failed(shared: PyTree, batch: tuple[Array, ...], ok: Array) -> PyTree:
     # Under `vmap` this value must be batched wherever its derivative rule is. The `or`
-    # ensures that, and XLA optimises it away.
+    # makes it so, and XLA optimises that away.
     return where_rows(ok.any() | True, (shared, batch), 0)
 
 
@@ -109,7 +109,7 @@ def _restore_failed_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
 
 @jax.custom_jvp
 def when_differentiated(plain: T, careful: T) -> T:
-    """`plain`; but `careful`, values and all, if derivatives are asked for."""
+    """The value `plain`, or the value `careful` whenever derivatives are taken."""
     return plain
 
 

@@ -37,6 +37,16 @@ def namespace(*values: PyTree) -> ModuleType:
     return jnp if is_traced(values) else np
 
 
+def array_module(*values: PyTree) -> ModuleType:
+    """NumPy if none of `values` is a JAX array, and otherwise `jax.numpy`.
+
+    Unlike `namespace`, this leaves arrays where they are. A caller chooses the host by
+    passing the result of `jax.device_get`.
+    """
+    on_devices = any(isinstance(x, jax.Array) for x in jax.tree.leaves(values))
+    return jnp if on_devices else np
+
+
 def concrete(x: PyTree) -> np.ndarray | None:
     """The value of `x` on the host, or `None` if it is traced."""
     return None if is_traced(x) else np.asarray(x)

@@ -88,7 +88,8 @@ class RoundOffChord(diffrax.VeryChord):
     ) -> tuple[Array, optimistix.RESULTS]:
         stop, result = super().terminate(fn, y, args, options, state, tags)
         stage = args
-        small = state.diffsize < 0.1  # A tenth of the tolerance.
+        # The last correction is then under a tenth of the tolerance.
+        small = state.diffsize < 0.1
         # A Runge-Kutta stage solves for a slope, whose round-off grows as the step
         # shrinks. What matters is how far the last correction moves the state. diffrax
         # passes the state and the step as entries 5 and 7 of `args`.
@@ -145,7 +146,8 @@ def tableau_of(solver: diffrax.AbstractSolver) -> Tableau | None:
     """
     if type(solver) is diffrax.Euler:
         return Tableau(np.zeros(1), (), np.ones(1), np.zeros(1))
-    # A wrapper passes for its solver, and a subclass may step in a way of its own.
+    # A wrapped solver claims to be an instance of its inner one, and a subclass may
+    # step in a way of its own, so the type itself is examined.
     kind, plain = type(solver), diffrax.AbstractERK
     if not issubclass(kind, plain) or any(
         _definer(kind, name) is not _definer(plain, name) for name in ("init", "step")
@@ -180,7 +182,7 @@ UNOPTIMISED: Options = (*QUICKLY_COMPILED, ("xla_backend_optimization_level", 0)
 
 @functools.cache
 def accepted_options() -> Options:
-    """Those of ours that the compiler knows. Off a CPU there are none."""
+    """The options above that the compiler knows. Off a CPU there are none."""
 
     def accepts(*options: tuple[str, bool | int]) -> bool:
         try:

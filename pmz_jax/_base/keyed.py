@@ -28,9 +28,10 @@ States: TypeAlias = Data | Mapping[str, Data]
 
 
 class Naming(NamedTuple):
-    """The `labels` of a state. If `keyed`, functions of it get a dict.
+    """The `labels` of a state, and how users' functions get that state.
 
-    Otherwise they get an array, unless only a dict fits them.
+    If `keyed`, they get a dict. Otherwise they get an array, unless only a dict fits
+    them.
     """
 
     labels: Labels = None
@@ -75,7 +76,10 @@ def from_dict(
     dtype: DTypeLike,
     columns: bool = False,
 ) -> Float[Array, "state ..."]:
-    """Names left out are zero. With `columns`, values may have an axis more."""
+    """The values of a dict as one array, with zero for each name that is left out.
+
+    With `columns`, values may have one more axis, as those of a diffusion matrix do.
+    """
     known, rows = groups(labels), {}
     for name in values:
         if name not in known:
@@ -109,7 +113,7 @@ def from_dict(
 def call_keyed(
     argument: str, fn: Callable[..., PyTree], labels: tuple[str, ...], *args: PyTree
 ) -> PyTree:
-    """`fn(*args)`, with a list of the names if it asks for one that is not there."""
+    """Call `fn(*args)`. If it asks for an unknown name, list the known ones."""
     try:
         return fn(*args)
     except KeyError as error:
@@ -120,9 +124,9 @@ def call_keyed(
 
 
 def wants_dict(naming: Naming, trace: Callable[[Labels], object]) -> Labels:
-    """The labels by which to call a function, or `None` for an array.
+    """The labels by which to call a function, or `None` to call it with an array.
 
-    `trace(labels)` traces the function so.
+    `trace` takes labels or `None`, and traces the function on such a state.
     """
     if naming.labels is None or naming.keyed:
         return naming.labels
@@ -133,7 +137,9 @@ def wants_dict(naming: Naming, trace: Callable[[Labels], object]) -> Labels:
             trace(naming.labels)
         except (TypeError, ValueError, AttributeError):
             if "string" not in str(error) and "str'" not in str(error):
-                return None  # It fits neither, and fails as a function of an array.
+                # The function fits neither form, and will fail as a function of an
+                # array.
+                return None
         return naming.labels
     except ValueError:
         pass
@@ -165,10 +171,8 @@ def of_state(
     argument: str, fn: object, naming: Naming, size: int, dtype: DTypeLike
 ) -> tuple[Callable[[Array], Data], Labels]:
     """`fn` as a function of an array, and the labels of what it returns, if a dict."""
-    function, state = (
-        as_function(argument, fn, "x"),
-        jax.ShapeDtypeStruct((size,), dtype),
-    )
+    function = as_function(argument, fn, "x")
+    state = jax.ShapeDtypeStruct((size,), dtype)
 
     def returned(labels: Labels) -> Labels:
         found: list[Labels] = []

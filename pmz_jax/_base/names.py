@@ -35,7 +35,10 @@ def entry_labels(name: str, shape: tuple[int, ...]) -> list[str]:
 
 @functools.lru_cache(maxsize=64)
 def groups(labels: tuple[str, ...]) -> Mapping[str, Places]:
-    """Where each name is, in order. Only part of a field makes a flat vector."""
+    """The place of each name in the state, in order, as an array of its shape.
+
+    If the labels hold only part of a field, its places make a flat vector.
+    """
     found: dict[str, list[int]] = {}
     known = set(labels)
     for index, label in enumerate(labels):

@@ -74,7 +74,7 @@ def shortest(change: Float[Array, "... state"], periods: Periods) -> Array:
 
 
 def with_periods(bounds: Float[Array, "state 2"], periods: Periods) -> Array:
-    """`bounds`, with its period in place of those of each periodic variable."""
+    """`bounds`, with the bounds of each periodic variable replaced by its period."""
     if periods is None:
         return bounds
     rows = zip(bounds, periods, strict=True)

@@ -22,7 +22,8 @@ _LIBRARIES = sys.stdlib_module_names | {
 # Code that uses one of these names may read attributes that it does not spell out.
 _INDIRECT = {"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter", "eval"}
 _PLAIN = (type(None), bool, int, str, bytes, range, np.dtype)
-_MOST_OBJECTS = 200_000  # Beyond this many, compiling again is the lesser cost.
+# Searching more objects than this would cost more than compiling again.
+_MOST_OBJECTS = 200_000
 
 
 class _Same:
@@ -39,7 +40,10 @@ class _Same:
 
 
 class Reads:
-    """The values within reach of `roots`, now. Two are equal if all of those are."""
+    """A record of the values that can be reached from `roots` at this moment.
+
+    Two records are equal if all those values are.
+    """
 
     def __init__(self, *roots: object):
         self._roots, self._values, self._outdated = roots, _Walk(roots).values(), False
@@ -62,7 +66,9 @@ class Reads:
         return not (self._outdated or other._outdated) and self._values == other._values
 
     def __hash__(self) -> int:
-        return 0  # The values may change, and the function is hashed beside them.
+        # The values may change, so they cannot be hashed. The function's own hash is
+        # used beside this one.
+        return 0
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Reads, self._roots

@@ -46,10 +46,12 @@ _MOVES: dict[str, Callable[..., np.ndarray | list[np.ndarray]]] = {
     ),
     "reduce_sum": lambda x, axes, **_: np.bitwise_or.reduce(x, axes, initial=0),
 }
-# These only copy entries of their first operands, to places that the others give.
+# These operations only copy entries of their first so many operands, to places that the
+# other operands give.
 _COPIES = {"gather": 1, "dynamic_slice": 1, "pad": 2, "dynamic_update_slice": 2}
 _SUMS = ("scatter", "scatter-add")
-_MAX_SWITCHES = 64  # Each costs about fifteen steps wherever a path crosses it.
+# At most so many switches are located, since each crossing costs about fifteen steps.
+_MAX_SWITCHES = 64
 
 
 class _Reads(NamedTuple):
@@ -156,7 +158,10 @@ def _propagate(eqn: JaxprEqn, operands: list[_Reads]) -> list[_Reads]:
 def _known_rule(
     eqn: JaxprEqn, operands: list[_Reads]
 ) -> np.ndarray | list[np.ndarray] | None:
-    """`None` if every entry of the result must be taken to read every operand."""
+    """What each entry of an operation's result reads, if there is a rule for that.
+
+    `None` means that every entry must be taken to read every operand.
+    """
     name, bits = eqn.primitive.name, [x.bits for x in operands]
     if name in _ELEMENTWISE:
         return functools.reduce(operator.or_, bits)
@@ -165,14 +170,20 @@ def _known_rule(
     if name == "dot_general" and not any(eqn.params["dimension_numbers"][1]):
         return _product(operands, eqn.params["dimension_numbers"][0])
     if name in _COPIES and all(x.value for x in operands[_COPIES[name] :]):
-        return _copied(eqn, operands, _COPIES[name])
+        # Finding where entries go compiles the operation, which is of no use if all
+        # read the same.
+        alike = len({b for x in bits[: _COPIES[name]] for b in x.flat}) == 1
+        return None if alike else _copied(eqn, operands, _COPIES[name])
     if name in _SUMS and operands[1].value is not None:
         return _scattered(eqn, bits[0], operands[1].value(), bits[2])
     return None
 
 
 def _product(operands: list[_Reads], axes: PyTree) -> np.ndarray | None:
-    """A zero in a constant matrix, such as a stoichiometric one, reads nothing."""
+    """What a product with a constant matrix reads, such as a stoichiometric one.
+
+    A zero in the matrix reads nothing.
+    """
     if all(x.value is None for x in operands):
         return None
     first = operands[0].value is not None

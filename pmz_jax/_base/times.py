@@ -7,7 +7,15 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .inputs import Data, as_array, concrete, host_array, is_traced
+from .inputs import (
+    Data,
+    as_array,
+    concrete,
+    host_array,
+    is_traced,
+    namespace,
+    on_device,
+)
 from .numerics.linalg import epsilon
 
 Origin = Float[Array, " 2"]
@@ -37,8 +45,10 @@ class Clock(eqx.Module):
         """Other times from the same origin; NaN if traced times are out of order."""
         if is_traced(self):
             elapsed = jnp.where(self.ordered(forward_only=False), elapsed, jnp.nan)
+        xp = namespace(self.origin, elapsed)
+        ts = absolute(xp.asarray(self.origin), xp.asarray(elapsed))
         with jax.ensure_compile_time_eval():
-            return Clock(jax.jit(absolute)(self.origin, elapsed), self.origin, elapsed)
+            return Clock(on_device(ts, ts.dtype), self.origin, elapsed)
 
 
 def absolute(origin: Origin, elapsed: Array) -> Array:
@@ -87,7 +97,8 @@ def within(clock: Clock, origin: Origin, snapshots: Array) -> Bool[Array, ""]:
     ends = snapshots[np.array([0, -1])]
     low, high = ends.min(), ends.max()
     rounding = max(epsilon(snapshots), epsilon(clock.ts)) * abs(origin[0])
-    # A millionth of the span, plus the rounding of a far clock up to 1 % of the span.
+    # The slack is a millionth of the span, plus the rounding of a far clock, up to 1 %
+    # of the span.
     slack = 1e-6 * (high - low) + (2 * rounding).clip(max=0.01 * (high - low))
     return ((elapsed >= low - slack) & (elapsed <= high + slack)).all()
 
@@ -117,7 +128,7 @@ def describe_times(ts: Array) -> str:
 
 
 def rounding_margin(origin: Origin, elapsed: ArrayLike) -> Array:
-    """How far from a time a model is sure to see another, after its own rounding."""
+    """The distance from a time at which a model, after rounding, sees another time."""
     size = jnp.abs(origin[0]) + jnp.abs(elapsed)
     return jax.lax.stop_gradient(4 * epsilon(origin) * size)
 

@@ -6,18 +6,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.derivatives import constant
-from .._base.inputs import is_traced
+from .._base.inputs import array_module, is_traced
 from .._base.numerics.interpolation import durations
 from .._base.numerics.linalg import safe_divide
 from .._base.results import code, warn
 from .._flows.observe import Observations
 from .._flows.resolved import AbstractResolvedFlow
-from .._laws.statistics.histogram import error_scale
-from .bases.basis import AbstractQuantileMap
-from .bases.table import Table
+from .._laws.statistics.distances import error_scale
+from .bases.table import Table, table_at
 from .closure import make_row
 from .law_error import TRUSTED_LAW
-from .surrogate import Surrogate, table_at
+from .surrogate import Surrogate
 
 TRUSTED = 0.01
 """The `snapshot_error` above which a projection warns."""
@@ -38,28 +37,35 @@ _FEW_SNAPSHOTS = (
 def interpolation_error(
     surrogate: Surrogate,
 ) -> tuple[Float[Array, ""], Float[Array, " intervals"]]:
-    """The error in all, and the part of it that arises between each two snapshots.
+    """The error from interpolating between snapshots: in all, and for each interval.
 
-    Every other snapshot is predicted from the rest, and its gap scaled by the order.
+    Every other snapshot is predicted from the rest. The gap is then scaled down to the
+    actual spacing, by the order of the interpolation.
 
-    The errors in the drift and the variance rate, at the centre and one standard
+    The gaps in the drift and the variance rate, at the centre and one standard
     deviation around it, are integrated over time in units of the spread.
     """
-    snapshots, tables = jax.lax.stop_gradient((surrogate.snapshots, surrogate.tables))
+    snapshots, tables = constant((surrogate.snapshots, surrogate.tables))
     size = len(snapshots)
     if size == 1:
-        return jnp.zeros((), snapshots.dtype), snapshots[:0]
+        return 0 * snapshots[0], snapshots[:0]
     kept = np.union1d(np.arange(0, size, 2), [size - 1] if size > 2 else [0])
     left = np.setdiff1d(np.arange(size), kept)
     near = np.minimum(np.arange(size - 1) // 2, len(left) - 1)
-    coarse = jax.tree.map(lambda x: x[kept], tables)
+    coarse, true = (jax.tree.map(lambda x, k=k: x[k], tables) for k in (kept, left))
+    predicted = table_at(
+        snapshots[kept], coarse, snapshots[left], surrogate.points, surrogate.breaks
+    )
+    if (ranks := surrogate.basis.quantile_map()) is not None:
+        gaps = ranks.gap(predicted, true)
+        gaps = array_module(gaps).where(_beside_breaks(surrogate)[left], 0, gaps)
+        scale = error_scale(tables.frame.centre, tables.frame.lower[:, 0])[left, 0]
+        # Quantiles have kinks where paths cross, so their order in time is two.
+        local = safe_divide(gaps, scale) / 4
+        return local.max(), local[near]
     motion = 0.01 * jnp.ptp(tables.frame.centre, axis=0)
 
-    if (ranks := surrogate.basis.quantile_map()) is not None:
-        local = _quantile_errors(surrogate, ranks, kept, left)
-        return local.max(), local[near]
-
-    def gap(t: Array, table: Table) -> Array:
+    def gap(predicted: Table, table: Table) -> Array:
         centre, lower, low, high = table.frame
         axes = (lower * (high - low) / 8).T
         probes = centre + jnp.concatenate([axes, -axes, 0 * axes[:1]])
@@ -72,42 +78,22 @@ def interpolation_error(
             variance = safe_divide(jnp.sum(noise**2, axis=2), 2 * scale**2)
             return jnp.stack([safe_divide(drift, scale), variance])
 
-        return rates(
-            table_at(snapshots[kept], coarse, t, surrogate.points, surrogate.breaks)
-        ) - rates(table)
+        return rates(predicted) - rates(table)
 
-    gaps = jax.vmap(gap)(snapshots[left], jax.tree.map(lambda x: x[left], tables))
+    gaps = jax.vmap(gap)(predicted, true)
     widths = jnp.where(_beside_breaks(surrogate), 0, 2 * durations(snapshots))
     order = max(min(surrogate.points, len(kept)) - 2, 0)
     local = widths[left, None, None, None] * gaps / 2**order
     return jnp.abs(jnp.cumsum(local, 0)).max(), jnp.abs(local).max((1, 2, 3))[near]
 
 
-def _quantile_errors(
-    surrogate: Surrogate, ranks: AbstractQuantileMap, kept: np.ndarray, left: np.ndarray
-) -> Float[Array, " left"]:
-    """Quantiles have kinks where paths cross, so their order in time is two."""
-    times, tables = constant((surrogate.snapshots, surrogate.tables))
-    coarse, true = (jax.tree.map(lambda x, k=k: x[k], tables) for k in (kept, left))
-
-    def gap(t: Array, table: Table) -> Array:
-        return ranks.gap(
-            table_at(times[kept], coarse, t, surrogate.points, surrogate.breaks), table
-        )
-
-    gaps = jnp.where(
-        _beside_breaks(surrogate)[left], 0, jax.vmap(gap)(times[left], true)
-    )
-    scale = error_scale(tables.frame.centre, tables.frame.lower[:, 0])[left, 0]
-    return safe_divide(gaps, scale) / 4
-
-
 def _beside_breaks(surrogate: Surrogate) -> Bool[Array, " snapshots"]:
-    """Where the other snapshots could only extrapolate."""
+    """The snapshots next to a break, which the others could only extrapolate to."""
+    xp = array_module(surrogate.snapshots)
     if surrogate.breaks is None:
-        return jnp.zeros(len(surrogate.snapshots), bool)
-    piece = jnp.sum(surrogate.snapshots[:, None] > surrogate.breaks, axis=1)
-    return jnp.roll(piece, 1) != jnp.roll(piece, -1)
+        return xp.zeros(len(surrogate.snapshots), bool)
+    piece = (surrogate.snapshots[:, None] > surrogate.breaks).sum(1)
+    return xp.roll(piece, 1) != xp.roll(piece, -1)
 
 
 def curvature(surrogate: Surrogate) -> Float[Array, ""]:
@@ -122,7 +108,8 @@ def curvature(surrogate: Surrogate) -> Float[Array, ""]:
         np.linspace(0, len(surrogate.snapshots) - 1, 16).round().astype(int)
     )
     m = surrogate.dim
-    # Four points along each axis of the box, and along its diagonal.
+    # The closure is probed at four points along each axis of the box, and along its
+    # diagonal.
     lines = (
         np.vstack([np.eye(m), np.ones((1, m))])[:, None]
         * np.linspace(-0.4, 0.4, 4)[:, None]
@@ -185,7 +172,10 @@ def warn_of_faults(surrogate: Surrogate, flow: AbstractResolvedFlow) -> None:
 
 
 def law_remedy(surrogate: Surrogate, nodal: bool) -> str:
-    """`nodal` says that the flow is of paths, which hold any shape of law."""
+    """Advice for a surrogate whose law is off.
+
+    `nodal` says that its flow consists of paths, which can hold a law of any shape.
+    """
     m, basis = surrogate.dim, surrogate.basis
     if (
         nodal

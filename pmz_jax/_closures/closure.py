@@ -20,7 +20,7 @@ from .bases.basis import AbstractBasis
 from .bases.table import Coords, Series, Table
 from .memory import Filters
 
-_MAX_UNROLLED = 4  # Variables, beyond which a matrix product whitens them faster.
+_MAX_UNROLLED = 4  # More variables than this are whitened faster by a matrix product.
 
 
 class Row(NamedTuple):
@@ -41,7 +41,7 @@ class Row(NamedTuple):
 
 
 def _factor(triangle: Float[Array, " pairs"], m: int) -> Float[Array, "m m"]:
-    """A factor of the symmetric matrix, which is thereby made semidefinite."""
+    """A Cholesky factor of the symmetric matrix, clipped where that is indefinite."""
     if m == 1:
         return safe_sqrt(triangle)[None]
     places = np.zeros((m, m), int)

@@ -40,7 +40,7 @@ class Doses(NamedTuple):
 
 
 def fit_doses(line: Timeline, frames: Frame, observable: Observable) -> Doses | None:
-    """`frames` are those of the timeline's snapshots."""
+    """The affine map of each jump. `frames` are those at the timeline's snapshots."""
     if line.dosing is None or line.breaks is None:
         return None
     times, nodes = line.dosing

@@ -46,7 +46,10 @@ def fit_surrogate(
     throw: bool,
     measure: bool = True,
 ) -> Surrogate:
-    """Unless `measure`, the caller must find the `law_error`, against the model."""
+    """Fit a surrogate to the `rates` of a flow, and measure it against that flow.
+
+    Without `measure`, the caller must find the `law_error` itself.
+    """
     if stationary and rates.record.timeline.dosing is not None:
         raise ValueError(
             "A model with a `jump` changes at fixed times, so its surrogate cannot be "
@@ -70,7 +73,10 @@ def read_basis(
     snapshots: int,
     stationary: bool,
 ) -> AbstractBasis:
-    """`nodes` is `None` for a law that can supply as many as are needed."""
+    """Check that `basis` suits the flow, and return its periodic form if one is needed.
+
+    `nodes` is `None` for a law that can supply as many as are needed.
+    """
     example = "`Polynomials(degree)` or `Splines(intervals)`"
     check_type("basis", basis, AbstractBasis, example)
     basis = basis if periods is None else basis.on_circles(periods)
@@ -101,7 +107,10 @@ def read_basis(
 def _fit_and_check(
     rates: AbstractResolvedFlow, basis: AbstractBasis, stationary: bool, throw: bool
 ) -> Surrogate:
-    """Only the first program holds the model, so other models share the rest."""
+    """Fit, measure and audit a surrogate, in three programs.
+
+    Only the first holds the model, so other models share the compiled form of the rest.
+    """
     surrogate, samples, recording = _fit(rates, basis, stationary, throw)
     measured = measure_law_error(surrogate, samples)
     return _with_findings(surrogate, samples, recording, *measured)
@@ -128,7 +137,7 @@ def _fit_only(
     surrogate = _assemble(rates, basis, times, tables, result, False)
     return dataclasses.replace(
         surrogate,
-        snapshot_error=snapshot_errors(surrogate)[0],
+        snapshot_error=on_device(snapshot_errors(surrogate)[0], times.dtype),
         curvature=on_device(1, times.dtype),
         start=start,
     )
@@ -162,14 +171,26 @@ def _assemble(
 
 
 _fit_doses = compiled_plainly(fit_doses)
-snapshot_errors = compiled_plainly(interpolation_error)
+_interpolation_error = compiled_plainly(interpolation_error)
+
+
+def snapshot_errors(surrogate: Surrogate) -> tuple[Array, Array]:
+    """The `interpolation_error` of a concrete surrogate."""
+    if not surrogate.has_exact_paths:
+        return _interpolation_error(surrogate)
+    with np.errstate(all="ignore"):  # Tables of quantiles need no compiling.
+        return interpolation_error(jax.device_get(surrogate))
 
 
 @compiled
 def _fit(
     rates: AbstractResolvedFlow, basis: AbstractBasis, stationary: bool, throw: bool
 ) -> tuple[Surrogate, Samples, Array | None]:
-    """Fit at every snapshot, or once to them all. The last is a recording's bias."""
+    """Fit at every snapshot, or once to them all.
+
+    It returns the surrogate, samples of the flow to check it on, and for a recording
+    the bias from its step.
+    """
     record, observable, line = rates.record, rates.observable, rates.record.timeline
     request = basis.node_request(observable.size)
     cost, constant_noise = rates.cost(request), rates.constant_noise()

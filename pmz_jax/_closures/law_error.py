@@ -1,10 +1,8 @@
 """Running a new surrogate from the flow's own nodes, to compare their laws."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,18 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.numerics.lapack import one_at_a_time
-from .._base.numerics.linalg import safe_divide, safe_sqrt
+from .._base.numerics.linalg import safe_divide
 from .._base.times import Clock
 from .._base.transforms import compiled
+from .._engine.trial import trial_paths
 from .._flows.resolved import SAMPLE, AbstractResolvedFlow
-from .._laws.statistics.histogram import distance, error_scale, mean_and_std
-from .._paths.chunks import numbered
-from .._paths.integrators.exact import ExactPaths
-from .._paths.integrators.fixed import FixedSteps
-from .._paths.integrators.shared_steps import SharedSteps
-from .._paths.noise.kinds import GaussianNoise
-from .._paths.planning.plan import DEFAULT_SDE_STEPS, SolverOptions, make_plan
-from .._paths.problem import Problem, whole_state
+from .._laws.statistics.distances import error_scale, excess_distance
+from .._paths.planning.plan import DEFAULT_SDE_STEPS
 from .start import Start, first_spread, resample
 from .surrogate import Surrogate
 
@@ -31,14 +24,17 @@ TRUSTED_LAW = 0.05
 """The `law_error` above which a projection warns."""
 
 
-_TIMES = 24  # Snapshots at which the laws are compared.
-_POOLED = 64  # With fewer noisy paths than this, a time has no law to speak of.
+_TIMES = 24  # The laws are compared at so many snapshots.
+# With fewer noisy paths than this, one time has too few for a law, so all times are
+# pooled.
+_FEWEST_PATHS = 64
 
 
 class Samples(NamedTuple):
-    """The flow's nodes at the times of the check, and last at the `later` snapshot.
+    """The flow's nodes at the times of the check, and last at the snapshot `later`.
 
-    Paths start from that one if only that lets them spread. `independent` says that
+    If the resolved variables start fixed, paths from the first time may never spread.
+    They are then started from the snapshot `later` instead. `independent` says that
     noise has made the nodes a random sample.
     """
 
@@ -49,7 +45,7 @@ class Samples(NamedTuple):
     independent: bool
 
     def start(self, surrogate: Surrogate, fixed: Bool[Array, ""]) -> Start:
-        """The law at the first time, or at the later one if it is `fixed` at first."""
+        """The law that paths start from: the later one if it is `fixed` at first."""
         k, row = jnp.where(fixed, -1, 0), jnp.where(fixed, self.later, 0)
         frame = jax.tree.map(lambda x: x[row], surrogate.tables.frame)
         return Start.of(self.times[k], frame, self.ys[k], self.weights[k])
@@ -63,7 +59,7 @@ def sample_flow(surrogate: Surrogate, flow: AbstractResolvedFlow) -> Samples:
     if (
         surrogate.stationary
         and surrogate.stochastic
-        and (flow.nodes or _POOLED) < _POOLED
+        and (flow.nodes or _FEWEST_PATHS) < _FEWEST_PATHS
     ):
         return Samples(*_pooled(flow, len(rows)), later, True)
     # Each row is sampled in one loop, so that the program holds the flow once.
@@ -75,7 +71,7 @@ def sample_flow(surrogate: Surrogate, flow: AbstractResolvedFlow) -> Samples:
 def measure_law_error(
     surrogate: Surrogate, samples: Samples
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """The error, and whether paths must start later than the first time to have it."""
+    """The `law_error`, and whether paths must start from the later snapshot for it."""
     arrays, rest = eqx.partition((surrogate, samples), eqx.is_array)
     leaves, tree = jax.tree.flatten(arrays)
     # One law's paths fill a CPU's cache, so `vmap` is to loop over the laws.
@@ -84,7 +80,9 @@ def measure_law_error(
     )
 
 
-@compiled  # `vmap` traces it again, outside of the call above.
+# Under `vmap` this is traced again outside of its caller, so it sets its own precision
+# and promotion.
+@compiled
 def _measure(surrogate: Surrogate, samples: Samples) -> tuple[Array, Array]:
     delayed = samples.later != 0
     if len(samples.times) == 2:
@@ -101,7 +99,11 @@ def _measure(surrogate: Surrogate, samples: Samples) -> tuple[Array, Array]:
 
 
 def _paths(surrogate: Surrogate) -> int:
-    """As many as keep the check to about a second, up to what its noise needs."""
+    """How many paths check the surrogate.
+
+    They are enough for a small sampling error, unless that would take over about a
+    second.
+    """
     work = surrogate.dim * (
         1 if surrogate.dim == 1 else surrogate.basis.size(surrogate.dim)
     )
@@ -121,20 +123,21 @@ def _pooled(flow: AbstractResolvedFlow, count: int) -> tuple[Array, Array, Array
 
 
 def _error(surrogate: Surrogate, samples: Samples, first: Array) -> Float[Array, ""]:
-    """Start from the nodes of time `first`, and compare at all later but the last."""
+    """The largest distance between the laws, for paths from the nodes at row `first`.
+
+    They are compared at every later time of `samples` but the last.
+    """
     (ys, weights, times, _, independent), size = samples, _paths(surrogate)
     y0, own = ys[first], weights[first]
     if sampled := size < len(y0) or surrogate.stochastic:
         rows, own = resample(own, size), jnp.full(size, 1 / size, own.dtype)
         y0 = y0[rows]
-        if (
-            not surrogate.stochastic
-        ):  # The same nodes later, so that the sampling errors cancel.
+        # An ODE is compared on the same nodes later, so that sampling errors cancel.
+        if not surrogate.stochastic:
             ys, weights = ys[:, rows], jnp.tile(own, (len(ys), 1))
     later = jnp.abs(times[:-1]) > jnp.abs(times[first])
     clock = Clock.since(surrogate.origin, jnp.where(later, times[:-1], times[first]))
-    problem = _problem(surrogate.resumed(), clock)
-    paths, _ = problem.solve(y0, numbered(0, len(y0)), whole_state)
+    paths = trial_paths(surrogate.resumed(), clock, y0, jnp.zeros(2, jnp.uint32))
     sampling = jnp.zeros_like(own[0])
     if sampled:
         sampling = 1 / size + independent * jnp.sum(weights[0] ** 2)
@@ -142,13 +145,8 @@ def _error(surrogate: Surrogate, samples: Samples, first: Array) -> Float[Array,
     sampling = sampling * (1.5 + 0.2 * math.log(surrogate.dim)) ** 2
 
     def compare(y: Array, true: Array, true_weights: Array) -> tuple[Array, ...]:
-        gap, noise = distance(y, own, true, true_weights)
-        gap = safe_sqrt(safe_divide(gap, noise) ** 2 - sampling) * noise + jnp.where(
-            noise > 0, 0, gap
-        )
-        return jnp.where(jnp.isfinite(y).all(), gap, jnp.inf), *mean_and_std(
-            true, true_weights
-        )
+        gap, *moments = excess_distance(y, own, true, true_weights, sampling)
+        return jnp.where(jnp.isfinite(y).all(), gap, jnp.inf), *moments
 
     over_variables = jax.vmap(compare, (1, 1, None))
     inputs = (jnp.moveaxis(paths, 1, 0), ys[:-1], weights[:-1])
@@ -159,16 +157,3 @@ def _error(surrogate: Surrogate, samples: Samples, first: Array) -> Float[Array,
             later[:, None], jnp.nan_to_num(errors, nan=jnp.inf, posinf=jnp.inf), 0
         )
     )
-
-
-def _problem(surrogate: Surrogate, clock: Clock) -> Problem:
-    """The steps of `simulate`, or for an ODE some that compile sooner."""
-    options = SolverOptions(adjoint=diffrax.ForwardMode())
-    jumps, noise = surrogate.jumps_since(clock.origin), None
-    doses = surrogate.doses_since(clock.origin)
-    plan = make_plan(clock, jumps, surrogate.stochastic, None, options, 2048, doses)
-    integrator = ExactPaths() if surrogate.has_exact_paths else SharedSteps()
-    if surrogate.stochastic:
-        plan = dataclasses.replace(plan, compensated=clock.ts.dtype == jnp.float32)
-        noise, integrator = GaussianNoise(jnp.zeros(2, jnp.uint32)), FixedSteps()
-    return Problem(surrogate, clock, plan, noise, integrator, throw=False, traced=False)

@@ -26,7 +26,7 @@ class Filters(eqx.Module):
         memoryless: Float[Array, " m"],
         hidden: Float[Array, " hidden"],
     ) -> Float[Array, " m+hidden"]:
-        """Of the whole state. `own` is the part that depends on `y` alone."""
+        """The drift of the whole state. `own` is the part that depends on `y` alone."""
         m, count = len(own), len(self.rates)
         drift = [
             own[i] + total(self.weights[i, j] * h for j, h in enumerate(hidden))
@@ -47,8 +47,8 @@ class Memory(eqx.Module):
 
     Attributes:
         memoryless: The drift that a surrogate without memory would have.
-        mean: Of the filters, given the resolved variables.
-        factor: Of their covariance about that mean.
+        mean: The mean of the filters, given the resolved variables.
+        factor: The Cholesky factor of their covariance about that mean.
     """
 
     filters: Filters
@@ -62,7 +62,7 @@ class Memory(eqx.Module):
         return 1 / self.filters.rates
 
     def beside(self, drift: Series) -> Series:
-        """`drift` and the memoryless one as one series, which share their work."""
+        """`drift` and the memoryless drift as one series, to share their basis."""
         return jax.tree.map(lambda *x: jnp.concatenate(x, -1), drift, self.memoryless)
 
 

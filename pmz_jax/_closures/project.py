@@ -69,10 +69,8 @@ def project(
     observable = read_observable(
         resolved, flow.dim, flow.ts.dtype, naming=Naming(flow.labels)
     )
-    memory, frames = (
-        as_count("memory", memory, minimum=0),
-        recorded_frames(flow, observable),
-    )
+    memory = as_count("memory", memory, minimum=0)
+    frames = recorded_frames(flow, observable)
     check_size("time scales of `memory`", memory, 8, "Three or four usually serve.")
     if (
         stationary

@@ -52,7 +52,8 @@ class Regression:
         self._gram, stiff = (
             self._units[:, None] * a * self._units for a in (gram, stiff)
         )
-        # Just above the round-off of the Gram matrix, whose diagonal is one.
+        # The ridge is just above the round-off of the Gram matrix, whose diagonal is
+        # one.
         ridge = 8 * min(size, 64) * epsilon(y) * jnp.eye(size, dtype=y.dtype)
         self._stiff = Positive.of(stiff + ridge)
 

@@ -11,14 +11,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.inputs import namespace, on_device
+from .._base.numerics.interpolation import continued_interp
 from .._base.numerics.linalg import epsilon, invert_lower
-from .._laws.statistics.histogram import continued_interp, quantile_table, table_scores
+from .._laws.statistics.histogram import quantile_table, table_scores
 from .bases.basis import AbstractQuantileMap
 from .bases.table import Frame, Table
 
 _INTERVALS = 256
-_NODES = 8192  # Points that carry the dependence of several variables.
-_BLUR = 0.1  # The noise that makes a continuous law of them, in normal scores.
+_NODES = 8192  # So many points carry the dependence of several variables.
+# Noise of this size, in normal scores, makes a continuous law of those points.
+_BLUR = 0.1
 
 
 class Start(eqx.Module):
@@ -52,7 +54,7 @@ class Start(eqx.Module):
 
     @classmethod
     def of_ranks(cls, time: Array, ranks: AbstractQuantileMap, table: Table) -> "Start":
-        """From a concrete table that holds the quantiles already."""
+        """The start at `time`, from a concrete table that holds its quantiles."""
         u = ranks.standardised(table, table_scores(_INTERVALS))[:, None]
         return cls(on_device(time, time.dtype), on_device(u, time.dtype), None)
 
@@ -70,7 +72,8 @@ class Start(eqx.Module):
 
 def resample(weights: Float[Array, " nodes"], size: int) -> Int[Array, " size"]:
     """Rows in proportion to their weights, one from each stratum."""
-    # Evenly spaced Sobol points would all lie in one part of their space.
+    # The nodes are shuffled, since every kth Sobol point lies in the same part of the
+    # space.
     order = jnp.asarray(np.random.default_rng(0).permutation(len(weights)), jnp.int32)
     # Without the barrier, XLA would fold constant weights, slowly.
     edges = jnp.cumsum(

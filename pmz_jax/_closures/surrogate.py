@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from .._base.inputs import (
     Data,
+    array_module,
     as_count,
     as_key,
     concrete,
@@ -22,11 +23,10 @@ from .._base.inputs import (
     on_host,
 )
 from .._base.names import Labels, names_of
-from .._base.numerics.interpolation import between, stencil
 from .._base.numerics.linalg import clip
 from .._base.periods import Period, with_periods
 from .._base.printing import numbers, outcome, summary
-from .._base.results import RESULTS, Codes, code, code_if, first_failure
+from .._base.results import RESULTS, Codes, code, number_of
 from .._base.settings import Keywords, Settings
 from .._base.times import (
     Clock,
@@ -42,7 +42,7 @@ from .._paths.simulate import Paths, simulate_at
 from .._polynomials.families import Numbers
 from .._systems.tabulated import Strays
 from .bases.basis import AbstractBasis
-from .bases.table import Table
+from .bases.table import Table, table_at
 from .closure import AbstractClosure, Row, make_row
 from .domain import covered_box, find_strays
 from .doses import Doses
@@ -196,7 +196,7 @@ class Surrogate(AbstractClosure):
         return x if self.doses is None else self.doses.after(number, x)
 
     def resumed(self) -> "Surrogate":
-        """For starts that have had any jump at the first time already."""
+        """The surrogate without a jump at its first time, for starts that had it."""
         if self.doses is None:
             return self
         xp, times = namespace(self.doses, self.snapshots), self.doses.times
@@ -208,7 +208,8 @@ class Surrogate(AbstractClosure):
         frame = self.tables.frame
         if is_traced(frame):
             return True
-        # Within a hundred spreads of zero, a thousand steps lose under 1 % of a spread.
+        # For a state within a hundred spreads of zero, round-off loses under 1 % of a
+        # spread in a thousand steps.
         centre, lower = np.abs(frame.centre), np.abs(frame.lower).sum(2)
         return bool((centre.max(0) > 100 * lower.max(0)).any())
 
@@ -228,17 +229,20 @@ class Surrogate(AbstractClosure):
         table, change = jax.jvp(self.table, (t,), (jnp.ones_like(t),))
         return make_row(self.basis, ranks.with_drift(table, change))
 
-    def table(self, t: Float[Array, ""]) -> Table:
-        """The closure at a time that is counted from the surrogate's origin."""
+    def table(self, t: Float[Array, "*times"]) -> Table:
+        """The closure at times that are counted from the surrogate's origin."""
+        xp = array_module(self.snapshots, t)
         if len(self.snapshots) == 1:
-            return jax.tree.map(lambda x: x[0], self.tables)
+            return jax.tree.map(
+                lambda x: xp.broadcast_to(x[0], t.shape + x.shape[1:]), self.tables
+            )
         first, last = self.snapshots[0], self.snapshots[-1]
-        t = clip(t, jnp.minimum(first, last), jnp.maximum(first, last))
+        t = clip(t, xp.minimum(first, last), xp.maximum(first, last))
         return table_at(self.snapshots, self.tables, t, self.points, self.breaks)
 
-    def _tables(self, clock: Clock) -> Table:
-        since = offset(clock.origin, self.origin)
-        return jax.vmap(self.table)(since + clock.elapsed.astype(since.dtype))
+    def _tables(self, origin: Origin, elapsed: Float[Array, " times"]) -> Table:
+        since = offset(origin, self.origin)
+        return self.table(since + elapsed.astype(since.dtype))
 
     @property
     def has_exact_paths(self) -> bool:
@@ -247,10 +251,11 @@ class Surrogate(AbstractClosure):
     def exact_paths(
         self, clock: Clock, y0: Float[Array, "batch m"]
     ) -> Float[Array, "batch times m"]:
-        ranks, tables = self.basis.quantile_map(), cast(self._tables(clock), y0.dtype)
+        ranks = self.basis.quantile_map()
+        tables = cast(self._tables(clock.origin, clock.elapsed), y0.dtype)
         assert ranks is not None
         ys = ranks.transport(y0[:, 0], jax.tree.map(lambda x: x[0], tables), tables)
-        return jnp.where(clock.elapsed == 0, y0, ys)[..., None]
+        return array_module(ys).where(clock.elapsed == 0, y0, ys)[..., None]
 
     @property
     def has_snapshots(self) -> bool:
@@ -271,11 +276,10 @@ class Surrogate(AbstractClosure):
         return with_periods(covered_box(self.tables.frame), self.circles)
 
     def strays(self, clock: Clock, first: Array, last: Array) -> Strays:
-        times = clock.with_elapsed(clock.elapsed[np.array([0, -1])])
-        frames, ends = self.tables.frame, cast(self._tables(times).frame, first.dtype)
-        found = find_strays(
-            frames, ends, first, last, self.curvature, self.starts_fixed
-        )
+        frames, fixed = self.tables.frame, on_host(self.starts_fixed)
+        ends = self._tables(clock.origin, clock.elapsed[np.array([0, -1])]).frame
+        ends = cast(ends, first.dtype)
+        found = find_strays(frames, ends, first, last, self.curvature, fixed)
         if self.doses is None:
             return found
         # A batch that the first jump has left at one point cannot have its law.
@@ -339,7 +343,8 @@ class Surrogate(AbstractClosure):
             since = xp.asarray(offset(clock.origin, self.origin) + clock.elapsed)
         sign = xp.where(xp.asarray(self.snapshots)[-1] < 0, -1, 1).astype(since.dtype)
         first = xp.asarray(self.start.time)
-        if self.stationary:  # It may be asked for times before its own first.
+        # A stationary surrogate may be asked for times before its own first.
+        if self.stationary:
             first = xp.minimum(first, since.min())
         order, early = xp.argsort(sign * since), sign * since < sign * first
         times = xp.concatenate([first[None], xp.where(early, first, since)[order]])
@@ -359,8 +364,11 @@ class Surrogate(AbstractClosure):
     def _join(
         self, clock: Clock, u: Array, ys: Array, rows: Numbers, early: Numbers
     ) -> Array:
-        """Before its `start`, a path keeps its place in the moving frame."""
-        frames = self._tables(clock).frame
+        """The paths at all reported times, including those before the `start`.
+
+        At such `early` times, a path keeps its place `u` in the moving frame.
+        """
+        frames = self._tables(clock.origin, clock.elapsed).frame
         carried = frames.centre + jnp.einsum("tij,nj->nti", frames.lower, u)
         return jnp.where(early[:, None], carried, ys[:, rows])
 
@@ -373,10 +381,10 @@ class Surrogate(AbstractClosure):
             check_within(name, clock, self.origin, self.snapshots, "surrogate")
 
     def status(self, clock: Clock) -> Codes:
-        outside = (
-            False if self.stationary else ~within(clock, self.origin, self.snapshots)
-        )
-        return first_failure(code(self.result), code_if(outside, RESULTS.out_of_span))
+        codes = code(self.result)
+        inside = self.stationary or within(clock, self.origin, self.snapshots)
+        late = np.int32(number_of(RESULTS.out_of_span))
+        return array_module(codes, inside).where((codes != 0) | inside, codes, late)
 
     def __repr__(self) -> str:
         def describe() -> tuple[str, dict[str, str]]:
@@ -408,28 +416,3 @@ class Surrogate(AbstractClosure):
             if self.memory is None
             else numbers(self.memory.timescales),
         }
-
-
-@eqx.filter_jit  # One solve tabulates in many places, and this is then traced once.
-def table_at(
-    snapshots: Array,
-    tables: Table,
-    t: Float[Array, ""],
-    points: int,
-    breaks: Array | None,
-) -> Table:
-    """Interpolate the frame and the coefficients alike.
-
-    A drift that is linear and constant in time is then exact at every time, because
-    its coefficients are a fixed linear function of the frame.
-    """
-    near = stencil(snapshots, t, points, breaks)
-    table = near.blend(tables)
-    if points == 1:
-        return table
-    lower = table.frame.lower
-    # A high order can overshoot below zero where a spread collapses or first appears.
-    safe = between(snapshots, tables.frame.lower, t, near.bracket)
-    pivots = jnp.where(safe > 0, jnp.maximum(lower, safe / 4), 0)
-    lower = jnp.where(np.eye(len(lower), dtype=bool), pivots, lower)
-    return table._replace(frame=table.frame._replace(lower=lower))

@@ -12,7 +12,7 @@ from .._paths.planning.plan import Plan, SolverOptions
 MAX_WORK = 2**34
 """Paths times steps times variables: a few minutes on two cores."""
 
-_ADAPTIVE_STEPS = 300  # The fixed steps that cost as much as an adaptive solve.
+_ADAPTIVE_STEPS = 300  # An adaptive solve costs about as much as so many fixed steps.
 
 
 def path_cost(plan: Plan, dim: int) -> int:
@@ -69,9 +69,10 @@ class Budget:
         self.spent += self._units(paths, cost)
 
     def advance(self, share: float) -> None:
-        """Move the bar by a `share` of the paths that were asked for at once.
+        """Move the progress bar by a `share` of the current round of paths.
 
-        Nobody knows how many rounds will follow, so each takes a third of what is left.
+        The number of rounds is not known, so each round fills a third of the bar that
+        is left.
         """
         if self.meter is None or isinstance(self.meter, diffrax.NoProgressMeter):
             return

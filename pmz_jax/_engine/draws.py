@@ -16,7 +16,8 @@ from .._paths.noise.gaussian import mixed
 from .._polynomials.families import Numbers
 from .._polynomials.sobol import sequence_scores
 
-_WIDENED = 8  # Scores. With more, the weights of a wider law would degenerate.
+# At most so many scores come from a wider law. With more, the weights would degenerate.
+_WIDENED = 8
 
 
 class Drawn(NamedTuple):

@@ -7,7 +7,7 @@ Under a transformation the same solve runs once, on all paths.
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self
 
 import diffrax
 import jax
@@ -23,6 +23,7 @@ from .._base.results import RESULTS, Codes, as_result, number_of, raise_if_faile
 from .._base.times import Clock
 from .._base.transforms import compiled, numpy_promotion
 from .._laws.base import AbstractLaw
+from .._paths.blocks import Rows, cut_blocks, join_blocks, on_all_cores
 from .._paths.chunks import kept_shape, solve_paths
 from .._paths.devices import Placement, read_sharding
 from .._paths.explain import Explanation
@@ -33,7 +34,6 @@ from .._paths.planning.schedule import Schedule
 from .._paths.problem import Keep, Problem
 from .._paths.read import read_problem
 from .._paths.stiffness import is_stiff, stabilised, stiffer, watching
-from .._paths.threads import on_all_cores
 from .._polynomials.families import Numbers
 from .._systems.base import AbstractSystem, check_fits
 from .._systems.noise import noise_size
@@ -41,10 +41,12 @@ from .._systems.tabulated import tabulation
 from .budget import Budget, path_cost
 from .draws import Drawn, Draws
 
-Rows: TypeAlias = tuple[np.ndarray, ...]
-
-_CPU_NUMBERS = 2**13  # In the states of a block. Its stages then fit a core's cache.
-_USUAL_PATHS = 2**15  # Of a question. They decide when stiffness is worth a new solver.
+# The states of a block hold about so many numbers, so that its stages fit a core's
+# cache.
+_CPU_NUMBERS = 2**13
+# A question solves about so many paths, which decides when stiffness is worth compiling
+# another solver.
+_USUAL_PATHS = 2**15
 
 
 class Solved(NamedTuple):
@@ -107,10 +109,11 @@ class Engine:
         brownian: diffrax.AbstractPath | None = None,
         block: int | None = None,
     ) -> Self:
-        """`keep` must be a PyTree, such as a `Partial`, to be compiled only once.
+        """An engine for `task` that reports `keep` of each path.
 
-        `noise` replaces the Brownian bridge, and `brownian` fixes its first components.
-        On a CPU, `block` is the most paths that are worth solving at once.
+        `keep` must be a PyTree, such as a `Partial`, to be compiled only once. `noise`
+        replaces the Brownian bridge, and `brownian` fixes its first components. On a
+        CPU, `block` is the most paths that are worth solving at once.
         """
         system, clock, dim = task.system, task.clock, task.dim
         size = dim + tabulation(system).hidden
@@ -142,7 +145,7 @@ class Engine:
 
     @property
     def cost(self) -> int:
-        """Of one path, in the units of the budget."""
+        """The work of one path, in the units of the budget."""
         return (
             1
             if is_traced(self.problem.plan)
@@ -163,12 +166,12 @@ class Engine:
         )
 
     def divided(self, parts: int) -> "Engine":
-        """With each fixed step cut into `parts`."""
+        """The same engine, with each fixed step cut into `parts`."""
         plan = self.problem.plan.divided(parts)
         return self._with(dataclasses.replace(self.problem, plan=plan))
 
     def halved(self) -> "Engine":
-        """With steps of half the length, along the same Wiener paths."""
+        """The same engine, with steps of half the length on the same Wiener paths."""
         problem = self.divided(2).problem
         noise = problem.noise and problem.noise.halving()
         return self._with(dataclasses.replace(problem, noise=noise))
@@ -187,7 +190,11 @@ class Engine:
         return draws.take(first, count, law.scores + self.noise_scores, law.dtype)
 
     def starts(self, law: AbstractLaw, scores: Numbers) -> tuple[Numbers, Numbers]:
-        """Points of a law, and ones that carry the derivatives of its weights."""
+        """The points of `law` for these `scores`, and a weight for each.
+
+        The weights equal one, but carry the derivatives of any discrete choice in the
+        law.
+        """
         return self.in_blocks(_transform, law, scores)
 
     def sample(self, law: AbstractLaw, drawn: Drawn) -> tuple[Solved, Numbers]:
@@ -202,8 +209,8 @@ class Engine:
         """`fn(shared, *rows)` for a compiled `fn` that works row by row."""
         if not is_eager():
             return fn(shared, *rows)
-        found = [fn(shared, *block) for block in _blocks(rows, self.block)]
-        return _joined(found, len(rows[0]))
+        found = [fn(shared, *block) for block in cut_blocks(rows, self.block)]
+        return join_blocks(found, len(rows[0]))
 
     def solve(
         self,
@@ -211,29 +218,33 @@ class Engine:
         scores: Numbers | None = None,
         streams: Numbers | None = None,
     ) -> Solved:
-        """`scores` and `streams` choose the noise of each path."""
+        """Solve from `starts`, block by block.
+
+        `scores` and `streams` choose the noise of each path.
+        """
         if not is_eager():
             return self.solve_in_place(starts, scores, streams)
         budget, count = self.task.budget, len(starts)
         budget.spend(count, self.cost)
         rows = (starts,) if self.problem.noise is None else (starts, scores, streams)
-        blocks, found = _blocks(rows, self.block), []
+        blocks, found = cut_blocks(rows, self.block), []
         while len(found) < len(blocks):
             for solved in self._solve_blocks(blocks[len(found) :]):
                 found.append(solved)
                 budget.advance(min(self.block / count, 1))
-        kept, codes = _joined(found, count)
+        kept, codes = join_blocks(found, count)
         return Solved(kept, codes, starts)
 
     def _solve_blocks(self, blocks: list[Rows]) -> Iterator[tuple[PyTree, np.ndarray]]:
-        """The first few: those before any that makes the engine change its solver."""
+        """Solve the blocks in order, up to any that makes the solver change."""
         problem = _for_blocks(self.problem)
 
         def solve(rows: Rows) -> tuple[PyTree, np.ndarray]:
             found = solve_block(problem, self.keep, self.placement, True, *rows)
             return jax.tree.map(np.asarray, found)
 
-        # One thread compiles. The processes of a mesh must keep to one order.
+        # The first block runs alone, so that only one thread compiles. The processes of
+        # a mesh must also call their blocks in the same order.
         alone = not self.compiled or self.placement is not None
         for kept, codes in (
             map(solve, blocks[:1]) if alone else on_all_cores(solve, blocks)
@@ -272,7 +283,11 @@ class Engine:
     def checked(
         self, solved: Solved, also: str = "", throw: bool | None = None
     ) -> Solved:
-        """With values that are not finite among the failures, which may raise."""
+        """`solved`, with each path that is not finite marked as failed.
+
+        Failures raise if the task throws, or if `throw` says so. `also` is advice to
+        add to the message.
+        """
         xp, codes = namespace(solved), solved.codes
         for x in jax.tree.leaves(solved.kept):
             finite = xp.isfinite(x).all(tuple(range(1, x.ndim)))
@@ -312,20 +327,6 @@ def _block(
             max(power_of_two(_CPU_NUMBERS / dim), 256), most or 4096, 4096, fitting
         )
     return block * (placement.devices if placement else 1)
-
-
-def _blocks(rows: tuple[Numbers, ...], size: int) -> list[Rows]:
-    """The last block is filled up with copies of the last row."""
-    arrays, count = [np.asarray(x) for x in rows], len(rows[0])
-    whole = [
-        tuple(x[k : k + size] for x in arrays) for k in range(0, count - size + 1, size)
-    ]
-    rest = np.minimum(np.arange(size) + len(whole) * size, count - 1)
-    return whole + [tuple(x[rest] for x in arrays)] * (count % size > 0)
-
-
-def _joined(blocks: list[PyTree], count: int) -> PyTree:
-    return jax.tree.map(lambda *x: np.concatenate(x)[:count], *blocks)
 
 
 def _for_blocks(problem: Problem) -> Problem:

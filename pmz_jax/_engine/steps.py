@@ -22,7 +22,7 @@ _FIRST_STEPS = 250
 
 
 def with_first_steps(task: Task, count: int = _FIRST_STEPS) -> Task:
-    """With `count` steps across the span, if it is an SDE's and none were given."""
+    """The task with `count` steps across its span, if it is an SDE without `dt`."""
     chosen = task.dt is not None or task.options.get("stepsize_controller") is not None
     if chosen or not task.system.stochastic or is_traced(task.clock):
         return task
@@ -37,11 +37,9 @@ def span_of(clock: Clock) -> float:
 
 
 def with_finite_paths(engine: Engine, law: AbstractLaw) -> Engine:
-    """With steps short enough that a block of paths stays finite, if any are."""
-    drawn, tried = (
-        engine.draw(law, engine.task.draws, 0, min(engine.block, 1024)),
-        engine,
-    )
+    """The engine with steps so short that a block of paths stays finite, if any are."""
+    drawn = engine.draw(law, engine.task.draws, 0, min(engine.block, 1024))
+    tried = engine
     while (schedule := tried.problem.plan.schedule) is not None:
         solved = tried.checked(tried.sample(law, drawn)[0], throw=False)
         if not solved.codes.any():

@@ -1,9 +1,15 @@
 """Statistics of a question's paths that are taken on the host, by sorting."""
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .._laws.statistics.histogram import error_scale, table_scores
+from .._base.numerics.linalg import ratio
+from .._laws.statistics.distances import error_scale, ranked_distance
+from .._laws.statistics.histogram import table_scores, with_normal_tail
+from .._paths.blocks import cores, on_all_cores
+from .._polynomials.families import Numbers
 
 Ordered = Float[np.ndarray, "times m paths"]
 """The values of equally likely paths, sorted at each time."""
@@ -12,10 +18,37 @@ Ordered = Float[np.ndarray, "times m paths"]
 def ordered(ys: Float[ArrayLike, "paths times m"]) -> Ordered:
     ys = np.asarray(ys)
     found = np.empty((*ys.shape[1:], len(ys)), ys.dtype)
-    for first in range(0, len(ys), 512):  # A piece that fits the cache turns faster.
-        found[..., first : first + 512] = np.moveaxis(ys[first : first + 512], 0, -1)
-    found.sort()
+
+    def fill(times: slice) -> None:
+        # Transposing is faster in pieces that fit the cache.
+        for first in range(0, len(ys), 512):
+            paths = slice(first, first + 512)
+            found[times, :, paths] = np.moveaxis(ys[paths, times], 0, -1)
+        found[times].sort()
+
+    _over_times(fill, found)
     return found
+
+
+def merged(first: Ordered, second: Ordered) -> Ordered:
+    """The paths of both together."""
+    if not first.size:
+        return second
+    size = first.shape[-1] + second.shape[-1]
+    both = np.empty((*first.shape[:-1], size), first.dtype)
+
+    def fill(times: slice) -> None:
+        np.concatenate([first[times], second[times]], -1, out=both[times]).sort()
+
+    _over_times(fill, both)
+    return both
+
+
+def _over_times(fill: Callable[[slice], None], values: np.ndarray) -> None:
+    """Give each core a share of the times, if `values` are enough to repay threads."""
+    size = -(-len(values) // (cores() if values.size > 2**19 else 1))
+    shares = [slice(first, first + size) for first in range(0, len(values), size)]
+    list(on_all_cores(fill, shares))
 
 
 def scale_of(values: Ordered) -> Float[np.ndarray, "times m"]:
@@ -27,15 +60,8 @@ def scale_of(values: Ordered) -> Float[np.ndarray, "times m"]:
 
 
 def largest_distance(values: Ordered, true: Ordered, scale: np.ndarray) -> float:
-    """The largest Wasserstein-1 distance, in units of `scale`.
-
-    The number of paths in `true` must be a multiple of that in `values`.
-    """
-    with np.errstate(over="ignore", invalid="ignore"):
-        copies = np.repeat(values, true.shape[-1] // values.shape[-1], axis=-1)
-        gaps = np.abs(np.subtract(copies, true, out=copies), out=copies).mean(-1)
-    gaps = np.where(np.isfinite(gaps), gaps, np.inf).astype(float)
-    return float(np.divide(gaps, scale, out=np.zeros_like(gaps), where=scale > 0).max())
+    """The largest `ranked_distance` at any time, in units of `scale`."""
+    return float(ratio(ranked_distance(values, true), scale).max())
 
 
 def describe(
@@ -43,44 +69,31 @@ def describe(
     weights: Float[np.ndarray, " paths"],
     intervals: int,
 ) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "times m scores"], np.ndarray]:
-    """The mean, the spread, the `quantile_table` and the two extremes."""
-    from scipy.special import ndtr, ndtri  # Slow to import.
-
-    ys, weights = ys[weights > 0], weights[weights > 0].astype(float)
-    weights = weights / weights.sum()
-    if equal := np.ptp(weights) == 0:
-        values, mass = ordered(ys), weights
-    else:
-        turned = np.moveaxis(ys, 0, -1)
-        order = np.argsort(turned)
-        values, mass = np.take_along_axis(turned, order, -1), weights[order]
-    middle = values[..., len(weights) // 2, None].astype(float)
-    gaps = values - middle
-    shift = np.vecdot(gaps, mass)
-    gaps -= shift[..., None]
-    z = table_scores(intervals)
-
-    def lower_half(gaps: np.ndarray, mass: np.ndarray) -> np.ndarray:
-        # Past the last four paths, the quantiles continue like a normal tail.
-        edge = ndtri(np.clip(4 * mass[0], 1e-12, 0.02))
-        levels = ndtr(np.append(np.maximum(z, edge), edge + 0.5))
-        below = even if equal else np.cumsum(mass) - mass / 2
-        found = np.interp(levels, below, gaps)
-        return found[:-1] + 2 * (found[-1] - found[0]) * np.minimum(z - edge, 0)
-
+    """The mean, the spread, the `quantile_table` and the two extremes less the mean."""
+    if not (used := weights > 0).all():
+        ys, weights = ys[used], weights[used]
+    weights = weights / weights.sum(dtype=float)
+    z, equal = table_scores(intervals), np.ptp(weights) == 0
+    values = ordered(ys) if equal else np.moveaxis(ys, 0, -1)
     even = np.cumsum(weights) - weights / 2
-    table = np.empty((*values.shape[:-1], len(z)))
-    for place in np.ndindex(values.shape[:-1]):
-        own = mass if equal else mass[place]
-        low, high = (
-            lower_half(gaps[place], own),
-            lower_half(-gaps[place][::-1], own[::-1]),
-        )
-        table[place] = np.where(z <= 0, low, -high[::-1])
-    extremes = gaps[..., [0, -1]]
-    return (
-        middle[..., 0] + shift,
-        np.sqrt(np.vecdot(gaps * gaps, mass)),
-        table,
-        extremes,
+
+    def lower_half(gaps: np.ndarray, mass: np.ndarray) -> Numbers:
+        below = even if equal else np.cumsum(mass) - mass / 2
+        return with_normal_tail(lambda q: np.interp(q, below, gaps), z, mass[0])
+
+    def one(x: np.ndarray) -> tuple[np.ndarray, ...]:
+        order = slice(None) if equal else np.argsort(x)
+        x, mass = x[order].astype(float), weights[order]
+        # Differences from the middle value keep a constant exact.
+        middle = x[len(x) // 2]
+        mean = middle + (x - middle) @ mass
+        x -= mean
+        low, high = lower_half(x, mass), lower_half(-x[::-1], mass[::-1])
+        table = np.where(z <= 0, low, -high[::-1])
+        return mean, np.sqrt((x * x) @ mass), table, x[[0, -1]]
+
+    found = zip(*(one(values[row]) for row in np.ndindex(ys.shape[1:])), strict=True)
+    mean, std, table, extremes = (
+        np.reshape(x, ys.shape[1:] + x[0].shape) for x in found
     )
+    return mean, std, table, extremes

@@ -32,7 +32,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(cls, values: Numbers, weights: Numbers) -> "Tally":
-        """Over the first axis. A path without weight may hold anything."""
+        """The tally over the first axis. A path without weight may hold any value."""
         xp = namespace(values, weights)
         values = values if xp is not np else np.asarray(values, float)
         weights = weights.astype(values.dtype)
@@ -66,7 +66,7 @@ class Tally(NamedTuple):
         return root(ratio(self.squares, self.mass))
 
     def stderr(self) -> Array:
-        """If the paths are independent."""
+        """The standard error of the mean, if the paths are independent."""
         count = self.number.astype(self.mean.dtype)
         error = root(ratio(self.squares, self.mass * (count - 1)))
         return namespace(self).where(count > 1, error, np.inf)
@@ -86,10 +86,8 @@ def across_scrambles(tallies: list[Tally]) -> tuple[Tally, Array]:
     xp, total = namespace(tallies), tallies[0]
     for tally in tallies[1:]:
         total = total.merge(tally)
-    means, mass = (
-        xp.stack([t.mean for t in tallies]),
-        xp.stack([t.mass for t in tallies]),
-    )
+    means = xp.stack([t.mean for t in tallies])
+    mass = xp.stack([t.mass for t in tallies])
     return total, Tally.of(means, (mass > 0).astype(means.dtype)).stderr()
 
 

@@ -54,7 +54,8 @@ def write(path: str, tree: Node, arrays: list[np.ndarray]) -> None:
         with open(path, "wb") as file:  # A pipe or a device must not be replaced.
             return _write(file, tree, arrays)
     target = os.path.realpath(path)
-    # Renaming asks only the directory, and root may write anything.
+    # Renaming needs only the directory's permission, and root may write anything, so a
+    # read-only file is looked for here.
     if os.path.exists(target) and not (
         os.access(target, os.W_OK) and os.stat(target).st_mode & 0o222
     ):

@@ -142,7 +142,7 @@ _FAMILIES = {kind.name: kind for kind in (Hermite, Legendre, Laguerre, Jacobi)}
 
 
 def encode(obj: PyTree) -> tuple[Node, list[np.ndarray]]:
-    """A flow's `system` is left out."""
+    """The tree and the arrays for an object. A flow's `system` is left out."""
     arrays: list[np.ndarray] = []
 
     def store(array: ArrayLike) -> int:

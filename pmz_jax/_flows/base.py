@@ -69,7 +69,7 @@ class AbstractFlow(eqx.Module):
 
     @abc.abstractmethod
     def evaluate(self, t: Data) -> AbstractLaw:
-        """The law at any time in the span.
+        """The law at any time `t` in the span.
 
         It is a `Chaos` for a Galerkin flow, a `Mixture` of them for a mixture start,
         `Gridded` for a grid, and otherwise an `Empirical`.
@@ -116,12 +116,12 @@ class AbstractFlow(eqx.Module):
 
     @property
     def runs(self) -> list[Run] | None:
-        """Of a recording: each `(ts, xs)`, after splitting at gaps and restarts."""
+        """Each `(ts, xs)` of a recording, after splitting at gaps and restarts."""
         return None
 
     @property
     def unit(self) -> str | None:
-        """Of a recording's times, such as `"day"`, if that is known."""
+        """The unit of a recording's times, such as `"day"`, if that is known."""
         return None
 
     @property
@@ -130,7 +130,7 @@ class AbstractFlow(eqx.Module):
         return True
 
     def frames(self) -> Frames | None:
-        """Of a recording without a model: all its frames."""
+        """All the frames of a recording that has no model, and otherwise `None`."""
         return None
 
     @compiled
@@ -256,7 +256,7 @@ class AbstractStoredFlow(AbstractFlow):
 
     @abc.abstractmethod
     def _between(self, elapsed: Float[Array, ""], points: int) -> AbstractLaw:
-        """The law from `points` snapshots around a time."""
+        """The law at the time `elapsed`, interpolated through `points` snapshots."""
 
     @property
     def ts(self) -> Float[Array, " times"]:
@@ -367,7 +367,7 @@ def fingerprint_of(tree: PyTree) -> UInt32[Array, ""]:
             words = values.astype(np.float32).ravel().view(np.uint32)
         places = xp.arange(len(words), dtype=np.uint32)
         mixed = (words ^ (words >> 15)) * (2 * places + 1)
-        # Knuth's multiplier: a prime near 2³² over the golden ratio.
+        # This is Knuth's multiplier, a prime near 2³² over the golden ratio.
         total = total * np.uint32(2654435761) + mixed.sum(dtype=np.uint32)
     return on_device(total[0], np.uint32)
 

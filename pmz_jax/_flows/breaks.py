@@ -42,7 +42,7 @@ def with_found_breaks(
     """
     if tabulation(system).has_snapshots or is_traced((system, law, clock)):
         return declared
-    # In an eager call this would compile each operation of the model apart.
+    # Outside of a program, this would compile each operation of the model on its own.
     with contextlib.nullcontext() if is_eager() else jax.ensure_compile_time_eval():
         search = _search(system, law, clock)
         if search is None or is_traced(search.jumps):

@@ -121,7 +121,7 @@ class Ensemble(AbstractMethod):
         """Keep only the resolved variables and their rates, and only at snapshots."""
         system, m = evolution.system, observable.size
         observer = Observer(observable, system, evolution.clock)
-        # The variables, their drift and a triangle of their variance rate.
+        # A node keeps its variables, their drift and a triangle of their variance rate.
         width = 2 * m + m * (m + 1) // 2
         evolution = evolution.at_ends()
         keep = rates_keeper(evolution, observable)
@@ -210,7 +210,7 @@ class Ensemble(AbstractMethod):
 
 
 def rates_keeper(evolution: Evolution, observable: Observable) -> Keep:
-    """Reports the `Rates` of a path, or as much of them as the closure needs."""
+    """A function that reports a path's `Rates`, or as much as the closure needs."""
     if not evolution.rates:
         return jax.tree_util.Partial(_values_at, observable)
     evolution = evolution.at_ends()

@@ -46,7 +46,7 @@ class Evolution(NamedTuple):
         return read_timeline(self.clock, self.snapshots, self.breaks, self.dosing)
 
     def task(self, clock: Clock) -> Task:
-        """For paths of the model that are reported at the times of `clock`."""
+        """The engine's task, for paths that report at the times of `clock`."""
         draws = Draws.of(self.key, "An SDE" if self.system.stochastic else None)
         return Task(
             *(self.system, clock, self.law.dim, self.dt, self.throw, self.options),
@@ -54,7 +54,7 @@ class Evolution(NamedTuple):
         )
 
     def at_ends(self) -> "Evolution":
-        """The same, reported at the first and the last time only."""
+        """The same evolution, reported at the first and the last time only."""
         clock = self.clock
         with jax.ensure_compile_time_eval():
             ends = clock.with_elapsed(clock.elapsed[:: max(len(clock.ts) - 1, 1)])
@@ -65,7 +65,8 @@ class AbstractMethod(eqx.Module):
     """A way to evolve a law. It warns of, or raises, whatever goes wrong."""
 
     @abc.abstractmethod
-    def evolve(self, evolution: Evolution) -> AbstractStoredFlow: ...
+    def evolve(self, evolution: Evolution) -> AbstractStoredFlow:
+        """The flow of the system and the law in `evolution`, at its times."""
 
     def resolve(
         self, evolution: Evolution, observable: Observable

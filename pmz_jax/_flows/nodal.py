@@ -82,7 +82,10 @@ class NodalFlow(AbstractStoredFlow):
         )
 
     def _sampling(self) -> Sampling | None:
-        """Files before version 3 hold the times of a recording in their clock alone."""
+        """When each frame was recorded.
+
+        Files before version 3 hold the times of a recording in their clock alone.
+        """
         if self.sampling is not None or self.modelled:
             return self.sampling
         return Sampling.on(self.record.timeline.clock)

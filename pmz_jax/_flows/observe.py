@@ -75,7 +75,7 @@ class Observable(eqx.Module):
 
 
 def observed(observable: Observable, elapsed: Float[Array, ""], x: State) -> Array:
-    """With its first argument bound, what a solve keeps of each path."""
+    """The observable at a state, in the form in which a solve keeps it of a path."""
     return observable(x)
 
 
@@ -124,9 +124,10 @@ class Rates(NamedTuple):
 
 
 class Observations(NamedTuple):
-    """`step` is set if the drift is a noisy increment over that much time.
+    """The rates of weighted nodes at one time.
 
-    `states` are the full states behind the rates, if they were kept.
+    `step` is set if the drift is a noisy increment over that much time. `states` are
+    the full states behind the rates, if they were kept.
     """
 
     rates: Rates

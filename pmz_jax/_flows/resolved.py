@@ -51,7 +51,10 @@ class AbstractResolvedFlow(eqx.Module):
 
     @abc.abstractmethod
     def observe(self, row: ArrayLike, request: NodeRequest) -> Observations:
-        """What is seen at one row of the timeline's grid."""
+        """The rates at one `row` of the timeline's grid.
+
+        A flow that can supply any number of nodes draws those that `request` asks for.
+        """
 
     def sample(self, row: ArrayLike) -> Nodes:
         """Nodes that stand for the law of the resolved variables at one row."""
@@ -59,7 +62,7 @@ class AbstractResolvedFlow(eqx.Module):
         return seen.rates.y, seen.weights
 
     def values(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """If the host holds them: `(nodes, snapshots, m)` values, and their weights."""
+        """The values `(nodes, snapshots, m)` and weights, if the host holds them."""
         return None
 
     def origin(self) -> tuple[AbstractSystem, AbstractLaw] | None:

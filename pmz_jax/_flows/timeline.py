@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.inputs import Data, as_array, as_count, is_traced, shape_of_data
+from .._base.inputs import Data, as_array, as_count, is_traced, on_device, shape_of_data
 from .._base.limits import check_size
 from .._base.times import Clock, check_within, inside, offset, read_times
 from .._polynomials.families import Numbers
 
-# A hundred even intervals, of which the first are halved: laws change fastest at the
-# start, and one that leaves a point does so with infinite speed.
+# The default has a hundred even intervals, of which the first are halved. Laws change
+# fastest at the start, and one that leaves a point does so with infinite speed.
 _DEFAULT = (
     np.union1d(np.arange(101), [1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1.5, 2.5]) / 100
 )
@@ -125,8 +125,7 @@ def read_timeline(
     grid = np.union1d(forward, own)
     with jax.ensure_compile_time_eval():
         reported, kept = (
-            jnp.asarray(np.searchsorted(grid, t).astype(np.int32))
-            for t in (forward, own)
+            on_device(np.searchsorted(grid, t), np.int32) for t in (forward, own)
         )
     grid = as_array("ts", sign * grid, dtype)
     return Timeline(clock, grid, reported, kept, breaks, dosing)
@@ -150,9 +149,11 @@ class _Pieces(NamedTuple):
 def _pieces(
     xp: ModuleType, origin: Numbers, span: Numbers, jumps: Numbers, dosed: bool
 ) -> _Pieces:
-    """A jump within a few margins of an end or another jump is moved past the span.
+    """Cut the span at the `jumps`.
 
-    If the state is `dosed` at the last time, that time is a piece by itself.
+    A jump within a few margins of an end or of another jump is moved past the span, and
+    so ignored. If the state is `dosed` at the last time, that time is a piece by
+    itself.
     """
     eps = np.finfo(span.dtype).eps
     margin = xp.minimum(8 * eps * (xp.abs(origin[0]) + span), 1e-4 * span)

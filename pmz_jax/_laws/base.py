@@ -21,6 +21,7 @@ from .._base.inputs import (
     float_dtype,
     host_array,
     is_traced,
+    on_host,
     require,
 )
 from .._base.keyed import Naming, States, in_order, of_state
@@ -54,7 +55,8 @@ Nodes = tuple[Points, Float[Array, " nodes"]]
 FIELD = "field"
 """The name of a reshaped law, until a dict gives it another."""
 
-_DENSE = 2**16  # Nodes behind a quantile or a density that has no closed form.
+# So many nodes stand for a law whose quantiles or density have no closed form.
+_DENSE = 2**16
 
 
 class Conditioned(NamedTuple):
@@ -137,7 +139,7 @@ class AbstractLaw(eqx.Module):
 
     @abc.abstractmethod
     def transform(self, z: Float[Array, "nodes scores"]) -> Points:
-        """Turn rows of independent standard normals into points with this law."""
+        """Turn rows `z` of independent standard normals into points with this law."""
 
     @property
     def dtype(self) -> np.dtype:
@@ -204,7 +206,7 @@ class AbstractLaw(eqx.Module):
         """
         levels = as_array("q", q, self.dtype)
         levels = require(
-            lambda: (levels >= 0) & (levels <= 1),
+            lambda: (on_host(levels) >= 0) & (on_host(levels) <= 1),
             levels,
             "`q` must lie in [0, 1], but is {value}.",
         )
@@ -288,7 +290,7 @@ class AbstractLaw(eqx.Module):
         return Components(jnp.ones(1, self.dtype), (self,))
 
     def score_weights(self, z: Float[Array, "nodes scores"]) -> Float[Array, " nodes"]:
-        """Ones that carry the derivative of any discrete choice in `transform`."""
+        """Weights of one, which carry the derivative of any choice in `transform`."""
         return jnp.ones(len(z), z.dtype)
 
     def conditioned(self, indices: tuple[int, ...], values: Array) -> Conditioned:
@@ -317,7 +319,9 @@ class AbstractLaw(eqx.Module):
         return weighted_tails(*representative_nodes(self, _DENSE))
 
     def _tails(self, x: Data) -> tuple[Array, Array]:
-        if not is_traced(x):  # An infinite bound is a fair question.
+        # An infinite bound is allowed, so it is clipped before the check for finite
+        # values.
+        if not is_traced(x):
             largest = float(np.finfo(self.dtype).max) / 4
             x = np.clip(host_array("x", x), -largest, largest)
         points = as_array("x", x, self.dtype)
@@ -482,9 +486,8 @@ def sobol_nodes(law: AbstractLaw, size: int, key: PRNGKeyArray | None = None) ->
         copies = size // count + (rows < size % count)
         return atoms[0][rows], atoms[1][rows] / copies
     z = sobol_scores(size, law.scores, law.dtype, key)
-    weights = jax.lax.optimization_barrier(
-        law.score_weights(z)
-    )  # Or XLA would fold constant weights, slowly.
+    # Without the barrier, XLA would fold constant weights, slowly.
+    weights = jax.lax.optimization_barrier(law.score_weights(z))
     return law.transform(z), weights / weights.sum()
 
 

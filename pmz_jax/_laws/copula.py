@@ -98,7 +98,10 @@ class Copula(AbstractLaw):
     def _if_finite(
         self, found: Array, marginal: Callable[[AbstractLaw], Array]
     ) -> Array:
-        """A moment that a marginal lacks, its table would give as a large number."""
+        """A moment of the tables, unless a marginal lacks that moment.
+
+        A table would give it as a large finite number.
+        """
         own = constant(jnp.hstack([marginal(law) for law in self.marginals]))
         return jnp.where(jnp.isfinite(own), found, own)
 
@@ -121,7 +124,7 @@ class Copula(AbstractLaw):
 
     @compiled
     def cov(self) -> Float[Array, "state state"]:
-        """By Mehler's formula, a series in the correlation of the normal variables."""
+        """The covariance, by Mehler's series in the normal variables' correlation."""
         series, directions = hermite_series(self._tables(), 20)[1:], self._directions()
         powers = jnp.cumprod(jnp.tile(directions @ directions.T, (20, 1, 1)), axis=0)
         found = jnp.einsum("ni,nj,nij->ij", series, series, powers)
@@ -140,7 +143,7 @@ class Copula(AbstractLaw):
         return lambda x: normal(self._to_normal(x))
 
     def _log_slopes(self, indices: tuple[int, ...], x: Vector, g: Vector) -> Array:
-        """Of the normal variables in the variables `indices`, summed."""
+        """The sum of `log(dg/dx)` over `indices`, where `g` is the score of `x`."""
         logs = [
             self.marginals[i].conditioned((0,), x[k : k + 1]).log_density
             for k, i in enumerate(indices)
@@ -236,11 +239,12 @@ def _tabulate(law: AbstractLaw) -> Tabulated:
 
 @compiled
 def _quantiles(law: AbstractLaw) -> Float[Array, "1 scores"]:
-    """The upper tail is read off the law's reflection, which keeps its digits."""
-    levels, tails = (
-        special.ndtr(SCORES[SCORES <= 0].astype(law.dtype))[:, None],
-        law.tail_function(),
-    )
+    """The quantiles of a marginal at the normal scores of the table.
+
+    The upper tail is read off the law's reflection, which keeps its digits.
+    """
+    levels = special.ndtr(SCORES[SCORES <= 0].astype(law.dtype))[:, None]
+    tails = law.tail_function()
     lower = law.quantile(levels[:, 0])
     far = jnp.minimum(law.quantile(jnp.ones(1, law.dtype)), lower[-1] + 1e3 * law.std())
     ends = constant([jnp.broadcast_to(-x, levels.shape) for x in (far, lower[-1])])

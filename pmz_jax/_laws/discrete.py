@@ -51,7 +51,7 @@ def choose(weights: Float[Array, " k"], z: Float[Array, " n"]) -> Int[Array, " n
 
 
 def unit_weights(weights: Array) -> Array:
-    """One in value, with the derivative of `log(weights)`."""
+    """Weights that equal one, with the derivative of `log(weights)`."""
     return safe_divide(weights, jax.lax.stop_gradient(weights))
 
 

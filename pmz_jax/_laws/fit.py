@@ -34,19 +34,23 @@ from .base import AbstractLaw, Points, representative_nodes
 from .chaos import Chaos
 from .conversion.convert import as_law
 from .discrete import Empirical
-from .statistics.weighted import wasserstein, weighted_quantile
+from .statistics.distances import wasserstein
+from .statistics.weighted import weighted_quantile
 
 if TYPE_CHECKING:
     import optax
 
 Distance: TypeAlias = Callable[[Points, Points], Array]
 
-_BATCH = 256  # Points on each side of the divergence.
-_POOL = 2**15  # Points that stand for a law.
-_LEVELS = 2048  # Points that the marginals are compared on.
-_MARGINAL_WEIGHT = 20.0  # Brings the squared marginal distances level with the rest.
+_BATCH = 256  # Each side of the divergence has so many points.
+_POOL = 2**15  # So many points stand for a law.
+_LEVELS = 2048  # The marginals are compared on so many points.
+# This brings the squared distances of the marginals level with the rest of the loss.
+_MARGINAL_WEIGHT = 20.0
 _STEPS = 400
-_POOR = 0.07  # Twice the W1 that sound fits of smooth laws reach.
+# A fit warns above this Wasserstein-1 distance, which is twice what sound fits of
+# smooth laws reach.
+_POOR = 0.07
 
 
 class Fit(eqx.Module):

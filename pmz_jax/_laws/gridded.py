@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.inputs import Data
+from .._base.numerics.interpolation import continued_interp
 from .._base.numerics.linalg import safe_divide
 from .._base.transforms import compiled, map_blocks
 from .base import AbstractLaw, Nodes, Points, Vector
 from .statistics.expectation import Expectation, weighted_moments
-from .statistics.histogram import continued_interp
 from .statistics.weighted import TailFunction
 
 
@@ -65,10 +65,8 @@ class Gridded(AbstractLaw):
         def tails(x: Points) -> tuple[Points, Points]:
             places, below, above = self._places(x), [], []
             for i, cells in enumerate(self.masses.shape):
-                edges, (low, high) = (
-                    jnp.arange(cells + 1, dtype=x.dtype),
-                    _sums(self._along(i)),
-                )
+                edges = jnp.arange(cells + 1, dtype=x.dtype)
+                (low, high) = _sums(self._along(i))
                 below.append(jnp.interp(places[:, i], edges, low))
                 above.append(jnp.interp(places[:, i], edges, high))
             return jnp.stack(below, 1), jnp.stack(above, 1)
@@ -121,10 +119,8 @@ class Gridded(AbstractLaw):
     def _pdf(self, x: Points) -> Float[Array, " nodes"]:
         interior = ((x >= self.bounds[:, 0]) & (x <= self.bounds[:, 1])).all(1)
         if self.edges is not None:
-            centres, density = (
-                self.finite_support()[0][:, 0],
-                safe_divide(self.masses, jnp.diff(self.edges)),
-            )
+            centres = self.finite_support()[0][:, 0]
+            density = safe_divide(self.masses, jnp.diff(self.edges))
             inside = jnp.clip(x[:, 0], centres[0], centres[-1])
             return jnp.where(interior, continued_interp(inside, centres, density), 0)
         values = interpolate_cells(self.bounds, self.masses, x)

@@ -27,14 +27,16 @@ class AbstractIndependent(AbstractLaw):
 
     @property
     @abc.abstractmethod
-    def _germ(self) -> Germ: ...
+    def _germ(self) -> Germ:
+        """The family of the germ's variable behind each variable."""
 
     @abc.abstractmethod
-    def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points: ...
+    def _at_germ(self, xi: Float[Array, "nodes germ"]) -> Points:
+        """The state at each row `xi` of values of the germ."""
 
     @abc.abstractmethod
     def _to_germ(self, x: Points) -> tuple[Array, Array]:
-        """The inverse of `_at_germ`, and the logarithm of its slope."""
+        """The inverse of `_at_germ` at the points `x`, and the log of its slope."""
 
     @property
     def dim(self) -> int:

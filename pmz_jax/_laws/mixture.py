@@ -121,7 +121,8 @@ class Mixture(AbstractLaw):
 
     @compiled
     def _quantile(self, q: Float[Array, " levels"]) -> Float[Array, "levels state"]:
-        # It lies between the least and the greatest of the components' own quantiles.
+        # A mixture's quantile lies between the least and the greatest of its
+        # components' own.
         own, level = self._each(lambda law: law.quantile(q)), q[:, None]
         present = (self.weights > 0)[:, None, None]
         low = jnp.min(jax.lax.stop_gradient(own), 0, initial=jnp.inf, where=present)

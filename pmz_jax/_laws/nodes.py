@@ -98,7 +98,7 @@ def tail_nodes(
     z = jnp.concatenate([points[-bulk:, 1:], paired.reshape(-1, law.scores)])
 
     s = z @ directions.T
-    # The even density over the normal one. The cap keeps it finite in float32.
+    # This is the even density over the normal one. The cap keeps it finite in float32.
     ratio = jnp.exp(jnp.minimum(s**2 / 2, 70)) * ((2 * np.pi) ** 0.5 / (2 * reach))
     ratio = jnp.where(jnp.abs(s) <= reach * (1 + 1e-5), ratio, 0)
     weights = safe_divide(law.score_weights(z), bulk + 2 * pairs * ratio.sum(1))

@@ -32,7 +32,8 @@ class AbstractNormal(AbstractLaw):
 
     @property
     @abc.abstractmethod
-    def _affine(self) -> tuple[Vector, Float[Array, "state germ"]]: ...
+    def _affine(self) -> tuple[Vector, Float[Array, "state germ"]]:
+        """The pair `loc` and `factor`."""
 
     @property
     def dim(self) -> int:

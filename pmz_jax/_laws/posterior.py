@@ -22,7 +22,8 @@ class Posterior(AbstractLaw):
     It has the support of the prior, and tails of the same kind.
 
     Attributes:
-        directions: Those of the prior, by which the density and conditioning are exact.
+        directions: For each variable, the direction in the prior's scores along which
+            it increases. They make the density and conditioning exact.
         ridged: Whether each variable has a direction.
     """
 

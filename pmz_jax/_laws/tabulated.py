@@ -77,10 +77,8 @@ class Tabulated(AbstractIndependent):
         chosen, values = super()._marginal(indices), concrete(constant(self.values))
         if values is None:
             return chosen
-        rows, exact = (
-            list(indices),
-            None if self.exact is None else concrete(self.exact),
-        )
+        rows = list(indices)
+        exact = None if self.exact is None else concrete(self.exact)
         moments = _count_moments(values[rows], None if exact is None else exact[rows])
         return with_static(chosen, moments=moments)
 
@@ -109,9 +107,8 @@ class Tabulated(AbstractIndependent):
         z = (self.values - self.mean()[:, None]) / self.std()[:, None]
 
         def standardised(power: int) -> Vector:
-            roots = (WEIGHTS ** (1 / power)).astype(
-                self.dtype
-            )  # Powers might overflow.
+            # The values are scaled first, since their powers might overflow.
+            roots = (WEIGHTS ** (1 / power)).astype(self.dtype)
             return self._moment(power, jnp.sum((z * roots) ** power, axis=1), np.inf)
 
         return jnp.stack([standardised(3), standardised(4)])
@@ -126,7 +123,7 @@ class Tabulated(AbstractIndependent):
         return self.values - _within_gaps(self.values.T, self.gaps).sum(2).T
 
     def _cubic(self, cell: Array, x: Array) -> Array:
-        """Within each `cell` of each variable, at the fraction `x`."""
+        """Each variable's spline within its `cell`, at the fraction `x` of that."""
         columns = np.arange(self.dim)
         (a, b), (c, d) = (
             (table[columns, cell], table[columns, cell + 1])
@@ -176,10 +173,8 @@ class Tabulated(AbstractIndependent):
             0, 6, lambda _, s: constant(jnp.clip(newton(s)[0], 0, 1)), share
         )
         share = with_derivatives_of(share, newton(share)[0])
-        z, slope = (
-            (cell - len(SCORES) // 2 + share) * _SPACING,
-            newton(share)[1] / _SPACING,
-        )
+        z = (cell - len(SCORES) // 2 + share) * _SPACING
+        slope = newton(share)[1] / _SPACING
         held = (x == inside) & (slope > 0)
         # Forty standard deviations out, no float has any probability left.
         z = jnp.where(x < low, -40, jnp.where(x >= high, 40, z))
@@ -192,7 +187,7 @@ def _within_gaps(x: Points, gaps: Array) -> Float[Array, "nodes state gaps"]:
 
 
 def slopes_of(values: Numbers) -> Numbers:
-    """Differences of fourth order, limited so that the spline never turns back."""
+    """Slopes by differences of fourth order, limited so that the spline is monotone."""
     xp = np if isinstance(values, np.ndarray) else jnp
     rises = xp.pad(xp.diff(values, axis=1), ((0, 0), (2, 2)), mode="edge") / _SPACING
     a, b, c, d = (rises[:, k : k + len(SCORES)] for k in range(4))
@@ -202,7 +197,7 @@ def slopes_of(values: Numbers) -> Numbers:
 def hermite_series(
     values: Float[Array, "state scores"], degree: int
 ) -> Float[Array, "degrees state"]:
-    """Of functions that are given at `SCORES`."""
+    """The Hermite coefficients of functions that are given at `SCORES`."""
     rule = (np.array(HERMITE.values(SCORES, degree)) * WEIGHTS).astype(values.dtype)
     median = values[:, len(SCORES) // 2]
     return (rule @ (values.T - median)).at[0].add(median)

@@ -20,7 +20,8 @@ from .planning.plan import is_implicit
 from .problem import Problem, Starts
 from .stepping.rosenbrock import Rosenbrock
 
-_RETRIED = 4096  # Paths that are solved again to find a cause.
+# At most so many paths are solved again to find the cause of a failure.
+_RETRIED = 4096
 
 
 class Explanation(NamedTuple):

@@ -36,7 +36,10 @@ def dataset(
     values: Array,
     stderr: Array | None = None,
 ) -> "Dataset":
-    """`axes` name all axes of `values` but the last, which runs over the `labels`."""
+    """An xarray `Dataset` with a variable for each name.
+
+    `axes` name all axes of `values` but the last, which runs over the `labels`.
+    """
     labels = labels or tuple(f"x{i}" for i in range(values.shape[-1]))
     variables, coords = {}, {}
     # `vmap` adds axes in front, and an axis must not take the name of a variable.

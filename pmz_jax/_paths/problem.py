@@ -52,7 +52,14 @@ class AbstractIntegrator(eqx.Module):
     def solve(
         self, problem: "Problem", y0: Starts, ids: Ids, keep: Keep
     ) -> tuple[PyTree, Codes]:
-        """What `keep` reports of each path at each time, and how each path ended."""
+        """What is reported of each path at each time, and how each path ended.
+
+        Args:
+            problem: The system, with its times, its steps and its noise.
+            y0: The starts, with any hidden variables, after any jump at the first time.
+            ids: The number of each path in the whole batch, which decides its noise.
+            keep: Gives what to report, from the elapsed time and the state of one path.
+        """
 
     def largest_chunk(self, dim: int) -> int:
         """The most paths of `dim` variables that are best solved at once."""
@@ -63,9 +70,10 @@ class AbstractIntegrator(eqx.Module):
         return self
 
     def with_peaks(self) -> "AbstractIntegrator":
-        """As far as it can, one that reports the largest value since the time before.
+        """An integrator that reports the largest value since the time before.
 
-        That applies to the first of a tuple of reports, which must be a scalar.
+        That applies to the first of a tuple of reports, which must be a scalar. One
+        that cannot returns itself.
         """
         return self
 
@@ -99,7 +107,7 @@ class Problem(eqx.Module):
         return jnp.where(due.any(), self.system.after_dose(jnp.argmax(due), x), x)
 
     def at_end(self, elapsed: Float[Array, ""]) -> Float[Array, ""]:
-        """The last time if `elapsed` is that and not the first too, and else NaN."""
+        """The last time, if `elapsed` is that and the span is not empty; else NaN."""
         last = self.clock.elapsed[-1]
         # Solvers count time in spans, which rounds it.
         reached = (elapsed >= last * (1 - 2 * epsilon(last))) & (last > 0)
@@ -153,7 +161,7 @@ class Problem(eqx.Module):
     def isolated(
         self, fn: Callable[..., tuple[T, Codes]], *batch: Array
     ) -> tuple[T, Codes]:
-        """`fn(self, *batch)`. A failure raises, or is kept out of derivatives."""
+        """Call `fn(self, *batch)`. A failure raises, or is kept out of derivatives."""
         if not self.traced:
             return fn(self, *batch)
         if self.throw:

@@ -50,7 +50,8 @@ def read_problem(
         dt = _own_step(tables.longest_step, clock)
     doses = system.doses_since(clock.origin)
     plan = make_plan(clock, jumps, system.stochastic, dt, options, doses=doses)
-    # Fewer steps cannot lose more than the default tolerance, and float64 never does.
+    # Compensated sums are needed only in float32, and over 128 steps. Fewer cannot lose
+    # more than the default tolerance.
     if clock.ts.dtype == np.float32 and plan.max_steps > 128:
         plan = dataclasses.replace(
             plan, compensated=plan.max_steps > 2**14 or tables.needs_compensated_sums()
@@ -73,7 +74,7 @@ def _own_step(longest: Array | None, clock: Clock) -> float | None:
 def choose_integrator(
     system: AbstractSystem, clock: Clock, plan: Plan
 ) -> AbstractIntegrator:
-    """The fastest one that gives what the plan's solver would under diffrax."""
+    """The fastest integrator that gives what the plan's solver would under diffrax."""
     explicit = is_explicit(plan.solver, system.stochastic)
     if (explicit and plan.schedule is not None) or len(clock.ts) == 1:
         return FixedSteps()
@@ -129,10 +130,8 @@ def read_named_starts(system: AbstractSystem, y0: States) -> NamedStarts:
     naming = Naming(tables.labels or frame_labels(y0), isinstance(y0, Mapping))
     if isinstance(y0, Mapping) and not (tables.labels or tables.has_domain):
         shapes = system.variable_shapes(y0)
-        naming, y0 = (
-            Naming(labels_for("y0", shapes), True),
-            join_values("y0", y0, shapes),
-        )
+        naming = Naming(labels_for("y0", shapes), True)
+        y0 = join_values("y0", y0, shapes)
     y0 = in_order("y0", y0, naming.labels, tables.dtype)
     starts, single = read_starts(y0, float_dtype(y0, default=tables.dtype))
     return NamedStarts(system.with_names(naming, starts.dtype), starts, single, naming)

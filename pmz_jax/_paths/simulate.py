@@ -18,27 +18,33 @@ from .._base.keyed import States
 from .._base.limits import MAX_OUTPUT, check_size
 from .._base.names import Labels, names_of
 from .._base.printing import names_row, numbers, outcome, summary
-from .._base.results import RESULTS, Codes, as_result, code, raise_if_failed
+from .._base.results import RESULTS, as_result, code, raise_if_failed
 from .._base.times import Clock, describe_times, read_times
 from .._base.transforms import numpy_promotion
+from .._polynomials.families import Numbers
 from .._systems.base import AbstractSystem
 from .._systems.tabulated import Strays, tabulation
+from .blocks import cores, cut_blocks, join_blocks, on_all_cores
 from .chunks import solve_paths
 from .devices import Placement, batch_placement, over_devices
 from .explain import Explanation, first_starts
+from .integrators.exact import looked_up
 from .labelled import dataset, pick
 from .noise.kinds import NoiseSource
 from .planning.plan import SolverOptions
 from .problem import Problem, Starts
 from .read import check_starts, read_named_starts, read_problem
-from .step_error import StepErrors, step_errors, warn_of_long_steps, warn_of_step_errors
+from .run import Run, run_checked
+from .step_error import step_errors
 from .stepping.batched import AbstractBatchSolver
-from .stiffness import run_stably
-from .strays import RARE_SHARE, warn_of_strays
-from .threads import cores, on_all_cores
+from .strays import RARE_SHARE
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+
+# NumPy looks up so many states of exact paths in a few milliseconds.
+_FEW_LOOKUPS = 2**17
 
 
 class Paths(eqx.Module):
@@ -147,7 +153,7 @@ def simulate(
     system, starts, single, naming = read_named_starts(system, y0)
     clock = read_times(ts, starts.dtype, sde=system.stochastic)
     source = NoiseSource(key, brownian, increments)
-    paths = _settled(system, clock, dt, throw, options, source, starts, single)
+    paths = _checked_paths(system, clock, dt, throw, options, source, starts, single)
     return dataclasses.replace(paths, labels=naming.labels)
 
 
@@ -155,10 +161,10 @@ def simulate_at(
     system: AbstractSystem, y0: Starts, clock: Clock, key: PRNGKeyArray, throw: bool
 ) -> Paths:
     """`simulate` with no options, for starts and times that are checked already."""
-    return _settled(system, clock, None, throw, {}, NoiseSource(key), y0, False)
+    return _checked_paths(system, clock, None, throw, {}, NoiseSource(key), y0, False)
 
 
-def _settled(
+def _checked_paths(
     system: AbstractSystem,
     clock: Clock,
     dt: Data | None,
@@ -176,25 +182,24 @@ def _settled(
         "Report at fewer `ts`, split `y0`, or use `estimate`, which stores no paths.",
     )
 
-    def run(problem: Problem) -> tuple[tuple[Paths, Strays], Codes, StepErrors]:
+    def solve(problem: Problem) -> Run[Paths]:
         if placement is None and _repays_threads(problem, starts):
-            paths, errors, strays = _in_threads(problem, starts)
-        else:
-            solve = _compiled_for(problem)
-            paths, errors, strays = solve(problem, starts, single, placement)
-        return (paths, strays), code(paths.result), errors
+            return _in_threads(problem, starts)
+        if placement is None and (run := _on_host(problem, starts, single)):
+            return run
+        return _compiled_for(problem)(problem, starts, single, placement)
 
     problem = read_problem(system, clock, dt, throw, options, source)
-    warn_of_long_steps(problem, dt)
-    problem, (paths, strays), errors = run_stably(problem, options, starts, run)
-    warn_of_step_errors(errors, paths.result, throw)
-    warn_of_strays(strays, len(starts))
+    paths, problem = run_checked(solve, problem, starts, dt, options)
     explain = Explanation(problem, lambda: first_starts(starts, ~paths.ok))
     return raise_if_failed(paths, paths.result, throw, explain=explain)
 
 
 def _repays_threads(problem: Problem, starts: Starts) -> bool:
-    """Whether a batch is of a stiff or large ODE, whose steps outweigh a copy of it."""
+    """Whether to split a batch among threads, which costs a copy of it.
+
+    That pays for the costly steps of a stiff or large ODE.
+    """
     plan, system = problem.plan, problem.system
     costly = isinstance(plan.solver, AbstractBatchSolver) or starts.shape[1] >= 64
     plain = problem.noise is None and not tabulation(system).has_domain
@@ -203,26 +208,26 @@ def _repays_threads(problem: Problem, starts: Starts) -> bool:
     return costly and plain and silent and eager and len(starts) >= 8 * cores()
 
 
-def _in_threads(problem: Problem, starts: Starts) -> tuple[Paths, StepErrors, Strays]:
+def _in_threads(problem: Problem, starts: Starts) -> Run[Paths]:
     """`_simulate`, with an equal share of the batch on each core."""
-    size = -(-len(starts) // cores())
-    y0: PyTree = np.asarray(starts)
-    rows = np.minimum(np.arange(cores() * size), len(y0) - 1).reshape(-1, size)
-    parts = list(on_all_cores(lambda own: _plain(problem, y0[own], False, None), rows))
+    blocks = cut_blocks((starts,), -(-len(starts) // cores()))
 
-    def joined(*xs: Array) -> Array:
-        return jax.device_put(np.concatenate(xs)[: len(y0)])
+    def solve(rows: PyTree) -> Run[Paths]:
+        return _plain(problem, rows[0], False, None)
 
-    own = [(x.ys, x.result, x.strayed, x.outside) for x, *_ in parts]
-    ys, result, strayed, outside = jax.tree.map(joined, *own)
-    first, errors, strays = parts[0]  # Without noise or a domain, those two are zero.
-    return Paths(first.ts, ys, result, first.error, strayed, outside), errors, strays
+    runs = list(on_all_cores(solve, blocks))
+    own = [(x.ys, x.result, x.strayed, x.outside) for x, *_ in runs]
+    ys, result, strayed, outside = jax.device_put(join_blocks(own, len(starts)))
+    # Without noise or a domain, no block has errors of its steps, or strays.
+    first = runs[0].answer
+    paths = Paths(first.ts, ys, result, first.error, strayed, outside)
+    return runs[0]._replace(answer=paths, result=result)
 
 
 @numpy_promotion
 def _simulate(
     problem: Problem, y0: Array, single: bool, placement: Placement | None
-) -> tuple[Paths, StepErrors, Strays]:
+) -> Run[Paths]:
     check_starts(problem, y0, single)
     ys, codes = solve_paths(problem, y0, placement=placement)
 
@@ -231,15 +236,41 @@ def _simulate(
         return step_errors(problem, ys[:, 0])[None], strays
 
     errors, strays = over_devices(audit, jax.lax.stop_gradient(ys), placement)
+    return _reported(problem, ys, codes, errors.max(0), strays, single)
+
+
+def _on_host(problem: Problem, y0: Starts, single: bool) -> Run[Paths] | None:
+    """`_simulate` for a few paths that need no steps, and so no compiling."""
+    if (
+        problem.traced
+        or not problem.integrator.looks_up
+        or len(y0) * len(problem.clock.ts) > _FEW_LOOKUPS
+        or y0.shape[1] != 1
+        or (ys := looked_up(problem.system, problem.clock, y0)) is None
+    ):
+        return None
+    tables, clock = jax.device_get((tabulation(problem.system), problem.clock))
+    strays = tables.strays(clock, ys[:, 0], ys[:, -1])  # pyright: ignore[reportArgumentType]
+    codes, errors = np.zeros(len(ys), np.int32), np.zeros(3, ys.dtype)
+    return jax.device_put(_reported(problem, ys, codes, errors, strays, single))
+
+
+def _reported(
+    problem: Problem,
+    ys: Numbers,
+    codes: Numbers,
+    errors: Numbers,
+    strays: Strays,
+    single: bool,
+) -> Run[Paths]:
     counts, outside = strays.count(), strays.outside
-    asked = counts.outside > RARE_SHARE * len(y0)
+    asked = counts.outside > RARE_SHARE * len(ys)
     strayed = strays.ran_away | strays.from_a_point | (outside & asked)
     if single:
         ys, codes, strayed, outside = ys[0], codes[0], strayed[0], outside[0]
-    paths = Paths(
-        problem.clock.ts, ys, as_result(codes), errors.max(), strayed, outside
-    )
-    return paths, errors.max(0), counts
+    result = as_result(codes)
+    paths = Paths(problem.clock.ts, ys, result, errors.max(), strayed, outside)  # pyright: ignore[reportArgumentType]
+    return Run(paths, result, errors, counts)  # pyright: ignore[reportArgumentType]
 
 
 _plain = eqx.filter_jit(_simulate)
@@ -247,10 +278,12 @@ _wide = jit(_simulate, WIDE)
 _quickly_compiled = jit(_simulate, QUICKLY_COMPILED)
 
 
-def _compiled_for(problem: Problem) -> Callable[..., tuple[Paths, StepErrors, Strays]]:
-    """A closure gains from a CPU's widest vectors, but drawing normals loses."""
-    if problem.integrator.looks_up:  # It has no loop that would repay optimising.
+def _compiled_for(problem: Problem) -> Callable[..., Run[Paths]]:
+    """`_simulate`, under the compiler's options that suit this solve."""
+    # Looking paths up has no loop that would repay much optimising.
+    if problem.integrator.looks_up:
         return _quickly_compiled
+    # A closure gains from a CPU's widest vectors, but drawing normals loses.
     wide = tabulation(problem.system).hints.wide_vectors and (
         problem.noise is None or problem.noise.wide_vectors
     )

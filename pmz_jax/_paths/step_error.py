@@ -30,7 +30,8 @@ from .stepping.runge_kutta import (
 )
 
 _PATHS = 32
-_CORRECTION_STEPS = 256  # Smooth noise then leaves a few thousandths.
+# With so many steps, a smooth diffusion shows an error of only a few thousandths.
+_CORRECTION_STEPS = 256
 TRUSTED_STEPS = 0.02
 
 _MESSAGES = (
@@ -49,7 +50,10 @@ StepErrors = Float[Array, " 3"]
 
 
 def step_errors(problem: Problem, y0: Starts) -> StepErrors:
-    """Each is zero where it does not apply."""
+    """The errors from default steps, a coarse `brownian` and the Itô correction.
+
+    Each is zero where it does not apply.
+    """
     errors, plan = jnp.zeros(3, y0.dtype), problem.plan
     if problem.noise is None or not len(y0) or len(problem.clock.ts) == 1:
         return errors
@@ -79,7 +83,8 @@ def warn_of_long_steps(problem: Problem, dt: Data | None) -> None:
     if dt is None or longest is None or is_traced((dt, longest, elapsed)):
         return
     step = min(float(np.asarray(dt)), np.abs(np.diff(elapsed)).max(initial=0))
-    # Its own step adds 2 % to a variance at most, so this many of them add under 5 %.
+    # The model's own step adds at most 2 % to a variance, so a step 2.25 times as long
+    # adds under 5 %.
     if type(problem.plan.solver) is diffrax.Euler and step > 2.25 * float(longest):
         warn(
             f"Steps of {step:.3g} are too long for this fitted model, which keeps its "
@@ -89,7 +94,7 @@ def warn_of_long_steps(problem: Problem, dt: Data | None) -> None:
 
 
 def warn_of_step_errors(errors: StepErrors, result: RESULTS, throw: bool) -> None:
-    """There is no warning of a failure that is about to be raised."""
+    """Warn of each large error, unless a failure is about to be raised."""
     if not is_traced((errors, result)) and not (throw and on_host(code(result)).any()):
         for error, message in zip(np.asarray(errors), _MESSAGES, strict=True):
             warn_if_above(error, TRUSTED_STEPS, result, message)
@@ -172,7 +177,7 @@ def _euler_error(problem: Problem, x0: Starts) -> Float[Array, ""]:
             euler, midpoint = (dosed(reached, x) for x in (euler, midpoint))
         variance = pair.variance + (squares - kick**2).mean(0)
         reach = jnp.maximum(pair.reach, jnp.mean((midpoint - x0) ** 2, axis=0))
-        # The gap in the variance moves the spread by half as much, relatively.
+        # A relative gap in the variance makes half as large a one in the spread.
         missed = safe_divide(variance**2, 4 * (reach + jnp.abs(variance)))
         gap = jnp.maximum(pair.gap, jnp.mean((euler - midpoint) ** 2, axis=0) + missed)
         return constant(_Pair(euler, midpoint, variance, gap, reach))

@@ -39,21 +39,24 @@ class AbstractFamily(eqx.Module):
     gaussian: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def _recurrence(self, n: Numbers) -> tuple[Numbers, Numbers]: ...
+    def _recurrence(self, n: Numbers) -> tuple[Numbers, Numbers]:
+        """The entries `a[n - 1]` and `b[n - 1]` of `recurrence`, for each `n`."""
 
     @abc.abstractmethod
     def from_score(self, z: Array) -> Array:
         """The increasing map that turns a standard normal `z` into this variable."""
 
     @abc.abstractmethod
-    def quantile(self, q: Array) -> Array: ...
+    def quantile(self, q: Array) -> Array:
+        """The values that have a probability `q` at or below them."""
 
     @abc.abstractmethod
     def tails(self, x: Array) -> tuple[Array, Array]:
         """The probabilities at or below `x` and above it, each accurate when small."""
 
     @abc.abstractmethod
-    def log_density(self, x: Array) -> Array: ...
+    def log_density(self, x: Array) -> Array:
+        """The logarithm of the density at `x`."""
 
     @property
     def parameters(self) -> Numbers:
@@ -102,10 +105,8 @@ class AbstractFamily(eqx.Module):
             # Far nodes would overflow float32, and have no weight anyway.
             return (h, jnp.clip(newer, -1e15, 1e15)), h**2
 
-        nodes, rows = (
-            jnp.asarray(nodes),
-            (jnp.asarray(a), jnp.asarray(b), jnp.roll(b, 1)),
-        )
+        nodes = jnp.asarray(nodes)
+        rows = (jnp.asarray(a), jnp.asarray(b), jnp.roll(b, 1))
         _, squares = jax.lax.scan(advance, (0 * nodes, 0 * nodes + 1), rows)
         return nodes, 1 / squares.sum(0)
 

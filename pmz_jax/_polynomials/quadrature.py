@@ -21,7 +21,8 @@ from .sobol import sobol_scores
 
 Rule = tuple[Float[Array, "nodes germ"], Float[Array, " nodes"]]
 
-_MAX_POINTS = 256  # Beyond, Gauss weights leave the range of float64.
+# With more points than this, Gauss weights leave the range of float64.
+_MAX_POINTS = 256
 
 
 class AbstractQuadrature(eqx.Module):
@@ -32,14 +33,21 @@ class AbstractQuadrature(eqx.Module):
 
     @abc.abstractmethod
     def count(self, dim: int) -> int:
-        """The number of nodes, or a close upper bound, without building them."""
+        """The number of nodes for a germ of `dim` variables, without building them.
+
+        It may be a close upper bound.
+        """
 
     @abc.abstractmethod
     def resolves(self, degree: int, terms: int) -> bool:
-        """Whether it can tell `terms` polynomials of that degree apart."""
+        """Whether it can tell `terms` polynomials of up to that `degree` apart."""
 
     @abc.abstractmethod
-    def _build(self, germ: Germ, dtype: DTypeLike) -> tuple[Numbers, Numbers]: ...
+    def _build(self, germ: Germ, dtype: DTypeLike) -> tuple[Numbers, Numbers]:
+        """The nodes `(nodes, dim)` and the weights for `germ`.
+
+        They may be NumPy arrays of float64, which the caller casts to `dtype`.
+        """
 
     def check(self, dim: int, columns: int = 1) -> None:
         """Refuse a rule that is too large, with `columns` numbers for each node."""

@@ -52,23 +52,29 @@ class _Parabola(NamedTuple):
 
 
 class AbstractShapedFamily(AbstractFamily):
-    """Its normal scores are tabulated along an unbounded coordinate `y`."""
+    """A family whose normal scores are tabulated along an unbounded coordinate `y`."""
 
     top: ClassVar[float]
 
     @abc.abstractmethod
     def _bound(self, y: Array) -> Array:
-        """The variable, given the unbounded coordinate."""
+        """The variable, given the unbounded coordinate `y`."""
 
     @abc.abstractmethod
     def _log_mass(self, p: Array, mode: Array, gap: Array) -> Array:
-        """The log density of `y` at `mode + gap`, up to a constant."""
+        """The log density of `y` at `mode + gap`, up to a constant.
+
+        `p` holds the parameters of the family. `gap` is apart from `mode` to keep its
+        digits.
+        """
 
     @abc.abstractmethod
-    def _unbound(self, x: Array) -> Array: ...
+    def _unbound(self, x: Array) -> Array:
+        """The unbounded coordinate of the variable `x`: the inverse of `_bound`."""
 
     @abc.abstractmethod
-    def _tails(self, p: Array, x: Array) -> tuple[Array, Array]: ...
+    def _tails(self, p: Array, x: Array) -> tuple[Array, Array]:
+        """The probabilities at or below `x` and above it, for the parameters `p`."""
 
     def from_score(self, z: Array) -> Array:
         table = self._table(z.dtype)
@@ -111,7 +117,8 @@ class AbstractShapedFamily(AbstractFamily):
         known = jax.lax.stop_gradient(p)
         mode = jnp.log(known[0]) - jnp.log(known[1:]).sum()
         spread = jnp.sqrt(jnp.sum(1 / known))
-        # Twelve standard deviations, and 45 e-foldings of the slowest exponential tail.
+        # The table reaches twelve standard deviations, and 45 e-foldings of the slowest
+        # exponential tail.
         reach = jnp.arcsinh(12 + 45 / (known.min() * spread))
         y = spread * jnp.sinh(reach * jnp.linspace(-1, 1, _CELLS + 1, dtype=dtype))
         log_mass = self._log_mass(p, mode, (y[1:] + y[:-1]) / 2)
@@ -121,7 +128,11 @@ class AbstractShapedFamily(AbstractFamily):
         return _Table(p, mode, log_total, y[1:-1], below, above)
 
     def _near(self, table: _Table, row: Array) -> _Parabola:
-        """Each part is smooth in the parameters, which keeps second derivatives."""
+        """The normal score near a `row` of the table, to second order.
+
+        Each coefficient is smooth in the parameters, which keeps second derivatives
+        right.
+        """
         gap, score = table.gaps[row], _score(table.below[row], table.above[row])
         log_mass = functools.partial(self._log_mass, table.parameters, table.mode)
         level, rise = jax.jvp(log_mass, (gap,), (jnp.ones_like(gap),))

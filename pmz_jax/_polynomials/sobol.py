@@ -135,7 +135,8 @@ def _normal(words: A, dtype: DTypeLike) -> A:
     from scipy.special import ndtri  # Slow to import.
 
     xp = namespace(words)
-    upper = words >= np.uint32(2**31)  # Folding keeps both tails in float32.
+    # Reflecting the upper half keeps the digits of both tails in float32.
+    upper = words >= np.uint32(2**31)
     tail = (xp.where(upper, ~words, words).astype(dtype) + 0.5) * 2.0**-32
     scores = ndtri(tail) if xp is np else special.ndtri(tail)
     return xp.where(upper, -scores, scores)
@@ -191,5 +192,6 @@ def _fixed_scores(size: int, dim: int) -> Float[np.ndarray, "size dim"]:
     # A bit generator's raw stream is the same in every version of NumPy.
     seeds = np.random.PCG64(0).random_raw((dim, 3, 3, 1)).astype(np.uint32)
     words = _scramble(sobol_words(size, dim), np.moveaxis(seeds, 0, -1))
-    strata = 2.0 ** (size - 1).bit_length()  # Each point sits in the middle of one.
+    # Each point sits in the middle of one of so many strata.
+    strata = 2.0 ** (size - 1).bit_length()
     return ndtri((np.floor(words * (strata / 2.0**32)) + 0.5) / strata)

@@ -31,7 +31,7 @@ class AbstractSystem(eqx.Module):
 
     @abc.abstractmethod
     def drift(self, t: Data, x: Data) -> State:
-        """The drift at one time and one state."""
+        """The drift at one time `t` and one state `x`."""
 
     def diffusion(self, t: Data, x: Data) -> Float[Array, "state noise"]:
         """The diffusion matrix at one time and one state. It is zero for an ODE."""

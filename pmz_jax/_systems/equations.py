@@ -56,7 +56,10 @@ class AbstractEquation(AbstractSystem):
         x: State,
         unnamed: State | None = None,
     ) -> Array:
-        """Keys that `fn` leaves out are zero, or have their value in `unnamed`."""
+        """Call a user's function on a state, as a dict if it takes one.
+
+        Keys that `fn` leaves out are zero, or have their value in `unnamed`.
+        """
         labels, t = self._labels, jnp.asarray(t, x.dtype)
         if labels is None:
             return call(name, fn, x.dtype, t, x, self.args)
@@ -85,8 +88,9 @@ class AbstractEquation(AbstractSystem):
         return self if naming.labels is None else named(wants_dict(naming, trace))
 
     def variable_shapes(self, y0: Mapping[str, Data]) -> dict[str, tuple[int, ...]]:
-        """A vector may be one state's or a batch of scalars, so the drift decides.
+        """The shape of each variable in a dict of one start, or of a batch.
 
+        A vector may belong to one state or be a batch of scalars, so the drift decides.
         Vectors of one length are a batch, unless the drift mixes their entries.
         Otherwise the first reading that the drift accepts is taken.
         """
@@ -131,7 +135,7 @@ class AbstractEquation(AbstractSystem):
     def constant_entries(
         self, size: int, dtype: DTypeLike
     ) -> Bool[np.ndarray, " state"]:
-        """Those of the keys that the drift leaves out."""
+        """The entries under the keys that the drift leaves out."""
         constant, labels = np.zeros(size, bool), self._labels
         if labels is None:
             return constant

@@ -22,7 +22,8 @@ from .base import AbstractSystem, State
 CELLS = 2048
 """Cells of the grid. A pulse of a thousandth of the span covers two of its times."""
 
-_MAX_SIGNAL = 16  # Entries of an intermediate array, beyond which they are summed.
+# An intermediate array of more entries than this is summed to one signal.
+_MAX_SIGNAL = 16
 _ROUGH = 1e-4
 """The fourth difference, over the range, of a bell curve 13 grid spacings wide."""
 
@@ -135,6 +136,7 @@ class Forcing(eqx.Module):
         times = self.grid()[:, None]
         ends = (times[:-1], signals[:-1]), (times[1:], signals[1:])
         low, high = jax.lax.fori_loop(0, jnp.finfo(times.dtype).nmant, halve, ends)
-        # A smooth signal has nothing left of its change across the whole gap.
+        # After bisection, a smooth signal has next to nothing left of its change across
+        # the gap, and a jump has all of it.
         left = change(low[1], high[1])
         return high[0][:, 0], left > 1e-3 + change(signals[:-1], signals[1:]) / 4

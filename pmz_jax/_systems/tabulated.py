@@ -40,7 +40,7 @@ class StepHints(NamedTuple):
 
 
 class Strays(NamedTuple):
-    """For each path of a batch, or counted over it.
+    """Marks for each path of a batch, or their counts over it.
 
     Attributes:
         ran_away: It ended far from where the system holds.

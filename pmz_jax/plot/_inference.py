@@ -14,7 +14,7 @@ from ._axes import axes_for, finish
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SHOWN = 10  # Inputs, which is as many as there are colours.
+_SHOWN = 10  # At most so many inputs are drawn, which is as many as there are colours.
 
 
 def estimate(
@@ -43,10 +43,8 @@ def estimate(
         np.reshape(np.asarray(x), (estimate.count.size, len(ts), -1))
         for x in (estimate.value, error)
     )
-    index, ax = (
-        as_variable("variable", variable, values.shape[2], estimate.labels),
-        axes_for(ax),
-    )
+    index = as_variable("variable", variable, values.shape[2], estimate.labels)
+    ax = axes_for(ax)
     label = "mean, with its bound" if bounded else "mean, with two standard errors"
     for k, (value, own) in enumerate(
         zip(values[..., index], errors[..., index], strict=True)

@@ -123,10 +123,8 @@ def diffusion(
         ```
     """
     (index, name), ax = _read(report, variable), axes_for(ax)
-    x, values = (
-        np.asarray(report.samples[0, :, index]),
-        np.asarray(report.diffusion[:, index]),
-    )
+    x = np.asarray(report.samples[0, :, index])
+    values = np.asarray(report.diffusion[:, index])
     edges = _edges(x)
     profile = _binned(x, values, edges)
     ax.plot((edges[1:] + edges[:-1]) / 2, profile, "C1", label="surrogate")
@@ -153,10 +151,8 @@ def autocorrelation(
         ```
     """
     (index, name), ax = _read(report, variable), axes_for(ax)
-    curves, band = (
-        np.asarray(report.autocorrelations[..., index]),
-        2 * np.asarray(report.stderr[:, index]),
-    )
+    curves = np.asarray(report.autocorrelations[..., index])
+    band = 2 * np.asarray(report.stderr[:, index])
     for curve, source, style in zip(curves, _SOURCES, "o-", strict=True):
         ax.plot(report.lags, curve, style, ms=3, label=source)
     ax.fill_between(

@@ -88,17 +88,13 @@ def test_drift_plus_residuals_reproduce_a_full_path():
     surrogate = pmz.reduce(
         system, pmz.Normal([0, 0], 0.2), observable, [0, 1], **options
     )
-    ts, tree = (
-        np.linspace(0, 1, 101),
-        diffrax.VirtualBrownianTree(0, 1, 1e-3, (2,), KEY),
-    )
+    ts = np.linspace(0, 1, 101)
+    tree = diffrax.VirtualBrownianTree(0, 1, 1e-3, (2,), KEY)
     x = pmz.simulate(system, [1, 0], ts, dt=0.01, brownian=tree).ys
     y, dw = jax.vmap(observable)(x), jax.vmap(tree.evaluate)(ts[:-1], ts[1:])
     force, noise = pmz.residuals(system, surrogate, ts, x, observable=observable)
-    drift, diffusion = (
-        jax.vmap(surrogate.drift)(ts, y),
-        jax.vmap(surrogate.diffusion)(ts, y),
-    )
+    drift = jax.vmap(surrogate.drift)(ts, y)
+    diffusion = jax.vmap(surrogate.diffusion)(ts, y)
     steps = (
         0.01 * (drift + force)[:-1]
         + diffusion[:-1, 0] * dw[:, :1]

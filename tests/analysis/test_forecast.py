@@ -122,10 +122,8 @@ def test_it_is_built_and_read_under_grad():
 
 
 def test_two_standard_errors_of_a_conditional_mean_cover_it():
-    system, law = (
-        pmz.ODE(lambda t, x, a: [jnp.exp(x[1:].sum() / 3), 0, 0, 0]),
-        pmz.Normal([0] * 4, 1),
-    )
+    system = pmz.ODE(lambda t, x, a: [jnp.exp(x[1:].sum() / 3), 0, 0, 0])
+    law = pmz.Normal([0] * 4, 1)
 
     def covered(key):
         mean = pmz.conditional_mean(

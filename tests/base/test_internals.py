@@ -80,10 +80,8 @@ def test_diffrax_hands_a_root_finder_the_state_and_the_step():
             seen.append([jnp.shape(x) for x in (stage[5], stage[7])] + [len(stage)])
             return super().terminate(fn, y, stage, *rest)
 
-    term, solver = (
-        diffrax.ODETerm(lambda t, y, a: -y),
-        diffrax.Kvaerno3(root_finder=Spy(1e-3, 1e-3)),
-    )
+    term = diffrax.ODETerm(lambda t, y, a: -y)
+    solver = diffrax.Kvaerno3(root_finder=Spy(1e-3, 1e-3))
     jax.eval_shape(
         lambda y: diffrax.diffeqsolve(term, solver, 0, 1, 0.5, y).ys, jnp.ones(3)
     )

@@ -81,3 +81,18 @@ def test_functions_are_short():
     for name, node in nodes(ast.FunctionDef):
         body = node.body[bool(ast.get_docstring(node)) :]
         assert not body or node.end_lineno - body[0].lineno < 70, (name, node.name)
+
+
+def test_abstract_methods_document_their_arguments():
+    methods = [
+        (name, node)
+        for name, node in nodes(ast.FunctionDef)
+        if "abc.abstractmethod" in map(ast.unparse, node.decorator_list)
+    ]
+    assert len(methods) > 40
+    for name, node in methods:
+        text = ast.get_docstring(node)
+        assert text, (name, node.name)
+        for argument in node.args.args[1:]:
+            named = f"`{argument.arg}`" in text or f" {argument.arg}: " in text
+            assert named, (name, node.name, argument.arg)

@@ -16,10 +16,8 @@ from tests.models import largest_w1, model, truth
 @pytest.mark.slow
 def test_a_large_error_is_reported_and_its_remedy_works(name, float32):
     system, law, ts = model(name)
-    flow, true = (
-        pmz.evolve(system, law, ts, method=pmz.Ensemble(8192)),
-        truth(name)[..., :1],
-    )
+    flow = pmz.evolve(system, law, ts, method=pmz.Ensemble(8192))
+    true = truth(name)[..., :1]
 
     def error(surrogate):
         return largest_w1(pmz.simulate(surrogate, true[:, 0], ts).ys, true)

@@ -84,10 +84,8 @@ def test_jumps_and_the_gradient():
 @pytest.mark.optimised
 def test_heston_puts_from_the_surrogates_density():
     """Alan Lewis's reference prices, as listed in QuantLib's test suite."""
-    strikes, prices = (
-        np.arange(80, 121, 10),
-        [7.958878, 12.017967, 17.055271, 23.017826, 29.811026],
-    )
+    strikes = np.arange(80, 121, 10)
+    prices = [7.958878, 12.017967, 17.055271, 23.017826, 29.811026]
     options = {"method": pmz.Ensemble(2**16), "basis": pmz.Splines(16), "key": KEY}
     surrogate = pmz.reduce(*examples.heston(), 0, [0, 1], **options)
 

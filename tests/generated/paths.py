@@ -56,12 +56,10 @@ def stiff_linear_systems(rng):
 @family("simulate")
 def conserved_totals(rng):
     """A + B ⇌ C, whose complex obeys a Riccati equation."""
-    unit, clock, b, off = (
-        size(rng),
-        size(rng, 1e-6, 1e6),
-        size(rng, 1.5, 30),
-        size(rng, 0.1, 10),
-    )
+    unit = size(rng)
+    clock = size(rng, 1e-6, 1e6)
+    b = size(rng, 1.5, 30)
+    off = size(rng, 0.1, 10)
     times = np.append(0, np.geomspace(1e-2, size(rng, 1, 1e6), 4))
     low, high = np.sort(np.roots([1, -(1 + b + off), b]))
     fade = np.exp((low - high) * times)
@@ -310,10 +308,8 @@ def linear_gaussian_problems(rng):
     spread = design @ cov @ design.T + noise**2 * np.eye(7)
     gain = cov @ design.T @ np.linalg.inv(spread)
     evidence = stats.multivariate_normal(design @ mean, spread).logpdf(data)
-    after, std = (
-        mean + gain @ (data - design @ mean),
-        np.diag(cov - gain @ design @ cov) ** 0.5,
-    )
+    after = mean + gain @ (data - design @ mean)
+    std = np.diag(cov - gain @ design @ cov) ** 0.5
 
     def ask():
         prior = pmz.Normal(unit * mean, factor=unit * np.linalg.cholesky(cov))

@@ -250,10 +250,8 @@ def test_either_layout_of_a_batch(dim, dt):
         ahead, behind, far = (xp.roll(x, k, axis=-1) for k in (-1, 1, 2))
         return (ahead - far) * behind - x + 8
 
-    y0, ts = (
-        np.random.default_rng(0).normal(1, 1, (7, dim)),
-        [0, 0, 0.2, 0.21, 0.5, 0.5],
-    )
+    y0 = np.random.default_rng(0).normal(1, 1, (7, dim))
+    ts = [0, 0, 0.2, 0.21, 0.5, 0.5]
     ys = pmz.simulate(pmz.ODE(lambda t, x, args: lorenz(jnp, x)), y0, ts, dt=dt).ys
     exact = solve(lambda t, x: lorenz(np, x), y0, [0, 0.2, 0.21, 0.5])
     close(ys, exact[[0, 0, 1, 2, 3, 3]].swapaxes(0, 1), 1e-5)

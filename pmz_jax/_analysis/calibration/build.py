@@ -28,7 +28,9 @@ from .sampling import Importance, Weighted, temper
 
 _MAX_SOLVES = 4_000_000
 _MAX_UNKNOWNS = 200
-_FIRST_STEPS = 1024  # A draw that needs more would hold up its block.
+# This is the first limit on a solve's steps. A draw that needs more would hold up its
+# whole block, so the limit is raised only if such draws matter.
+_FIRST_STEPS = 1024
 _DRAWS = 2048
 
 
@@ -156,7 +158,11 @@ def _check(
 def _calibrate(
     inverse: Inverse, tolerance: float, last: bool
 ) -> tuple[Weighted | None, Fitted, list[str]] | None:
-    """The draws, their law and any doubts. `None` asks for a higher step limit."""
+    """The weighted draws, the law fitted to them, and any doubts about either.
+
+    It returns `None` if draws that matter ran out of steps, unless this is the `last`
+    try. The caller then raises the limit on the steps.
+    """
     engine, size = inverse.engine, inverse.size
     if not 0 < size <= _MAX_UNKNOWNS:
         raise ValueError(
@@ -164,11 +170,9 @@ def _calibrate(
             f"but have {size}. Up to about 30 work well. For a field, see "
             "`Normal.truncate`."
         )
-    budget, rng, target = (
-        engine.task.budget,
-        engine.task.draws.generator(),
-        inverse.target(),
-    )
+    budget = engine.task.budget
+    rng = engine.task.draws.generator()
+    target = inverse.target()
     count = int(min(2048 if size <= 12 else 4096, max(budget.most // 64, 128)))
     x = engine.task.draws.take(0, count, size, np.float32).scores.astype(float)
     logs = target.logs(x)

@@ -13,15 +13,17 @@ from ..._base.results import RESULTS, number_of
 from ..._engine.engine import Engine, Solved
 from ..._laws.base import AbstractLaw
 from ..._laws.posterior import Posterior
-from ..._laws.statistics.weighted import wasserstein
+from ..._laws.statistics.distances import wasserstein
 from ..._laws.structure import directions
 from ..._paths.stepping.tolerances import solver_error
 from .measurements import Noise, Table, log_likelihood, residuals
 from .mixtures import Normals, Points, Weights, fit
 from .sampling import Target, Weighted, log_prior, thinned
 
-_REACH = 12.0  # Scores beyond it have no prior mass in float32.
-_NODES = 2**15  # That stand for a fitted law.
+# Normal scores are clipped to this size, past which the prior has no mass in float32.
+_REACH = 12.0
+# So many Sobol points stand for a fitted law when its error is measured.
+_NODES = 2**15
 
 
 @dataclasses.dataclass
@@ -52,11 +54,15 @@ class Inverse:
         return Target(self.log_likelihood, self.engine.affords, self._next_stage)
 
     def _next_stage(self) -> None:
-        """Try the first solver again. Stiff draws often die out as the data count."""
+        """Go back to the solver that the calibration began with.
+
+        A draw from the prior may be stiff, but such draws often die out as the
+        likelihood gains weight.
+        """
         self.engine.problem = self._first
 
     def unknowns(self, x: Points) -> Points:
-        """The start, followed by the noise levels."""
+        """Turn rows of scores into starts, each followed by its noise levels."""
         z = np.clip(x, -_REACH, _REACH).astype(self.law.dtype)
         parts = zip(self.laws, np.split(z, [self.law.scores], axis=1), strict=False)
         return np.hstack([self.engine.starts(*part)[0] for part in parts])
@@ -70,7 +76,7 @@ class Inverse:
         return solved, levels if self.noise is None else self.noise.of(levels)
 
     def log_likelihood(self, x: Points) -> Weights:
-        """NaN where the solve has failed."""
+        """The log likelihood of each row of scores, or NaN where the solve fails."""
         piece = max(2**23 // self.engine.outputs, 1)
         if len(x) > piece:
             return np.concatenate(
@@ -85,7 +91,8 @@ class Inverse:
             sound = (codes == 0) | (found == -np.inf)
         else:
             found = log_likelihood(kept, self.table, levels, self.log)
-            # Nor is a value of `f` that is not finite where nothing was measured.
+            # A value of `f` that is not finite is no failure either, if nothing was
+            # measured there.
             finite = np.isfinite(kept[:, ~np.isnan(self.table)]).all(1)
             sound = (codes == 0) | finite & (codes == number_of(RESULTS.diverged))
         return np.where(sound & (found < np.inf), found, np.nan)
@@ -93,7 +100,10 @@ class Inverse:
     def mode(
         self, found: Weighted, mixture: Normals, rng: np.random.Generator
     ) -> Points:
-        """The best of the draws and the parts' means, polished by random search."""
+        """The scores of the posterior's mode.
+
+        A random search starts from the best of the draws and of the components' means.
+        """
         points = np.vstack([found.x[np.argmax(found.log_joint)], mixture.means])
         for share in (0.4, 0.2, 0.1, None):
             logs = np.nan_to_num(
@@ -170,13 +180,15 @@ def fit_law(
         mixture = fit(*few, count, rng, mixture, rounds=40)
         own = inverse.unknowns(nodes_of(inverse, mixture, _NODES)).astype(float)
         gaps = wasserstein(own, np.full(_NODES, 1 / _NODES), true, weights)
-        # The mean distance of n draws from their law is 0.8 times this over √n.
+        # The mean Wasserstein-1 distance of n draws from their law is 0.8 `width` / √n,
+        # where `width` is the integral of √(F (1 - F)).
         below = (np.arange(1, _NODES) / _NODES)[:, None]
         width = (np.sqrt(below * (1 - below)) * np.diff(np.sort(own, 0), axis=0)).sum(0)
         sampling = (
             1.45 * np.clip(ratio(width, spread).max(), 1, 3) / math.sqrt(found.size)
         )
-        # Akaike's term makes up for judging the fit on its own points.
+        # Akaike's penalty corrects for judging the fit on the points that it was fitted
+        # to.
         divergence = weights @ (joint - mixture.log_density(x)) - found.log_evidence
         divergence += mixture.parameters / found.size
         new = Fitted(
@@ -198,13 +210,14 @@ def fit_law(
 
 
 def posterior_of(law: AbstractLaw, mixture: Normals, first: int) -> AbstractLaw:
-    """For the scores from number `first` on, which are those of `law`."""
+    """The posterior of `law`, whose scores are those of `mixture` from `first` on."""
     if not law.scores:
         return law
     own = slice(first, first + law.scores)
     factors = mixture.factors[:, own]
     factors = np.linalg.qr(factors.swapaxes(1, 2)).R.swapaxes(1, 2)
-    # The widest components lie at the ends of the choice, where `probability` looks.
+    # One normal score chooses the component. The widest components are put in its
+    # tails, where `probability` looks for rare events.
     order = np.argsort(np.linalg.slogdet(factors)[1])
     order = np.concatenate([order[::-2], order[::-1][1::2][::-1]])
     rows = directions(law)

@@ -31,7 +31,7 @@ Table = Float[np.ndarray, "times columns"]
 
 
 def read_table(name: str, data: object, times: int) -> tuple[Table, Labels]:
-    """A row for each time, and the labels of the columns if they have any."""
+    """The data with a row for each time, and the labels of any named columns."""
     if (columns := frame_labels(data)) is not None:
         data = {column: data[column] for column in columns}  # pyright: ignore
     parts = data if isinstance(data, Mapping) else {None: data}
@@ -133,7 +133,7 @@ def _predict(f: Callable[[Array], Data], columns: Array, t: Array, x: Array) -> 
 def predictor(
     f: Resolved | None, law: AbstractLaw, naming: Naming, table: Table, labels: Labels
 ) -> Keep:
-    """Reports what a path predicts for each column."""
+    """A function that reports what a state predicts for each column of `table`."""
     count = table.shape[1]
     if f is None and labels is None and count != law.dim:
         raise ValueError(
@@ -164,7 +164,7 @@ def log_likelihood(
     levels: np.ndarray,
     log: bool,
 ) -> Float[np.ndarray, " paths"]:
-    """Of normal errors, or with `log` of lognormal ones."""
+    """The log density of the data under normal errors, or lognormal ones if `log`."""
     seen, gaps = ~np.isnan(table), residuals(predicted, table, levels, log)
     with np.errstate(all="ignore"):
         scales = np.log(
@@ -180,7 +180,7 @@ def log_likelihood(
 def residuals(
     predicted: np.ndarray, table: Table, levels: np.ndarray, log: bool
 ) -> Float[np.ndarray, "paths measurements"]:
-    """In standard deviations of each measurement."""
+    """The gaps between predictions and data, in standard deviations of the noise."""
     seen = ~np.isnan(table)
     levels = np.broadcast_to(levels, (len(levels), *table.shape))[:, seen]
     with np.errstate(all="ignore"):
@@ -219,7 +219,8 @@ class Scorer(eqx.Module):
                 ),
                 x.dtype,
             )
-            # A term for each column leaves out those that were not measured.
+            # If the likelihood has a term for each column, the terms of missing
+            # measurements are dropped.
             if found.shape == row.shape:
                 found = jnp.where(jnp.isnan(row), 0, found)
             return jnp.where(jnp.isnan(row).all(), 0, found.sum())
@@ -238,7 +239,11 @@ def scorer(
     labels: Labels,
     scalar: bool,
 ) -> tuple[Keep, np.ndarray]:
-    """Also which reports count, since each repeat of a time has all its rows."""
+    """A function that reports the user's log density, and the times to add up.
+
+    The report at a repeated time covers all its rows, so only the first repeat is
+    added.
+    """
     function = as_function("likelihood", likelihood, "state", "row")
     times, first, places = np.unique(elapsed, True, True)
     rows = np.full((len(times), np.bincount(places).max(), table.shape[1]), np.nan)

@@ -26,9 +26,10 @@ def effective_size(weights: Weights) -> float:
 
 
 class Normals(NamedTuple):
-    """Components with lower triangular `factors`.
+    """A mixture of normal laws, whose covariances have lower triangular `factors`.
 
-    With `freedom`, each is Student's law with so many degrees, whose tails are wider.
+    With `freedom`, each component is Student's law with so many degrees of freedom,
+    whose tails are wider.
     """
 
     weights: Float[np.ndarray, " parts"]
@@ -59,7 +60,10 @@ class Normals(NamedTuple):
         return log_sum(self.parts(x))
 
     def at(self, levels: Weights, z: Points) -> Points:
-        """The points for uniform `levels`, which choose, and standard normals `z`."""
+        """Points of the mixture, for quasi-random sampling.
+
+        Uniform `levels` choose the components, and normals `z` the points in them.
+        """
         chosen = np.searchsorted(np.cumsum(self.weights)[:-1], levels)
         x = np.empty(z.shape)
         for k in np.unique(chosen):
@@ -79,7 +83,10 @@ class Normals(NamedTuple):
 
 
 def _maximised(x: Points, shares: Float[np.ndarray, "parts points"]) -> Normals:
-    """A component with too few points for its covariance is dropped."""
+    """The maximisation step, given each component's share of each point.
+
+    A component with too few points to estimate its covariance is dropped.
+    """
     size, found = x.shape[1], []
     for own in shares:
         used = own > 1e-6 * own.max()
@@ -104,7 +111,10 @@ def fit(
     start: Normals | None = None,
     rounds: int = 20,
 ) -> Normals:
-    """Up to `count` components. Those of `start` are split until there are so many."""
+    """Fit up to `count` components, splitting those of `start` until there are so many.
+
+    The method is that of Dempster, Laird and Rubin, J. R. Stat. Soc. B 39, 1 (1977).
+    """
     found = start._replace(freedom=None) if start else _maximised(x, weights[None])
     shares = np.exp((parts := found.parts(x)) - log_sum(parts)) * weights
     while len(shares) < count:
@@ -136,7 +146,8 @@ def _halves(x: Points, weights: Weights, rng: np.random.Generator) -> np.ndarray
     axes = np.hstack([axes, np.eye(len(mean))])
     z = (own - mean) @ axes
     z /= z.std(0) + 1e-300
-    # Pearson's bound makes this zero for two points. It is two for a normal law.
+    # The kurtosis less the squared skewness less one is zero for two points, and two
+    # for a normal law.
     flatness = (z**4).mean(0) - (z**3).mean(0) ** 2 - 1
     flatness[0] -= 0.4  # Unless another is clearly better, the longest axis is cut.
     return (x - mean) @ axes[:, np.argmin(flatness)] > 0

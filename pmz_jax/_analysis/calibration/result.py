@@ -11,7 +11,7 @@ from ..._base.printing import numbers, outcome, summary
 from ..._base.results import RESULTS
 from ..._laws.base import AbstractLaw
 
-_LISTED = 40  # Unknowns that are printed.
+_LISTED = 40  # At most so many unknowns are printed.
 
 
 class Calibration(eqx.Module):
@@ -82,7 +82,8 @@ class Calibration(eqx.Module):
             )
             rows = {}
             for k, name in enumerate(self.unknowns[:_LISTED]):
-                # The share of the prior that lies within the posterior's interval.
+                # This is the share of the prior that lies within the posterior's
+                # interval.
                 low, _, high = posterior[k]
                 covered = np.mean((draws[0, :, k] >= low) & (draws[0, :, k] <= high))
                 rows[name] = (

@@ -14,15 +14,18 @@ import numpy as np
 
 from .mixtures import Normals, Points, Weights, effective_size, fit, log_sum, normalised
 
-_BATCH = 4096  # Draws of one round of importance sampling, at first.
+_BATCH = 4096  # The first rounds of importance sampling take so many draws each.
 _MAX_SWEEPS = 24
 _MAX_PARTS = 32
 
 
 class Target(NamedTuple):
-    """The log likelihood of scores, and whether so many more can be afforded.
+    """What a sampler needs to know of an inverse problem.
 
-    A failed solve has the value NaN. `next_stage` is called between rounds.
+    Attributes:
+        log_likelihood: Takes rows of scores, and gives NaN where the solve fails.
+        affords: Says whether the budget allows so many more solves.
+        next_stage: Is called between two rounds of sampling.
     """
 
     log_likelihood: Callable[[Points], Weights]
@@ -39,7 +42,10 @@ def log_prior(x: Points) -> Weights:
 
 
 class Tempered(NamedTuple):
-    """Particles at the power `reached` of the likelihood, and a mixture for them."""
+    """Particles for the prior times the likelihood to the power `reached`.
+
+    `mixture` is fitted to them.
+    """
 
     x: Points
     mixture: Normals
@@ -50,7 +56,7 @@ class Tempered(NamedTuple):
 def temper(
     target: Target, x: Points, logs: Weights, rng: np.random.Generator
 ) -> Tempered:
-    """From draws `x` of the prior, with their log likelihoods."""
+    """Carry the prior's draws `x`, of log likelihood `logs`, to the posterior."""
     count, size = x.shape
     power, evidence, mixture = 0.0, 0.0, None
     parts, even = max(1, min(6, count // (12 * size))), np.full(count, 1 / count)
@@ -79,7 +85,10 @@ def temper(
 
 
 def _next_step(logs: Weights, most: float) -> float:
-    """The rise in the power that leaves half of the living particles effective."""
+    """The rise in the likelihood's power that halves the effective number of particles.
+
+    Particles of zero likelihood do not count, and the rise is at `most` this much.
+    """
     alive = logs[logs > -np.inf]
     low, high = math.log(most) - 200, math.log(most)
     if effective_size(normalised(most * alive)) >= len(alive) / 2:
@@ -112,7 +121,7 @@ def _sweep(
     fresh = rng.random(count) < 0.5
     shares = scale * 2.38 / math.sqrt(2 * size) * np.exp(rng.normal(0, 0.7, count))
     steps = x[rng.permutation(count)] - x[rng.permutation(count)]
-    # A little of the prior's spread lets copies of one particle part.
+    # A small jitter separates the copies that resampling has made of one particle.
     steps += 1e-3 * rng.standard_normal(x.shape) * (x.std(0) + (np.ptp(x, axis=0) == 0))
     new = np.where(fresh[:, None], wide.sample(rng, count), x + shares[:, None] * steps)
     found = target.logs(new)
@@ -149,7 +158,7 @@ class Importance:
         self.particles, self.rounds = start.x, list[Weighted]()
 
     def extend(self, size: float) -> Weighted:
-        """Until so many draws are effective, or that proves out of reach."""
+        """Add rounds until `size` draws are effective, or that is out of reach."""
         while not self.rounds or self.pooled().size < size:
             count = _BATCH << min(len(self.rounds) // 2, 4)
             if self.rounds:
@@ -170,13 +179,12 @@ class Importance:
         if rate > 0.5:
             return
         x, weights = thinned(found, self.rng, 8192)
-        # The particles stand in for what the weighted draws are too few to show.
+        # The tempered particles join the fit, and count the more the fewer draws are
+        # effective.
         share = len(self.particles) / (len(self.particles) + 4 * found.size)
         even = np.full(len(self.particles), share / len(self.particles))
-        x, weights = (
-            np.vstack([x, self.particles]),
-            np.append((1 - share) * weights, even),
-        )
+        x = np.vstack([x, self.particles])
+        weights = np.append((1 - share) * weights, even)
         most = int(effective_size(weights) / (20 * x.shape[1] + 20))
         count = min(2 * len(self.mixture.weights), _MAX_PARTS, most)
         self.mixture = fit(x, weights, count, self.rng, self.mixture, rounds=12)
@@ -206,10 +214,10 @@ class Importance:
         return Weighted(x, weights, joint, evidence, float(lost))
 
     def pooled(self) -> Weighted:
-        """Each round counts by its effective size.
+        """The draws of all rounds, with each round weighted by its effective size.
 
-        A round that has found much more evidence than another has found what that one
-        missed, so the other does not count.
+        A round whose evidence is far below another's has missed part of the posterior,
+        and is left out.
         """
         sizes = np.array([own.size for own in self.rounds])
         evidence = np.array([own.log_evidence for own in self.rounds])
@@ -234,7 +242,10 @@ class Importance:
 def thinned(
     found: Weighted, rng: np.random.Generator, most: int
 ) -> tuple[Points, Weights]:
-    """About `most` draws that stand for them all. Light ones are kept at random."""
+    """About `most` weighted draws that stand for all of them.
+
+    A light draw is kept with a probability in proportion to its weight.
+    """
     floor = 1 / most if len(found.x) > most else 1e-6 / most
     kept = rng.random(len(found.x)) * floor < found.weights
     weights = np.maximum(found.weights[kept], floor)

@@ -21,7 +21,8 @@ from ..._polynomials.indices import IndexSet, basis_matrix, index_set
 from ..._polynomials.sobol import sobol_words
 
 _MAX_TERMS = 1024
-_MAX_CELLS = 1024  # Along one axis. The cost of a fit grows as their square.
+# An axis has at most so many cells, since the cost of a fit grows as their square.
+_MAX_CELLS = 1024
 
 
 class AbstractDesign(eqx.Module):
@@ -33,31 +34,37 @@ class AbstractDesign(eqx.Module):
         """The number of points."""
 
     @abc.abstractmethod
-    def points(self) -> Float[np.ndarray, "points m"]: ...
+    def points(self) -> Float[np.ndarray, "points m"]:
+        """The points of the cube at which starts are solved."""
 
     @abc.abstractmethod
     def checks(self) -> Float[np.ndarray, "checks m"]:
         """Other points, where the fit is least sure, the edge of the cube included."""
 
     @abc.abstractmethod
-    def fit(
-        self, values: Float[Array, "points ..."]
-    ) -> Float[Array, "functions ..."]: ...
+    def fit(self, values: Float[Array, "points ..."]) -> Float[Array, "functions ..."]:
+        """The coefficients of the fit through `values`, one row for each point."""
 
     @abc.abstractmethod
     def functions(self, u: Numbers) -> Numbers:
-        """The value of each function at a few points, `(batch, functions)`."""
+        """The value of each function at a few points `u`, as `(batch, functions)`."""
 
     @abc.abstractmethod
     def evaluate(
         self, coeffs: Float[Array, "functions ..."], u: Float[Array, "batch m"]
-    ) -> Float[Array, "batch ..."]: ...
+    ) -> Float[Array, "batch ..."]:
+        """The fit that has the coefficients `coeffs`, at any number of points `u`."""
 
     @abc.abstractmethod
     def refined(
         self, values: Float[np.ndarray, "points columns"], tolerance: float
     ) -> tuple["AbstractDesign", float]:
-        """A finer design, or itself if `values` show no need; and its error by them."""
+        """A finer design if one is needed, or else itself; and its own estimated error.
+
+        Args:
+            values: What was found at each of its points, in the unit of `tolerance`.
+            tolerance: The largest error of interpolation to accept.
+        """
 
 
 class Lattice(AbstractDesign):
@@ -137,7 +144,8 @@ class Lattice(AbstractDesign):
             middles = (
                 coeffs[:-3] + 23 * coeffs[1:-2] + 23 * coeffs[2:-1] + coeffs[3:]
             ) / 48
-            # Twice the cells gain a factor of 16 once they resolve the function.
+            # This fit has half the cells. Doubling them divides the error by 16 once
+            # the function is resolved, and 8 allows for less.
             errors.append(np.abs(middles - line[1::2]).max() / 8)
         coarse = np.greater(errors, tolerance / len(errors))
         cells = np.minimum(np.where(coarse, 2, 1) * self.cells, _MAX_CELLS)
@@ -170,8 +178,9 @@ class Scatter(AbstractDesign):
         return power_of_two(3 * len(self._terms))
 
     def _spread(self, first: int, last: int) -> Float[np.ndarray, "points m"]:
-        # The arcsine law puts more points near the faces, which steadies a high degree.
-        # Their shift is fixed, so the points of a design begin those of the next.
+        # The arcsine law puts more points near the faces, which steadies a fit of high
+        # degree. The shift of the Sobol points is fixed, so a finer design begins with
+        # the points of a coarser one.
         words = sobol_words(power_of_two(last), self.dim)[first:last]
         return np.cos(
             np.pi * ((words / 2**32 + golden_sequence((self.dim,), float)) % 1)
@@ -205,7 +214,7 @@ class Scatter(AbstractDesign):
         self, values: Float[np.ndarray, "points columns"], tolerance: float
     ) -> tuple["Scatter", float]:
         design = self.functions(self.points())
-        # What a fit leaves of its own points is about half its error elsewhere.
+        # The residual of a fit at its own points is about half its error elsewhere.
         error = 2 * np.abs(design @ np.linalg.lstsq(design, values)[0] - values).max()
         finer = Scatter(self.dim, self.degree * 3 // 2)
         # Past a thousand terms, the fit costs more than the paths do.

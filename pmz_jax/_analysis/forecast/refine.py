@@ -17,12 +17,12 @@ from ..._base.transforms import compiled_plainly, numpy_promotion
 from ..._engine.engine import Engine
 from ..._engine.steps import settle_steps
 from ..._engine.tally import Tally, is_heavy, warn_if_heavy
-from ..._laws.base import AbstractLaw, check_support, conditioned_or_nan
-from ..._laws.statistics.histogram import error_scale
+from ..._laws.base import check_support, conditioned_or_nan
+from ..._laws.statistics.distances import error_scale
 from ..._paths.explain import Explanation
 from ..._polynomials.families import Numbers
 from .design import AbstractDesign, Lattice, Scatter
-from .region import Region
+from .region import Region, ends_within
 from .result import INTERVALS, Forecast
 from .starts import Conditional, Sampler, Statistics
 
@@ -56,8 +56,10 @@ class Builder:
     ):
         self.engine, self.law, self.refines = engine, law, given is None
         m = len(law.given)
-        skewed = given.skewed if given else bool(_is_skewed(law))
-        self.region = _region(law, reach, skewed)
+        skewed, bounded = (
+            (given.skewed, True) if given else map(bool, _shape(law, reach))
+        )
+        self.region = _region(law, reach, skewed, bounded)
         self.resolution = given or Resolution(
             Lattice((8,) * m) if m <= 3 else Scatter(m, 4), skewed
         )
@@ -132,7 +134,7 @@ class Builder:
     def _tabulate(
         self, design: AbstractDesign, size: int, known: _Tables | None
     ) -> _Tables:
-        """Points that are `known` are not solved again."""
+        """Solve `size` paths at each point of `design` that is not `known`."""
         remedy = "Forecast at fewer `ts`, or fewer entries of `f`."
         check_size("numbers in the tables", self._entries(design), MAX_TABLE, remedy)
         points = design.points()
@@ -161,7 +163,10 @@ class Builder:
         return is_heavy(_typical(tables.found.effective), max(tables.size, 1024))
 
     def _widened(self, tables: _Tables, size: int | None) -> _Tables:
-        """From a wider law, unless the model fails so far out."""
+        """The tables again, from weighted draws of a wider law, for a heavy tail.
+
+        They are left as they are if the model fails on such far draws.
+        """
         self.wide, size = True, size or max(tables.size, 1024)
         found = self._solve(self.engine, size, 0, tables.design.points(), throw=False)
         self.wide = not found.codes.any() and bool(np.isfinite(found.std).all())
@@ -178,7 +183,8 @@ class Builder:
         return error_scale(*(x.astype(law.dtype) for x in (tally.mean, tally.std())))
 
     def _step_gap(self, coarse: Engine, fine: Engine) -> float:
-        # The middle and the two ends of the diagonal, and one point between.
+        # The steps are compared at the middle of the cube, at the two ends of its
+        # diagonal, and at one point between.
         u = np.array([[0], [-1], [1], [0.3]]) * np.ones(len(self.law.given))
         first, second = (self._solve(own, 1024, 2, u).mean for own in (coarse, fine))
         return float(ratio(np.abs(first - second).max(0), self._scale(fine)).max())
@@ -189,8 +195,8 @@ class Builder:
         xp = namespace(found)
         means, stds, quantiles = map(design.fit, found[:3])
         fixed = constant(found)
-        # Beside the design's own checks, a thousandth of the way to the middle from
-        # the starts whose paths spread the most.
+        # Beside the design's own checks come the four starts whose paths spread the
+        # most, each moved a thousandth of the way to the middle of the cube.
         widest = xp.argsort(-ratio(fixed.std, scale).max((1, 2)))[:4]
         u = xp.vstack(
             [design.checks(), 0.999 * xp.asarray(design.points())[widest]]
@@ -223,7 +229,10 @@ class Builder:
 
 
 def _typical(effective: Numbers) -> Numbers:
-    """At most starts. A payoff that is seldom paid from some is not heavy-tailed."""
+    """The upper quartile, over the starts, of the effective number of paths.
+
+    The least would take a payoff that is seldom paid from some starts for a heavy tail.
+    """
     return namespace(effective).sort(effective)[3 * len(effective) // 4]
 
 
@@ -243,14 +252,15 @@ def _refined(
 
 
 @compiled_plainly
-def _region(law: Conditional, reach: float, skewed: bool) -> Region:
-    return Region.of(law.law.marginal(law.given), reach, skewed)
+def _region(law: Conditional, reach: float, skewed: bool, bounded: bool) -> Region:
+    return Region.of(law.law.marginal(law.given), reach, skewed, bounded)
 
 
 @compiled_plainly
-def _is_skewed(law: Conditional) -> Array:
-    marginal: AbstractLaw = law.law.marginal(law.given)
-    return (marginal.skewness() > 1).any()
+def _shape(law: Conditional, reach: float) -> tuple[Array, Array]:
+    """Whether any given variable is skewed, and whether any is bounded within reach."""
+    marginal = law.law.marginal(law.given)
+    return (marginal.skewness() > 1).any(), ends_within(marginal, reach).any()
 
 
 _FAR_STARTS = "If only far starts fail, lower `reach`."

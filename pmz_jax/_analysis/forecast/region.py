@@ -4,7 +4,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.scipy.special as special
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from ..._base.derivatives import constant
 from ..._base.inputs import namespace
@@ -27,42 +28,24 @@ class Region(eqx.Module):
     knee: Float[Array, " m"] | None
 
     @classmethod
-    def of(cls, law: AbstractLaw, reach: float, skewed: bool) -> "Region":
-        """Correlated variables are whitened, unless their support ends within reach."""
+    def of(
+        cls, law: AbstractLaw, reach: float, skewed: bool, bounded: bool = True
+    ) -> "Region":
+        """Correlated variables are whitened, unless their support ends within reach.
+
+        If it is known not to be `bounded` so, the search for its ends is left out.
+        """
         law = constant(law)
         mean, std = law.mean(), law.std()
-        first = law.quantile(jnp.array([special.ndtr(-reach), 1e-3, 0.5], mean.dtype))
-        # The upper tail is read off the law's reflection, since one less it rounds to
-        # one.
-        tails = law.tail_function()
-        top = invert_tails(
-            lambda x: (tails(-x)[1], tails(-x)[0]),
-            jnp.asarray(special.ndtr(-reach), mean.dtype),
-            -(mean + reach * std)[None],
-            -mean[None],
-        )[0]
-        low = jnp.maximum((first[0] - mean) / std, -reach)
-        high = (-top - mean) / std
-        # Inside the support, where a density may vanish.
-        low, high = (
-            jnp.where(
-                jnp.abs(end) < 0.999 * reach,
-                end - 1e-5 * jnp.sign(end),
-                jnp.sign(end) * reach,
-            )
-            for end in (low, high)
-        )
-        # A light tail is no end of the support.
-        ends = (law.quantile(jnp.array([0, 1], mean.dtype)) - mean) / std
-        low, high = (
-            jnp.where(ends[0] < -reach, -reach, low),
-            jnp.where(ends[1] > reach, reach, high),
-        )
+        high = jnp.full_like(mean, reach)
+        low, high = _window(law, reach) if bounded else (-high, high)
         free = jnp.all(high - low > 1.9 * reach)
         lower = cholesky(jnp.where(free, law.cov(), jnp.diag(std**2)))
         knee = None
         if skewed:
-            near = (first[1] - first[0] + 0.01 * (first[2] - first[0])) / std
+            levels = jnp.array([special.ndtr(-reach), 1e-3, 0.5], mean.dtype)
+            least, rare, median = law.quantile(levels)
+            near = (rare - least + 0.01 * (median - least)) / std
             knee = jnp.where(law.skewness() > 1, near, 10 * (high - low))
         return cls(mean, lower, invert_lower(lower), low, high, knee)
 
@@ -83,3 +66,29 @@ class Region(eqx.Module):
         if own.knee is not None:
             v = own.knee * xp.expm1(share * xp.log1p(width / own.knee))
         return own.centre + (own.low + v) @ own.lower.T
+
+
+def ends_within(law: AbstractLaw, reach: float) -> Bool[Array, "2 m"]:
+    """Whether each support ends within `reach` standard deviations, below and above."""
+    ends = law.quantile(np.array([0, 1], law.dtype))
+    return ~(jnp.abs(ends - law.mean()) > reach * law.std())
+
+
+def _window(law: AbstractLaw, reach: float) -> tuple[Array, Array]:
+    """The lowest and the highest start of each variable, in standard deviations."""
+    mean, std, tails = law.mean(), law.std(), law.tail_function()
+    rare = jnp.asarray(special.ndtr(-reach), mean.dtype)
+    # The upper tail is read off the law's reflection, since `1 - rare` rounds to one.
+    reflected = invert_tails(
+        lambda x: (tails(-x)[1], tails(-x)[0]),
+        rare,
+        -(mean + reach * std)[None],
+        -mean[None],
+    )
+    ends = (jnp.stack([law.quantile(rare), -reflected[0]]) - mean) / std
+    # A light tail is no end of the support. An end is moved just inside the support,
+    # since the density may vanish on it.
+    inside = ends_within(law, reach) & (jnp.abs(ends) < 0.999 * reach)
+    sides = jnp.array([[-reach], [reach]], mean.dtype)
+    low, high = jnp.where(inside, ends - 1e-5 * jnp.sign(ends), sides)
+    return low, high

@@ -15,12 +15,13 @@ from ..._base.inputs import Data, as_array, concrete, float_dtype, require
 from ..._base.keyed import States, in_order
 from ..._base.limits import MAX_OUTPUT, check_size
 from ..._base.names import Labels, names_of
+from ..._base.numerics.interpolation import continued_interp
 from ..._base.printing import names_row, numbers, outcome, summary
 from ..._base.results import RESULTS, warn
 from ..._base.settings import Keywords, Settings
 from ..._base.times import describe_times
 from ..._base.transforms import cast, compiled
-from ..._laws.statistics.histogram import continued_interp, table_scores
+from ..._laws.statistics.histogram import table_scores
 from ..._paths.devices import Placement, batch_placement, over_devices
 from ..._paths.problem import Starts
 from ..._paths.read import describe_starts, read_starts
@@ -34,10 +35,9 @@ INTERVALS = 32
 class Forecast(eqx.Module):
     """What `forecast` returns: the law of `f` at each time, given a start.
 
-    Its methods take `y0` of shape `(m,)` or `(batch, m)`, or a dict, and
-    return results that are
-    shaped like the `ys` of `simulate`. They work under `jit`, `vmap` and `grad`, and on
-    a sharded batch.
+    Its methods take `y0` of shape `(m,)` or `(batch, m)`, or a dict, and return results
+    that are shaped like the `ys` of `simulate`. They work under `jit`, `vmap` and
+    `grad`, and on a sharded batch.
 
     Attributes:
         ts: The reported times.
@@ -46,7 +46,7 @@ class Forecast(eqx.Module):
             the tables did not use, in standard deviations of `f` under the whole law.
         size: The number of paths behind each tabulated start.
         result: A member of `RESULTS`.
-        effective: As for an `Estimate`, at most starts. If it is small, it warns.
+        effective: As for an `Estimate`, at a typical start. If it is small, it warns.
     """
 
     ts: Float[Array, " times"]
@@ -170,7 +170,7 @@ def _evaluate(
     single: bool,
     placement: Placement | None,
 ) -> tuple[Array, Int[Array, ""]]:
-    """Also how many starts are not covered."""
+    """What `read` gives at the starts, and how many of them are not covered."""
     own = cast(forecast, y0.dtype)
 
     def local(y0: Starts, _: Array | int) -> tuple[Array, Array]:

@@ -26,12 +26,14 @@ from ..._laws.statistics.histogram import mean_and_std, quantile_table
 from ..._polynomials.families import Numbers
 from .result import INTERVALS
 
-_MAX_PARTS = 4  # Components of a mixture that each get all the nodes.
-_HELD = 2**16  # Paths that the host solves at a time.
+# Each component of a mixture of up to so many gets all the nodes. A larger mixture is
+# sampled as one law.
+_MAX_PARTS = 4
+_HELD_PATHS = 2**16  # The host solves and holds so many paths at a time.
 
 
 class Statistics(NamedTuple):
-    """Of `f` at each start. The `quantiles` are less the mean.
+    """The statistics of `f` at each start. The `quantiles` are less the mean.
 
     `effective` is how many paths carry the variance, as for an `Estimate`.
     """
@@ -86,7 +88,7 @@ class Sampler:
     def __call__(self, y0: Numbers) -> Statistics:
         if not is_eager():
             return jax.lax.map(checkpoint(self._traced), y0)
-        y0, count = np.asarray(y0), max(_HELD // self.size, 1)
+        y0, count = np.asarray(y0), max(_HELD_PATHS // self.size, 1)
         found = [self._on_host(y0[k : k + count]) for k in range(0, len(y0), count)]
         return jax.tree.map(lambda *x: np.concatenate(x), *found)
 

@@ -36,14 +36,11 @@ from ..._paths.noise.kinds import NoiseSource
 from ..._paths.planning.plan import SolverOptions
 from ..._paths.problem import Problem
 from ..._paths.read import check_starts, read_named_starts, read_problem
+from ..._paths.run import Run, run_checked
 from ..._paths.step_error import (
-    StepErrors,
     step_errors,
-    warn_of_long_steps,
-    warn_of_step_errors,
 )
-from ..._paths.stiffness import run_stably
-from ..._paths.strays import RARE_SHARE, warn_of_strays
+from ..._paths.strays import RARE_SHARE
 from ..._systems.base import AbstractSystem
 from ..._systems.tabulated import Strays, tabulation
 from .result import Estimate
@@ -78,15 +75,14 @@ def from_starts(
             f"{len(starts)} starts of `y0`."
         )
 
-    def run(problem: Problem) -> tuple[tuple[Estimate, Strays], Codes, StepErrors]:
-        out, strays, errors = _estimate(problem, function, starts, single, placement)
-        return (out, strays), code(out.result), errors
-
     problem = read_problem(system, clock, dt, throw, options, source)
-    warn_of_long_steps(problem, dt)
-    problem, (out, strays), errors = run_stably(problem, options, starts, run)
-    warn_of_step_errors(errors, out.result, throw)
-    warn_of_strays(strays, len(starts))
+    out, problem = run_checked(
+        lambda problem: _estimate(problem, function, starts, single, placement),
+        problem,
+        starts,
+        dt,
+        options,
+    )
     assert out.effective is not None
     if not (throw and np.any(concrete(code(out.result)))):
         warn_if_heavy(out.effective, out.count, "`value` and `stderr`")
@@ -108,8 +104,7 @@ def _estimate(
     y0: Array,
     single: bool,
     placement: Placement | None,
-) -> tuple[Estimate, Strays, StepErrors]:
-    """The estimate, how many of its paths strayed, and the errors of its steps."""
+) -> Run[Estimate]:
     check_starts(problem, y0, single)
     tables, clock = tabulation(problem.system), problem.clock
 
@@ -154,4 +149,4 @@ def _estimate(
         solves=jnp.int32(len(y0)),
         effective=tally.effective(epsilon(y0)),
     )
-    return out, strays, error.max(0)
+    return Run(out, result, error.max(0), strays)

@@ -7,20 +7,16 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..._base.inputs import (
     Data,
-    as_array,
     as_count,
-    as_key,
     concrete,
     namespace,
     on_device,
     power_of_two,
-    require,
 )
 from ..._base.internals import is_eager
 from ..._base.keyed import States, in_order
@@ -28,12 +24,8 @@ from ..._base.limits import MAX_NODES, MAX_OUTPUT, check_size
 from ..._base.names import Variables, as_variables, select
 from ..._base.numerics.linalg import epsilon
 from ..._base.results import (
-    RESULTS,
     Codes,
     as_result,
-    code,
-    code_if,
-    first_failure,
     raise_if_failed,
 )
 from ..._base.times import Clock, read_times
@@ -51,14 +43,12 @@ from ..._laws.base import (
     conditioned_or_nan,
 )
 from ..._laws.conversion.convert import Law
-from ..._paths.chunks import Chunk, fold_chunks
-from ..._paths.explain import Explanation, first_starts
+from ..._paths.explain import Explanation
 from ..._paths.noise.kinds import NoiseSource
 from ..._paths.planning.plan import SolverOptions, as_meter
 from ..._paths.problem import Problem
 from ..._paths.read import describe_starts, read_problem, read_starts
-from ..._paths.step_error import StepErrors, step_errors, warn_of_step_errors
-from ..._paths.stiffness import run_stably
+from ..._paths.step_error import StepErrors, warn_of_step_errors
 from ..._systems.base import AbstractSystem, check_fits
 from ..._systems.noise import noise_size
 from .result import Estimate
@@ -69,7 +59,7 @@ _WIDENING = {8: 1.34, 16: 1.2, 32: 1.15}
 _SIZE = 4096
 
 
-class _Means(NamedTuple):
+class Means(NamedTuple):
     """The outcome for each start."""
 
     value: Float[Array, "starts times m"]
@@ -91,9 +81,7 @@ class Conditioning(NamedTuple):
     def keep(self, elapsed: Array, x: Array) -> Array:
         return self.f(x)
 
-    def answer(
-        self, problem: Problem, errors: StepErrors, means: _Means
-    ) -> tuple[Estimate, StepErrors]:
+    def answer(self, problem: Problem, errors: StepErrors, means: Means) -> Estimate:
         value, stderr, codes, count, _ = (x[0] if self.single else x for x in means)
         dtype = self.y0.dtype
         return Estimate(
@@ -106,7 +94,7 @@ class Conditioning(NamedTuple):
             labels=self.f.labels,
             solves=on_device(means.number.sum(), np.int32),
             effective=on_device(means.effective.min(initial=np.inf), dtype),
-        ), errors
+        )
 
 
 def read_conditioning(
@@ -198,7 +186,8 @@ def conditional_mean(
     draws = Draws.of(key, "An SDE" if free else None)._replace(antithetic=True)
     budget = Budget(as_meter(options.get("progress_meter")))
     task = Task(system, clock, asked.law.dim, dt, bool(throw), options, draws, budget)
-    if key is None and brownian is not None:  # It must then fix all of the noise.
+    # Without a key, `brownian` must fix all of the noise.
+    if key is None and brownian is not None:
         _check_fixes_all(task, brownian)
     keep = jax.tree_util.Partial(observed, asked.f)
     engine = Engine.of(task, keep, brownian=brownian, block=power_of_two(size))
@@ -209,7 +198,7 @@ def conditional_mean(
         means, errors, failing = _conditional_means(
             engine, asked, 8 * factor, 2 * units // factor
         )
-    out, errors = asked.answer(engine.problem, errors, means)
+    out = asked.answer(engine.problem, errors, means)
     warn_of_step_errors(errors, out.result, throw)
     if not (throw and np.any(concrete(means.codes))) and len(asked.y0):
         warn_if_heavy(means.effective.min(), size, "`value` and `stderr`")
@@ -249,8 +238,12 @@ def _nodes(given: tuple[Conditioning, Array], z: Array) -> tuple[Array, Array]:
 @numpy_promotion
 def _conditional_means(
     engine: Engine, asked: Conditioning, scrambles: int, size: int
-) -> tuple[_Means, StepErrors, Solved | None]:
-    """Also the errors of the steps, and the concrete paths of a start that failed."""
+) -> tuple[Means, StepErrors, Solved | None]:
+    """The means, the errors of the steps, and the paths of a start that failed.
+
+    Each start gets `size` paths in each of so many `scrambles`. The last result is
+    `None` if no start failed, or under a transformation.
+    """
     start = jax.ShapeDtypeStruct(asked.y0.shape[1:], asked.y0.dtype)
     scores = eqx.filter_eval_shape(_given, asked, start)[0].scores
     draws, total = engine.task.draws, scores + engine.noise_scores
@@ -259,7 +252,7 @@ def _conditional_means(
     )
     shared, failing = asked._replace(y0=asked.y0[:0]), []
 
-    def one(y0: Array) -> tuple[_Means, StepErrors]:
+    def one(y0: Array) -> tuple[Means, StepErrors]:
         x0, tilts = engine.in_blocks(_nodes, (shared, y0), drawn.scores[:, :scores])
         solved, errors = checked_steps(
             engine, x0, drawn.scores[:, scores:], drawn.streams
@@ -272,7 +265,7 @@ def _conditional_means(
         tally, stderr = across_scrambles(list(map(Tally.of, *parts)))
         effective = tally.effective(epsilon(x0))
         stderr = _WIDENING[scrambles] * stderr
-        return _Means(
+        return Means(
             tally.value(), stderr, solved.codes.max(), tally.number, effective
         ), errors
 
@@ -284,7 +277,7 @@ def _conditional_means(
 
 
 def _traced(one: Callable[[Array], PyTree], y0: Array, engine: Engine) -> PyTree:
-    """`one` at each start, with one bar for them all."""
+    """Call `one` at each start in a compiled loop, with one progress bar for all."""
     meter, engine.problem = engine.problem.plan.meter, engine.problem.silent()
 
     def advance(shown: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
@@ -294,113 +287,3 @@ def _traced(one: Callable[[Array], PyTree], y0: Array, engine: Engine) -> PyTree
     shown, found = jax.lax.scan(advance, meter.init(), (y0, progress))
     meter.close(shown)
     return found
-
-
-def binned_mean(
-    system: AbstractSystem,
-    law: Law,
-    resolved: Variables,
-    y0: States,
-    ts: Data,
-    *,
-    key: PRNGKeyArray,
-    size: int = 100_000,
-    width: Data = 0.1,
-    dt: Data | None = None,
-    throw: bool = True,
-    **options: Unpack[SolverOptions],
-) -> Estimate:
-    """The paper's baseline for `conditional_mean`: Monte Carlo, binned on the start.
-
-    It serves any law that can be sampled, but rare starts leave their bins empty.
-    `count` is the number of paths in each bin, and `stderr` leaves out the bias of
-    the bin's width.
-
-    Args:
-        system: The full `ODE` or `SDE`.
-        law: The law of the full start.
-        resolved: An index or a name, or several.
-        y0: The centres of the bins: `(m,)`, or `(batch, m)`.
-        ts: Where to report.
-        key: Draws the starts and the noise.
-        size: The number of paths, which all bins share.
-        width: The full width of a bin, in standard deviations of each variable.
-        dt: As for `simulate`.
-        throw: Whether an empty bin or a failed path raises. If not, an empty bin has
-            a NaN `value`, and its `result` says so.
-        **options: See `SolverOptions`.
-
-    Returns:
-        An `Estimate`, whose `value` and `stderr` are shaped like the `ys` of
-        `simulate`.
-
-    Example:
-        ```python
-        decay, law = pmz.ODE(lambda t, x, args: -x), pmz.Normal(0, 1)
-        mean = pmz.binned_mean(decay, law, 0, [1], [0, 1], key=jr.key(0), dt=0.1)
-        assert jnp.allclose(mean.value[-1], 1 / jnp.e, atol=0.01)
-        ```
-    """
-    system, asked, clock = read_conditioning(system, law, resolved, y0, ts)
-    widths = as_array("width", width, asked.law.dtype)
-    if widths.shape not in ((), asked.y0.shape[1:]):
-        raise ValueError(
-            f"`width` must be a scalar or `(m,)`, but has shape {widths.shape}."
-        )
-    widths = require(
-        lambda: widths > 0, widths, "`width` must be positive, but is {value}."
-    )
-    start_key, noise_key = jr.split(as_key(key, "`binned_mean`"))
-    problem = read_problem(system, clock, dt, throw, options, NoiseSource(noise_key))
-    x0 = asked.law.sample(start_key, as_count("size", size))
-
-    def run(problem: Problem) -> tuple[Estimate, Codes, StepErrors]:
-        out, errors = _binned_mean(problem, asked, x0, widths)
-        return out, code(out.result), errors
-
-    problem, out, errors = run_stably(problem, options, x0, run)
-    warn_of_step_errors(errors, out.result, throw)
-    explain = Explanation(problem, lambda: first_starts(x0))
-    return raise_if_failed(out, out.result, throw, explain=explain, unit="starts")
-
-
-@compiled
-def _binned_mean(
-    problem: Problem, asked: Conditioning, x0: Array, width: Array
-) -> tuple[Estimate, StepErrors]:
-    reach = width / 2 * asked.observable(asked.law.std())
-    starts = jax.vmap(asked.observable)(x0)
-
-    def add(total: PyTree, chunk: Chunk) -> PyTree:
-        start, fresh, ys, codes = chunk
-        own = jax.lax.dynamic_slice_in_dim(starts, start, len(ys))
-
-        def one(inputs: PyTree) -> tuple[Tally, Codes]:
-            y0, (tally, worst) = inputs
-            inside = fresh & jnp.all(jnp.abs(own - y0) <= reach, axis=1)
-            worst = jnp.maximum(worst, jnp.where(inside, codes, 0).max())
-            return tally.merge(Tally.of(ys, inside & (codes == 0))), worst
-
-        return jax.lax.map(one, (asked.y0, total))
-
-    bins, m = asked.y0.shape
-    zeros, none = (
-        jnp.zeros((bins, len(problem.clock.ts), m), x0.dtype),
-        jnp.zeros(bins, jnp.int32),
-    )
-    tally, worst = fold_chunks(
-        problem,
-        x0,
-        asked.keep,
-        add,
-        (Tally(none, jnp.zeros(bins, x0.dtype), zeros, zeros, zeros), none),
-    )
-    codes = first_failure(worst, code_if(tally.number == 0, RESULTS.empty_bin))
-    value, stderr, effective = jax.vmap(
-        lambda t: (t.value(), t.stderr(), t.effective(epsilon(x0)))
-    )(tally)
-    return asked.answer(
-        problem,
-        step_errors(problem, x0),
-        _Means(value, stderr, codes, tally.number, effective),
-    )

@@ -23,14 +23,15 @@ from ..._engine.engine import Engine, Solved
 from ..._engine.steps import MOST_STEPS, with_finite_paths
 from ..._engine.tally import SCRAMBLES, STUDENT, Tally, across_scrambles, is_heavy
 from ..._laws.base import AbstractLaw
+from ..._paths.blocks import on_all_cores
 from ..._paths.stepping.tolerances import solver_error
-from ..._paths.threads import on_all_cores
 from ..._polynomials.families import Numbers
 
-_FIRST = 256  # Paths of each scrambling, in a new level.
-_HELD = 2**22  # Values that the host holds at a time.
-_MOST = 2**24  # The most paths in one scrambling.
-_SEARCH = 2**16  # Paths of each scrambling that may look into a heavy tail.
+_FIRST_PATHS = 256  # A new level begins with so many paths in each scrambling.
+_HELD_NUMBERS = 2**22  # The host holds about so many numbers at a time.
+_MOST_PATHS = 2**24  # The most paths in one scrambling.
+# A scrambling grows to at most so many paths in search of a heavy tail.
+_TAIL_SEARCH_PATHS = 2**16
 
 
 class Levels(eqx.Module):
@@ -47,13 +48,17 @@ class Target(NamedTuple):
 
     def of(self, value: Numbers, std: Numbers, floor: Numbers) -> Numbers:
         if self.rtol is None and self.atol is None:
-            # A mean with no spread at all is asked for to a thousandth.
+            # A value with no spread at all is asked for to a thousandth of its size.
             return np.where(std > floor, 0.005 * std, 1e-3 * np.abs(value)) + 2 * floor
         return (self.atol or 0) + (self.rtol or 0) * np.abs(value)
 
 
 class Summary(NamedTuple):
-    """`bias` bounds the error of the steps, and `floor` that of the solver."""
+    """The mean over all levels, with the parts of its error.
+
+    `first` is the tally of the first level. `bias` bounds the error of fixed steps, and
+    `floor` that of round-off and of an adaptive solver.
+    """
 
     first: Tally
     value: Array
@@ -84,12 +89,12 @@ class Level:
         return sum(engine.cost for engine in self.engines)
 
     def grow(self, size: int) -> None:
-        """To `size` paths in each scrambling."""
+        """Solve further paths, until each scrambling has `size`."""
         engine = self.engines[0]
         while self.size < size:
             width = engine.task.dim + self.law.scores + engine.noise_scores
             width += self.tallies[0].mean.size if self.tallies else 0
-            piece = power_of_two(_HELD / SCRAMBLES / width)
+            piece = power_of_two(_HELD_NUMBERS / SCRAMBLES / width)
             traced = engine.problem.traced
             self._add(size - self.size if traced else min(size - self.size, piece))
 
@@ -136,9 +141,9 @@ def summarise(levels: list[Level]) -> Summary:
     if len(levels) < 3:
         return Summary(first, value, stderr, 0 * stderr, floor)
     last, before = (xp.abs(tallies[k].mean) for k in (-1, -2))
-    # The changes still to come are a geometric series. Its ratio is a half at first
-    # order and 0.71 at order a half, and is taken from the last two as far as they
-    # stand above their sampling errors.
+    # The changes from further halvings form a geometric series. Its ratio is 0.5 for an
+    # error of first order, and 0.71 for one of order a half. It is estimated from the
+    # last two levels, less their sampling errors.
     shown = ratio(xp.maximum(last - errors[-1], 0), before + errors[-2])
     rate = xp.clip(shown, 0.55, 0.75)
     bias = (xp.maximum(last, rate * before) + errors[-1]) * rate / (1 - rate)
@@ -155,7 +160,7 @@ def repeat(engine: Engine, law: AbstractLaw, resolution: Levels) -> list[Level]:
 def refine(engine: Engine, law: AbstractLaw, target: Target) -> tuple[list[Level], str]:
     """The levels, and what stopped them short of the target, if anything did."""
     random = bool(law.scores or engine.noises)
-    first, sizes = (_FIRST if engine.noises else 64) if random else 1, 1
+    first, sizes = (_FIRST_PATHS if engine.noises else 64) if random else 1, 1
     if engine.problem.plan.schedule is not None:
         engine, sizes = _coarsest(with_finite_paths(engine, law), law), 3
     levels = repeat(engine, law, Levels((first,) * sizes))
@@ -169,7 +174,8 @@ def refine(engine: Engine, law: AbstractLaw, target: Target) -> tuple[list[Level
                 levels[0].grow(4 * levels[0].size)
                 continue
             return levels, ""
-        # The entry that is worst among those that more work can mend decides.
+        # Work goes to the entry that is furthest from its target, among those that more
+        # work can improve.
         if not (excess := np.where(found.floor < 0.9 * wanted, excess, 0)).any():
             return levels, "solver"
         at = np.unravel_index(np.argmax(excess), excess.shape)
@@ -180,12 +186,12 @@ def refine(engine: Engine, law: AbstractLaw, target: Target) -> tuple[list[Level
 
 
 def _may_miss_a_tail(level: Level, found: Summary) -> bool:
-    """Whether more paths should look for what few or none have found."""
+    """Whether `f` is zero on all paths, or carried by so few that more are needed."""
     total, eps = found.first, epsilon(np.zeros(0, level.law.dtype))
     blank = not total.squares.any() and not total.mean.any()
     doubtful = blank or is_heavy(total.effective(eps), total.number)
     affordable = level.engines[0].affords(8 * 3 * SCRAMBLES * level.size)
-    return doubtful and level.size < _SEARCH and affordable
+    return doubtful and level.size < _TAIL_SEARCH_PATHS and affordable
 
 
 def _improve(
@@ -197,11 +203,9 @@ def _improve(
 ) -> str:
     """Add a level, or double the one that gains most for its cost."""
     engine, law = levels[0].engines[0], levels[0].law
-    budget, bias, sampling = (
-        engine.task.budget,
-        found.bias[at],
-        STUDENT * found.stderr[at],
-    )
+    budget = engine.task.budget
+    bias = found.bias[at]
+    sampling = STUDENT * found.stderr[at]
     errors = np.array([level.summary()[1][at] for level in levels])
     # The sampling errors of the last levels are part of the bound on the bias.
     steps = bias > 0.4 * room and bias > 4 * errors[-2:].max() or not sampling
@@ -217,12 +221,13 @@ def _improve(
     if len(levels) > 1:
         gains[-2:] += errors[-2:] * [0.5, 1.5]
     level = levels[np.argmax(gains / [own.size * own.cost for own in levels])]
-    # Even Sobol points gain no more than in proportion to their number.
+    # Even with Sobol points, the error falls no faster than the inverse of their
+    # number.
     hopeless = budget.spent * sampling / room > 16 * budget.most
     if (
         hopeless
         and budget.spent > budget.most / 256
-        or level.size >= _MOST
+        or level.size >= _MOST_PATHS
         or not budget.allows(SCRAMBLES * level.size, level.cost)
     ):
         return "steps" if bias > sampling else "paths"
@@ -243,11 +248,12 @@ def _coarsest(engine: Engine, law: AbstractLaw) -> Engine:
             for own in (engine, engine.halved())
         )
         with np.errstate(all="ignore"):
-            gap, sizes = (
-                np.abs(coarse - fine).mean(0).max(0),
-                [np.abs(x - x[:, :1].mean(0)).mean(0).max(0) for x in (coarse, fine)],
-            )
-            # Chaotic paths part at any step, so in the end only their sizes count.
+            gap = np.abs(coarse - fine).mean(0).max(0)
+            sizes = [
+                np.abs(x - x[:, :1].mean(0)).mean(0).max(0) for x in (coarse, fine)
+            ]
+            # Chaotic paths separate however short the steps are. So from 1,024 steps
+            # on, only the distances that they cover are compared.
             apart = gap if schedule.total < 1024 else np.abs(sizes[0] - sizes[1])
             if not (apart > 0.35 * np.minimum(*sizes)).any():
                 break

@@ -11,8 +11,10 @@ from .event import Event
 CHAINS = 16
 
 _ITERATIONS = 40
-_FARTHEST = 12.0  # A probability of 2e-33, near the least that float32 holds.
-_STRIDE = 2.0  # How much farther out one iteration may go.
+# The search ends at this distance from the origin. That is a probability of 2e-33, near
+# the least that float32 holds.
+_FARTHEST = 12.0
+_STRIDE = 2.0  # One iteration may go so many standard deviations farther out.
 
 
 def design_points(
@@ -44,7 +46,8 @@ def design_points(
         )
         near, good = sound & (np.abs(gap) < 0.3), np.where(sound[:, None], u, good)
         settled = near & (np.linalg.norm(step, axis=1) < 0.3)
-        # Where the model fails or is flat, go back towards the last point that was not.
+        # Where the model fails or has no gradient, a chain goes halfway back to its
+        # last sound point.
         u, previous = np.where(sound[:, None], u + damping * step, (u + good) / 2), step
         radius = np.linalg.norm(u, axis=1)
         hopeless = (radius > 0.9 * _FARTHEST) & (gap > 0) | ~sound & (iteration > 2)
@@ -60,12 +63,17 @@ def design_points(
 
 
 def spread_seeds(event: Event, number: int) -> tuple[np.ndarray, np.ndarray]:
-    """A set of seeds in antithetic pairs, and their deadlines. Sets differ in reach."""
+    """The set of seeds with this `number`, in antithetic pairs, and their deadlines.
+
+    Successive sets lie at different distances from the origin. A deadline is the share
+    of the span at which an `ever` event is sought.
+    """
     scores, pairs = event.law.scores, CHAINS // 2
     u = event.normals(pairs)
     if scores:
         lengths = np.linalg.norm(u[:, :scores], axis=1, keepdims=True)
         u[:, :scores] *= max(scores**0.5, 2) * 2 ** (number % 3) / lengths
     shares = 1 - (2 * np.arange(pairs) + number % 2) / CHAINS
-    # An antithetic pair shares its deadline, so both sides of an event get each.
+    # An antithetic pair shares its deadline, so that each deadline is tried on both
+    # sides of a two-sided event.
     return np.vstack([u, -u]), np.tile(shares, 2)

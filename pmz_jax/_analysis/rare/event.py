@@ -26,9 +26,15 @@ Normals = Float[np.ndarray, "batch normals"]
 GRADIENT = 4
 """The solves that one gradient by automatic differentiation counts as."""
 
-_DIFFERENCED = 15  # Normals, up to which differences cost less than a second program.
-_NUDGE = 0.05  # Of those differences. It dwarfs a solver's error, even in float32.
-_STATES = 512  # Numbers of each path that are worth keeping, to spare a program.
+# With up to so many normals, finite differences cost less than compiling a program for
+# the gradient.
+_MOST_DIFFERENCED = 15
+# The step of those differences, in standard deviations, is far above a solver's error
+# even in float32.
+_DIFFERENCE_STEP = 0.05
+# A path of up to so many numbers is kept whole, which spares a second program for the
+# sample of paths.
+_MOST_KEPT_NUMBERS = 512
 
 
 class Outcome(NamedTuple):
@@ -57,10 +63,10 @@ class Event:
     def __init__(
         self, task: Task, law: AbstractLaw, f: Observable, ever: bool, split: int = 1
     ):
-        """Each fixed step is cut into `split` equal ones."""
+        """Prepare the solves. Each fixed step is cut into `split` equal ones."""
         self.task, self.law, self.f, self.ever, self.split = task, law, f, ever, split
         self.rng = task.draws.generator()
-        small = not ever and law.dim * len(task.clock.ts) <= _STATES
+        small = not ever and law.dim * len(task.clock.ts) <= _MOST_KEPT_NUMBERS
         self.engine = self._engine(task, law.dim * small)
         self.default_dt = self.engine.problem.plan.default_dt
         if split > 1:
@@ -82,19 +88,23 @@ class Event:
         return Engine.of(task, keep, noise=GivenNoise(), block=256)
 
     def _watching(self, problem: Problem) -> Engine:
-        """Reports after each fixed step, or the largest value within adaptive ones."""
+        """An engine that watches `f` at all times, for an event that may happen `ever`.
+
+        It reports after each fixed step, or gives the largest value within adaptive
+        ones.
+        """
         plan, clock, dt = problem.plan, problem.clock, self.task.dt
-        stops, peaks = (
-            np.asarray(plan.stops.elapsed, float),
-            problem.integrator.with_peaks(),
-        )
+        stops = np.asarray(plan.stops.elapsed, float)
+        peaks = problem.integrator.with_peaks()
         if plan.schedule is not None:
             edges = np.cumsum([0, *np.asarray(plan.schedule.counts)])
             times = np.interp(np.arange(edges[-1] + 1), edges, stops)
             dt = 2 * np.abs(np.diff(times)).max(initial=0) or None
-        elif peaks is not problem.integrator and self.law.scores <= _DIFFERENCED:
+        elif peaks is not problem.integrator and self.law.scores <= _MOST_DIFFERENCED:
             times = np.linspace(0, stops[-1], 33)
-        else:  # Gradients, and other solvers, see these times alone.
+        else:
+            # Gradients and other solvers cannot find a peak within a step, so they
+            # watch at these times alone.
             shares = np.union1d(np.linspace(0, 1, 513), np.geomspace(1e-5, 0.1, 256))
             times = np.sign(stops[-1]) * np.union1d(
                 np.abs(stops), abs(stops[-1]) * shares
@@ -120,7 +130,11 @@ class Event:
         return engine.sample(self.law, drawn)[0]
 
     def outcome(self, u: Normals, threshold: float) -> Outcome:
-        """A path that fails before the event has the value infinity, never a miss."""
+        """Solve the paths of the normals `u`, and judge them against the `threshold`.
+
+        A path that fails before the event gets an infinite value, so that it never
+        counts as a miss.
+        """
         return self.judged(self._solve(self.engine, u), threshold)
 
     def judged(self, solved: Solved, threshold: float) -> Outcome:
@@ -138,12 +152,16 @@ class Event:
 
     @property
     def gradient_cost(self) -> int:
-        return 1 + self.size if self.size <= _DIFFERENCED else GRADIENT
+        return 1 + self.size if self.size <= _MOST_DIFFERENCED else GRADIENT
 
     def slopes(
         self, u: Normals, deadlines: Float[np.ndarray, " batch"]
     ) -> tuple[np.ndarray, Normals]:
-        """The values and their gradients. `ever` ends at these shares of the span."""
+        """The values of `f` along the paths of the normals `u`, and their gradients.
+
+        For an `ever` event, each value is the peak in a short stretch that ends at one
+        of `deadlines`, which are shares of the span.
+        """
         engine, dtype = self.engine, self.law.dtype
         elapsed = np.asarray(engine.problem.clock.elapsed)
         counted = np.arange(len(elapsed)) == np.full((len(u), 1), len(elapsed) - 1)
@@ -152,7 +170,7 @@ class Event:
             gap = deadlines[:, None] - elapsed / elapsed[-1]
             width = np.where(self.noises, 0.05, 0.125) + 1 / len(elapsed)
             counted = (gap >= 0) & (gap <= width) & (elapsed != 0)
-        if self.size > _DIFFERENCED:
+        if self.size > _MOST_DIFFERENCED:
             engine.task.budget.spend(GRADIENT * len(u), engine.cost)
             found = _slopes(
                 engine.problem,
@@ -162,12 +180,12 @@ class Event:
                 counted,
             )
             return np.asarray(found[0], float), np.asarray(found[1], float)
-        nudged = u[:, None] + _NUDGE * np.eye(self.size + 1, self.size, -1)
+        nudged = u[:, None] + _DIFFERENCE_STEP * np.eye(self.size + 1, self.size, -1)
         values = self._solve(engine, nudged.reshape(-1, self.size)).kept[0]
         values = values.reshape(len(u), self.size + 1, -1).astype(float)
         values = np.where(counted[:, None], values, -np.inf).max(2)
         with np.errstate(invalid="ignore"):
-            return values[:, 0], (values[:, 1:] - values[:, :1]) / _NUDGE
+            return values[:, 0], (values[:, 1:] - values[:, :1]) / _DIFFERENCE_STEP
 
     def paths(self, u: Normals) -> Paths:
         """The states of a few paths at the user's times."""

@@ -10,7 +10,8 @@ from .design_points import CHAINS
 from .event import Event, Normals, Outcome
 
 _MAX_CENTRES = 320
-_WIDE_SCORES = 16  # In more dimensions, a wider normal law has useless weights.
+# In more dimensions than this, the weights of a wider normal law degenerate.
+_WIDE_SCORES = 16
 
 
 class Proposal(NamedTuple):
@@ -24,7 +25,7 @@ class Proposal(NamedTuple):
 def proposal(
     event: Event, centres: np.ndarray, shares: np.ndarray, width: float = 1.0
 ) -> Proposal:
-    """`shares` begins with that of the origin."""
+    """The mixture at the origin and the `centres`. `shares` has the origin's first."""
     padded = np.pad(centres, ((1, 0), (0, 0))).astype(event.law.dtype)
     return Proposal(padded, shares / shares.sum(), float(width))
 
@@ -42,10 +43,11 @@ def can_widen(event: Event) -> bool:
 
 
 class Weighted(NamedTuple):
-    """Paths from a proposal.
+    """Paths from a proposal, with their likelihood ratios.
 
-    `weights` count the noise until the event only, which makes them vary less, and
-    `whole_weights` count it all. `credit` is the share of each law in each path.
+    `weights` leave out the noise after the event, which makes them vary less, and
+    `whole_weights` count all of it. `credit` is the probability that each path came
+    from each component.
     """
 
     u: Normals
@@ -86,22 +88,19 @@ class Sample:
 
     def __init__(self, event: Event, mixture: Proposal, threshold: float):
         self.event, self.mixture, self.threshold = event, mixture, threshold
-        self.values, self.weights, self.codes = (
-            np.zeros(0),
-            np.zeros(0),
-            np.zeros(0, int),
-        )
+        self.values = np.zeros(0)
+        self.weights = np.zeros(0)
+        self.codes = np.zeros(0, int)
         self.credit = np.zeros(len(mixture.shares))
-        self.hits, self.hit_weights = (
-            np.zeros((0, event.size), event.law.dtype),
-            np.zeros(0),
-        )
+        self.hits = np.zeros((0, event.size), event.law.dtype)
+        self.hit_weights = np.zeros(0)
         self.last: Weighted | None = None
 
     def extend(self, paths: int) -> bool:
-        """Whether the budget allowed any."""
+        """Solve up to so many more `paths`, and say whether the budget allowed any."""
         event, found = self.event, []
-        # A larger block, as on a GPU, is filled where the normals fit.
+        # A device with larger blocks, such as a GPU, gets more paths at once if their
+        # normals fit in memory.
         piece = max(
             event.chunk, min(power_of_two(paths), 2**20 // power_of_two(event.size + 1))
         )
@@ -116,11 +115,10 @@ class Sample:
             hit = values > self.threshold
             found.append((values, weights, codes))
             self.credit += weights[hit] @ credit[hit]
-            hits, sizes = (
-                np.vstack([self.hits, u[hit]]),
-                np.append(self.hit_weights, weights[hit]),
-            )
-            # A sample in proportion to the weights, by Efraimidis and Spirakis's keys.
+            hits = np.vstack([self.hits, u[hit]])
+            sizes = np.append(self.hit_weights, weights[hit])
+            # The largest of these keys pick a sample in proportion to the weights
+            # (Efraimidis and Spirakis, 2006).
             keys = sizes / event.rng.exponential(size=len(sizes))
             kept = np.argsort(-keys)[: 2 * CHAINS]
             self.hits, self.hit_weights = hits[kept], sizes[kept]
@@ -131,10 +129,8 @@ class Sample:
         return bool(found)
 
     def estimate(self, threshold: float) -> "Estimated":
-        terms, count = (
-            self.weights * (self.values > threshold),
-            max(len(self.values), 1),
-        )
+        terms = self.weights * (self.values > threshold)
+        count = max(len(self.values), 1)
         value = terms.sum() / count
         stderr = np.sqrt(np.sum((terms - value) ** 2) / count / max(count - 1, 1))
         largest = terms.max(initial=0) / terms.sum() if value > 0 else 1.0

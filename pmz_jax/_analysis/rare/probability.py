@@ -197,7 +197,11 @@ def _solve(
     ever: bool,
     rtol: float,
 ) -> tuple[Probability, list[str]]:
-    """Each component of a mixture is solved for itself, since none leads to another."""
+    """The probability for each of `levels`, and notes on those that were not reached.
+
+    Each component of a mixture is treated apart, since no search leads from one to
+    another.
+    """
     thresholds, places = np.unique(np.asarray(levels, float), return_inverse=True)
     shares, parts = law.mixture_parts()
     shares = np.asarray(shares, float)

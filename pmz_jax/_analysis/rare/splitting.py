@@ -16,10 +16,12 @@ from .design_points import CHAINS
 from .event import Event, Normals
 from .importance import Estimated
 
-_LENGTH = 8  # States of each chain.
-_KEPT = 0.15  # The share of a level that passes the next.
-_SMALLEST = 1e-18  # The probability at which the first run gives up.
-_RUNS = 48  # Runs are skewed, so that fewer can look steady and be low.
+_CHAIN_LENGTH = 8  # Each Markov chain has so many states.
+_PASSING_SHARE = 0.15  # This share of the paths at one level passes the next.
+_SMALLEST_PROBABILITY = 1e-18  # The probability at which the first run gives up.
+# At least so many runs are made. Their estimates are skewed, so fewer could agree with
+# each other and yet all be too low.
+_FEWEST_RUNS = 48
 
 
 class _Level(NamedTuple):
@@ -36,11 +38,11 @@ class _Population(NamedTuple):
 
 
 class Splitting:
-    """The runs so far. `bound` is how rare the highest level reached is."""
+    """The runs so far. `bound` is the probability of the highest level reached."""
 
     def __init__(self, event: Event, threshold: float):
         self.event, self.threshold = event, threshold
-        self.cost = event.chunk * _LENGTH
+        self.cost = event.chunk * _CHAIN_LENGTH
         self.levels: list[_Level] = []
         self.bound, self.highest, self.hits = 1.0, -math.inf, np.zeros((0, event.size))
 
@@ -60,7 +62,7 @@ class Splitting:
             return self._solve(event.normals(self.cost)), 1.0
         rows = event.rng.choice(np.flatnonzero(seeds.values > level.value), event.chunk)
         state = _Population(*(x[rows] for x in seeds))
-        for _ in range(_LENGTH):
+        for _ in range(_CHAIN_LENGTH):
             kept = math.sqrt(1 - level.move**2) * state.u
             new = self._solve(kept + level.move * event.normals(event.chunk))
             refused = ~(new.values > level.value)
@@ -70,24 +72,24 @@ class Splitting:
             moved += 1 - refused.mean()
         return _Population(
             *map(np.concatenate, zip(*states, strict=True))
-        ), moved / _LENGTH
+        ), moved / _CHAIN_LENGTH
 
     def find_levels(self) -> bool:
-        """Whether they reach the threshold."""
+        """Choose the levels in a first run, and say if they reach the threshold."""
         population, level = None, _Level(-math.inf, 1.0)
-        while self.event.allows(self.cost) and self.bound > _SMALLEST:
+        while self.event.allows(self.cost) and self.bound > _SMALLEST_PROBABILITY:
             population, rate = self._next(population, level)
             self.levels.append(level)
             values = np.sort(np.asarray(population.values))
             self.highest = float(values[-1])
-            if np.mean(values > self.threshold) >= _KEPT / 2:
+            if np.mean(values > self.threshold) >= _PASSING_SHARE / 2:
                 return True
             # A level must leave some values above it, even where many are equal.
             lower = values[values < values[-1]]
             if not len(lower):
                 break
             value = min(
-                float(values[int((1 - _KEPT) * len(values))]),
+                float(values[int((1 - _PASSING_SHARE) * len(values))]),
                 float(lower[-1]),
                 self.threshold,
             )
@@ -105,7 +107,7 @@ class Splitting:
         """Run until the standard error is at most `enough(value)`."""
         runs: list[tuple[float, float]] = []
         failures = worst = 0
-        found = Estimated(float(self.bound) * _KEPT, float(self.bound))
+        found = Estimated(float(self.bound) * _PASSING_SHARE, float(self.bound))
         while self.event.allows(self.cost * len(self.levels)):
             population, share = None, 1.0
             for level in self.levels:
@@ -119,10 +121,8 @@ class Splitting:
             self.hits = (
                 u[hit][:: max(hit.sum() // CHAINS, 1)] if hit.any() else self.hits
             )
-            failures, worst = (
-                failures + int((codes != 0).sum()),
-                max(worst, int(codes.max())),
-            )
+            failures = failures + int((codes != 0).sum())
+            worst = max(worst, int(codes.max()))
             runs.append((share * hit.mean(), share * np.mean(codes != 0)))
             value, failed = np.mean(runs, axis=0)
             stderr = (
@@ -130,8 +130,9 @@ class Splitting:
                 if len(runs) > 1
                 else value
             )
-            stderr *= 1 + 2 / len(runs) ** 0.5  # Their spread is itself uncertain.
+            # The spread of so few runs is itself uncertain.
+            stderr *= 1 + 2 / len(runs) ** 0.5
             found = Estimated(float(value), float(stderr), 0.0, failed, failures, worst)
-            if len(runs) >= _RUNS and 0 < stderr <= enough(found.value):
+            if len(runs) >= _FEWEST_RUNS and 0 < stderr <= enough(found.value):
                 break
         return found

@@ -15,13 +15,16 @@ from .tuning import tune
 DEGENERATE = 0.05
 """The share of a probability that one path may carry."""
 
-_PLAIN = 8192  # Paths below which plain sampling is cheaper than tuning.
-_WEIGHTED = 200_000  # Paths above which splitting is cheaper than a poor proposal.
-_FLAT = 2**16  # Paths that look for an event to which `f` gives no hint.
+# If plain sampling needs fewer paths than this, it is cheaper than tuning a proposal.
+_MOST_PLAIN_PATHS = 8192
+# If a proposal needs more paths than this, splitting is cheaper.
+_MOST_WEIGHTED_PATHS = 200_000
+# So many plain paths look for an event to which `f` gives no gradient.
+_BLIND_SEARCH_PATHS = 2**16
 
 
 class Answer(NamedTuple):
-    """For one threshold.
+    """The answer for one threshold.
 
     Attributes:
         hits: The normals of a few paths of the event.
@@ -44,7 +47,10 @@ class Strategy:
         self.previous: Answer | None = None
 
     def answer(self, threshold: float, slack: float) -> Answer:
-        """`slack` is a standard error that is small enough whatever the value."""
+        """Estimate the probability of exceeding `threshold`.
+
+        A standard error below `slack` is accepted, however small the probability.
+        """
 
         def enough(value: float) -> float:
             return max(self.rtol * value, slack)
@@ -55,7 +61,7 @@ class Strategy:
         self.plain.threshold = threshold
         share = self.plain.estimate(threshold).value
         if (
-            share * _PLAIN * self.rtol**2 >= 1 - share
+            share * _MOST_PLAIN_PATHS * self.rtol**2 >= 1 - share
             or share > 0.04
             or not self.event.size
         ):
@@ -80,7 +86,7 @@ class Strategy:
         with budget.share(0.5):
             mixture = tune(event, threshold)
         if mixture is not None:
-            most = round(_WEIGHTED * max(1, (0.05 / self.rtol) ** 2))
+            most = round(_MOST_WEIGHTED_PATHS * max(1, (0.05 / self.rtol) ** 2))
             weighted = self._sampled(
                 Sample(event, mixture, threshold), threshold, enough, most
             )
@@ -94,7 +100,7 @@ class Strategy:
         assert self.plain is not None
         bound = min(splitting.bound * 3 / splitting.cost, 1)
         if len(splitting.levels) <= 1:
-            self.plain.extend(_FLAT)
+            self.plain.extend(_BLIND_SEARCH_PATHS)
             if self.plain.estimate(threshold).value > 0:
                 return self._sampled(self.plain, threshold, enough, int(budget.most))
             bound = 3 / max(len(self.plain.values), 3)
@@ -133,7 +139,8 @@ class Strategy:
             ):
                 break
         if not weighted and found.value == 1 and self.event.size:
-            # No miss in n draws bounds its probability by 3/n, which is twice this.
+            # With no miss in n draws, the probability of a miss is below 3/n at 95 %
+            # confidence. That bound is reported as two standard errors.
             found = found._replace(stderr=1.5 / count)
         found = found._replace(largest=found.largest * weighted * (found.value > 0))
         if found.value == 0:
@@ -155,11 +162,9 @@ def step_shift(event: Event, answer: Answer, threshold: float) -> float:
     last = answer.sample and answer.sample.last
     if last is not None:
         rows = slice(event.chunk)
-        u, coarse, weights = (
-            last.u[rows],
-            last.outcome.value[rows],
-            last.whole_weights[rows],
-        )
+        u = last.u[rows]
+        coarse = last.outcome.value[rows]
+        weights = last.whole_weights[rows]
     elif len(answer.hits):
         u, weights = answer.hits, np.ones(len(answer.hits))
         coarse = event.outcome(u, threshold).value
@@ -172,12 +177,12 @@ def step_shift(event: Event, answer: Answer, threshold: float) -> float:
     used = np.isfinite(coarse + finer) & (np.maximum(coarse, finer) > threshold)
     if used.sum() < 4:
         return 0.0
-    coarse, finer, weights = (
-        coarse[used],
-        finer[used],
-        weights[used] / weights[used].sum(),
-    )
-    # Two views: paths that change sides, and the shift of `f` over its decay length.
+    coarse = coarse[used]
+    finer = finer[used]
+    weights = weights[used] / weights[used].sum()
+    # The change is estimated in two ways: by the paths that cross the threshold when
+    # steps are halved, and by the shift of `f` over the mean excess, which is the decay
+    # length of its tail.
     excess = weights @ (np.maximum(coarse, finer) - threshold)
     views = np.array(
         [1.0 * (finer > threshold) - (coarse > threshold), (finer - coarse) / excess]
@@ -192,15 +197,17 @@ def step_shift(event: Event, answer: Answer, threshold: float) -> float:
 
 
 def enumerate_atoms(event: Event, threshold: float) -> Answer:
-    """An ODE from samples: solve from each. The error is that of so few samples."""
+    """The probability for an ODE whose start is a set of samples, by solving from each.
+
+    The standard error is that of having only so many samples.
+    """
     from scipy.special import ndtri  # Slow to import.
 
     atoms = event.law.finite_support()
     assert atoms is not None
     weights = np.asarray(atoms[1], float)
-    z = ndtri(
-        (np.cumsum(weights) - weights / 2) / weights.sum()
-    )  # Each picks its atom.
+    # These are normal scores that the law's `transform` maps to each atom.
+    z = ndtri((np.cumsum(weights) - weights / 2) / weights.sum())
     values, _, codes = event.judged(event.engine.solve(np.asarray(atoms[0])), threshold)
     hit, failed = values > threshold, weights @ (codes != 0)
     value = weights @ hit

@@ -15,38 +15,45 @@ from .importance import (
 )
 
 _ROUNDS = 5
-_MAX_SETS = 64  # Of seeds.
-_UNSEEN = 0.01
-_SAME = 1.0  # The distance within which one centre serves for another.
-_TRIAL = 1024  # Paths on which a proposal is judged.
-_GOOD = 4.0  # The spread of one path's contribution, over the probability.
+_MAX_SETS = 64  # At most so many sets of seeds are tried.
+_UNSEEN_SHARE = 0.01
+# Two design points that are closer than this, in standard deviations, count as one.
+_SAME_POINT = 1.0
+_TRIAL_PATHS = 1024  # A proposal is judged on so many paths.
+# A proposal is good if the standard deviation of one path's contribution is below so
+# many times the probability.
+_GOOD_SPREAD = 4.0
 
 
 def tune(event: Event, threshold: float) -> Proposal | None:
-    """Shift to the design points, then add those of any paths that weigh too much."""
+    """A proposal for the event, or `None` if no mixture can cover it.
+
+    Its centres are the design points. Any path that then weighs too much shows a missed
+    way into the event, whose design point is added.
+    """
     centres, unseen = _explore(event, threshold)
-    if unseen > 2 * _UNSEEN and not can_widen(event) and not event.ever:
+    if unseen > 2 * _UNSEEN_SHARE and not can_widen(event) and not event.ever:
         return None  # There are more ways into the event than centres can cover.
     smooth = len(centres) > 0
     if not smooth:
         if not can_widen(event):
             return None
         wide = Sample(event, plain_proposal(event, 3.0), threshold)
-        wide.extend(8 * _TRIAL)
+        wide.extend(8 * _TRIAL_PATHS)
         if not len(centres := wide.hits.astype(float)):
             return None
     shares, mixture = _first_shares(centres), None
     for remaining in reversed(range(_ROUNDS)):
         mixture = _mixed(event, centres, shares)
         trial = Sample(event, mixture, threshold)
-        if not trial.extend(_TRIAL):
+        if not trial.extend(_TRIAL_PATHS):
             break
         value, stderr, largest, *_ = trial.estimate(threshold)
         if value == 0:
             return None
         credit = trial.credit[1 : 1 + len(centres)]
         shares = (shares + credit / max(credit.sum(), 1e-300)) / 2
-        good = stderr * _TRIAL**0.5 < _GOOD * value and largest < 0.04
+        good = stderr * _TRIAL_PATHS**0.5 < _GOOD_SPREAD * value and largest < 0.04
         if good or not remaining or len(centres) + 2 * CHAINS > most_centres(event):
             return _mixed(event, centres, shares)
         added = _from_hits(trial, smooth)
@@ -69,7 +76,7 @@ def _explore(event: Event, threshold: float) -> tuple[np.ndarray, float]:
         points, found = design_points(event, threshold, seeds, deadlines)
         for point in points[found]:
             distances = np.linalg.norm(centres - point, axis=1)
-            if distances.min(initial=np.inf) < _SAME:
+            if distances.min(initial=np.inf) < _SAME_POINT:
                 counts[distances.argmin()] += 1
             else:
                 centres, counts = np.vstack([centres, point]), np.append(counts, 1)
@@ -83,7 +90,7 @@ def _explore(event: Event, threshold: float) -> tuple[np.ndarray, float]:
         unseen = sizes[counts == 1].sum() / (sizes @ counts)
         centres, counts = centres[kept], counts[kept]
         full = len(kept) < len(squares) and unseen > 0.25
-        if number >= 2 and unseen < _UNSEEN or full:
+        if number >= 2 and unseen < _UNSEEN_SHARE or full:
             break
     return centres, unseen
 
@@ -107,17 +114,25 @@ def _from_hits(trial: Sample, smooth: bool) -> np.ndarray:
 
 
 def _first_shares(centres: np.ndarray) -> np.ndarray:
-    """By the first-order probability of each, shared among those that coincide."""
+    """The share of each centre, by its first-order probability.
+
+    Centres that nearly coincide divide their share.
+    """
     squares = (centres**2).sum(1)
     distances = squares[:, None] + squares - 2 * centres @ centres.T
     copies = np.exp(-np.maximum(distances, 0) / 2).sum(1)
-    # The root keeps a share for the less likely ones, since first order may be far off.
+    # The square root of the probability keeps a share for the less likely centres,
+    # since first order may be far off.
     shares = np.exp(-(squares - squares.min()) / 4) / copies
     return shares / shares.sum()
 
 
 def _mixed(event: Event, centres: np.ndarray, shares: np.ndarray) -> Proposal:
-    """In few dimensions, a tenth of the paths look everywhere for what was missed."""
+    """The proposal at these centres.
+
+    In few dimensions a tenth of its paths come from a wide law at the origin, to find
+    what the centres miss.
+    """
     if not can_widen(event):
         return proposal(event, centres, np.append(0, shares))
     width = np.sqrt(1 + (centres**2).sum(1).min() / event.size)

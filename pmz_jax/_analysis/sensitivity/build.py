@@ -28,8 +28,9 @@ from .indices import Experiment
 from .inputs import read_inputs, resampler_for
 from .result import Sensitivity
 
-_FIRST = 128  # Pairs of paths in each scrambling.
-_HEAVY = 2**12  # With so many, a tail that still looks heavy is taken to be so.
+_FIRST_PAIRS = 128  # Each scrambling begins with so many pairs of paths.
+# A tail that still looks heavy with so many pairs is taken to be heavy.
+_HEAVY_TAIL_PAIRS = 2**12
 
 
 @numpy_promotion
@@ -148,15 +149,15 @@ def _step_gap(
 ) -> float:
     """How much the indices differ between two engines, on the same draws."""
     first, second = begin(coarse), begin(fine)
-    first.grow(_FIRST)
-    second.grow(_FIRST)
+    first.grow(_FIRST_PAIRS)
+    second.grow(_FIRST_PAIRS)
     gaps = first.indices()[0].shares - second.indices()[0].shares
     return float(np.abs(gaps).max(initial=0))
 
 
 def _refine(experiment: Experiment, tolerance: float) -> float:
-    """The bound on the error that was reached."""
-    engine, size = experiment.engine, _FIRST
+    """Add paths until the indices meet the `tolerance`, and bound their error."""
+    engine, size = experiment.engine, _FIRST_PAIRS
     while True:
         experiment.grow(size)
         if experiment.worst:
@@ -169,7 +170,7 @@ def _refine(experiment: Experiment, tolerance: float) -> float:
         assert total is not None
         heavy = is_heavy(total.effective(epsilon(engine.task.clock.ts)), total.number)
         reached = error + min(blur, tolerance / 2) <= tolerance
-        if size >= _HEAVY and heavy or reached and not heavy:
+        if size >= _HEAVY_TAIL_PAIRS and heavy or reached and not heavy:
             return error + blur
         more = size * (3 if error > 4 * tolerance else 1)
         if not engine.affords(SCRAMBLES * more * experiment.solves) or size >= 2**22:

@@ -25,13 +25,22 @@ from .inputs import AbstractResampler, Entries, Inputs, Points
 NOISE = -1
 """Stands for the noise of an SDE among the entries of an input."""
 
-_ENUMERATED = 5  # Inputs, up to which Shapley effects take every subset.
-_PER_ORDER = 8  # Paths that share one random order of the inputs.
-_HELD = 2**22  # Values that the host holds at a time.
+# With up to so many inputs, Shapley effects take every subset. With more, they sample
+# orders of the inputs.
+_MOST_ENUMERATED = 5
+_PER_ORDER = 8  # So many paths share one random order of the inputs.
+_HELD_NUMBERS = 2**22  # The host holds about so many numbers at a time.
 
 
 class _Side(NamedTuple):
-    """The scores of the starts, what the resampler knows of those, and the noise."""
+    """One of the two independent samples, A and B.
+
+    Attributes:
+        z: The normal scores of its starts.
+        points: Those starts, in the form that the resampler works on.
+        noise: The normal scores of its noise.
+        streams: What the rest of its noise is hashed from.
+    """
 
     z: Points
     points: Points
@@ -43,7 +52,7 @@ class _Side(NamedTuple):
 
 
 class Indices(NamedTuple):
-    """For each output: its variance, and the shares of each input in the first axis."""
+    """The variance of each output, and each kind of index of each input for it."""
 
     variance: Float[np.ndarray, " outputs"]
     shares: Float[np.ndarray, "kinds inputs outputs"]
@@ -62,10 +71,8 @@ class Experiment:
     ):
         self.engine, self.resampler, self.scores = engine, resampler, scores
         noise = [frozenset([NOISE])] * bool(engine.noises)
-        self.members, self.everything = (
-            inputs.members + noise,
-            inputs.uncertain.union(*noise),
-        )
+        self.members = inputs.members + noise
+        self.everything = inputs.uncertain.union(*noise)
         # Whatever no group holds is one more player, whose effect is not reported.
         rest = self.everything.difference(*self.members)
         self.players = (self.members + [rest] * bool(rest)) * shapley
@@ -78,16 +85,16 @@ class Experiment:
 
     @property
     def solves(self) -> int:
-        """For each pair of A and B."""
+        """The paths that are solved for each pair of A and B."""
         count = len(self.players)
-        orders = 2**count - 2 if count <= _ENUMERATED else count - 1
+        orders = 2**count - 2 if count <= _MOST_ENUMERATED else count - 1
         each = 1 if self.resampler.independent else 2
         return 2 + each * len(self.members) + max(orders, 0)
 
     def grow(self, size: int) -> None:
-        """To `size` pairs in each scrambling."""
+        """Solve further pairs, until each scrambling has `size`."""
         width = self.engine.outputs + self.engine.task.dim + self.scores + 128
-        piece = max(power_of_two(_HELD / SCRAMBLES / width), _PER_ORDER)
+        piece = max(power_of_two(_HELD_NUMBERS / SCRAMBLES / width), _PER_ORDER)
         while self.size < size:
             self._add(min(piece, size - self.size))
 
@@ -118,7 +125,8 @@ class Experiment:
         )
         self.worst = max(self.worst, int(solved.codes.max()))
         values = solved.kept.reshape(SCRAMBLES, -1, self.engine.outputs).astype(float)
-        if not self.level.size:  # Sums of differences from it lose less to round-off.
+        # Sums of differences from this first mean lose less to round-off.
+        if not self.level.size:
             self.level = values[0, 0] + (values - values[0, 0]).mean((0, 1))
         return values - self.level
 
@@ -141,7 +149,7 @@ class Experiment:
         if self.players:
             effects = (
                 self._by_subsets
-                if len(self.players) <= _ENUMERATED
+                if len(self.players) <= _MOST_ENUMERATED
                 else self._by_orders
             )
             self.sums[:, 3] += effects(first, second, a, b)[:, : len(self.members)]
@@ -169,10 +177,8 @@ class Experiment:
     def _by_orders(
         self, first: _Side, second: _Side, a: np.ndarray, b: np.ndarray
     ) -> np.ndarray:
-        count, groups = (
-            len(self.players),
-            np.arange(len(first.z)).reshape(-1, _PER_ORDER),
-        )
+        count = len(self.players)
+        groups = np.arange(len(first.z)).reshape(-1, _PER_ORDER)
         orders = np.argsort(self.rng.random((len(groups), count)), axis=1)
         orders[1::2] = orders[::2, ::-1]  # Each order is followed by its reverse.
         sides = [(first.rows(rows), second.rows(rows)) for rows in groups]
@@ -200,7 +206,9 @@ class Experiment:
         # The first estimator is the better for a small index, the second for a large.
         first = small + np.clip((small + 1 - large) / 2, 0, 1) * (1 - large - small)
         shares = np.stack([first, *rest])
-        if self.players:  # Their sum is estimated by the last step of each order.
+        # Sampled Shapley effects are scaled to add up to one, unless some variable
+        # belongs to no group.
+        if self.players:
             shares[2] = (
                 shares[2]
                 if len(self.players) > len(self.members)

@@ -22,10 +22,14 @@ Points = Float[np.ndarray, "paths _"]
 
 
 class Inputs(NamedTuple):
-    """The entries of the state behind each of `names`, and all that are `uncertain`.
+    """The inputs whose effects are asked for.
 
-    `blocks` are the finest groups of those that read no score in common, with the
-    scores of each as the bits of an integer.
+    Attributes:
+        names: The name of each input.
+        members: The entries of the state that each consists of.
+        uncertain: All the entries that vary, whether or not an input holds them.
+        blocks: The finest groups of entries such that no two groups read the same
+            score. Each comes with its scores, as the bits of an integer.
     """
 
     names: tuple[str, ...]
@@ -95,7 +99,7 @@ class AbstractResampler(abc.ABC):
 
     @property
     def independent(self) -> bool:
-        """Whether keeping an input from one start keeps the rest from the other."""
+        """Whether inputs are independent, so one mixed start serves both indices."""
         return False
 
 
@@ -105,7 +109,7 @@ def _mask(bits: int, size: int) -> Bool[np.ndarray, " scores"]:
 
 
 class _Independent(AbstractResampler):
-    """Each input has scores of its own."""
+    """For inputs that each have scores of their own, which are simply exchanged."""
 
     def __init__(self, engine: Engine, law: AbstractLaw, inputs: Inputs):
         super().__init__(engine, law)
@@ -121,7 +125,10 @@ class _Independent(AbstractResampler):
 
 
 class _Projected(AbstractResampler):
-    """Each entry fixes one direction of the scores, which are a normal mixture."""
+    """For a law in which each entry fixes one direction of the scores.
+
+    The scores are a mixture of normal laws, which is conditioned on those directions.
+    """
 
     def __init__(
         self, engine: Engine, latent: Latent, inputs: Inputs, rows: np.ndarray
@@ -162,7 +169,7 @@ class _Projected(AbstractResampler):
 
 
 class _Conditioned(AbstractResampler):
-    """Any law that has `condition`. Each set of entries compiles a small program."""
+    """For any law that has `condition`. Each set of entries compiles a program."""
 
     def points(self, z: Points) -> Points:
         return self.engine.starts(self.law, z)[0]

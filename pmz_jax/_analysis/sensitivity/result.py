@@ -15,7 +15,7 @@ from ..._paths.labelled import import_xarray
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_RANKED = 12  # Inputs that are printed.
+_RANKED = 12  # At most so many inputs are printed.
 
 
 class Sensitivity(eqx.Module):

@@ -15,14 +15,18 @@ Block = Float[np.ndarray, "block block"]
 
 
 def _inverse(rates: Block, leak: Vector) -> Block:
-    """The time spent in each cell from each, if `rates[i, j]` leads from `i` to `j`."""
+    """The mean time that a path from cell `i` spends in cell `j` before it leaks away.
+
+    `rates[i, j]` leads from `i` to `j`, and `leak` out of all cells. If LAPACK loses
+    digits, the cells are split in two and joined by Schur complements.
+    """
     if len(leak) == 1:
         return 1 / np.maximum(leak[:, None], 1e-300)
     moves = rates - np.diag(np.diagonal(rates))
     with contextlib.suppress(np.linalg.LinAlgError):
         # The transpose is dominant by columns, so LAPACK swaps no rows and signs hold.
         found = np.linalg.inv((np.diag(moves.sum(1) + leak) - moves).T).T
-        # Every path must leak in the end, which shows any loss of digits.
+        # Every path leaks in the end, so these sums are one unless digits were lost.
         if np.abs(found @ leak - 1).max() < 1e-9 and found.min() >= 0:
             return found
     k = len(leak) // 2
@@ -74,7 +78,10 @@ class Absorbed:
 
 
 class Pinned:
-    """The same for masses that stay, with one added to every entry of row `pin`."""
+    """Solves `A x = rhs` for a generator that keeps its mass, and so is singular.
+
+    One is added to every entry of row `pin` of `A`, which makes it regular.
+    """
 
     def __init__(
         self,
@@ -86,7 +93,8 @@ class Pinned:
     ):
         self.pin, self._moves = pin, (source, target, rate, loss)
         # The chain is first cut at the cell that mass leaves most slowly. If that cell
-        # holds little mass, a solve with both signs would cancel all its digits.
+        # holds little mass, a right-hand side of both signs would cancel all its
+        # digits, so the cut moves to the fullest cell.
         leaving, entering = (np.bincount(x, rate, len(loss)) for x in (source, target))
         self._cut(int(np.argmin(np.where(entering > 0, leaving, np.inf))))
         if self.law[self.anchor] < 1e-3 * self.law.max():

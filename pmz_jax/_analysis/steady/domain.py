@@ -19,11 +19,12 @@ from ..._systems.base import AbstractSystem, check_fits
 from ..._systems.forcing import reads_time
 from ..._systems.tabulated import tabulation
 
-_ROUNDS = 80  # Each doubles the box, so any scale from 1e-12 to 1e12 is found.
+# Each round of the search may double the box, so any scale from 1e-12 to 1e12 is found.
+_ROUNDS = 80
 
 
 class Domain(NamedTuple):
-    """`bounds` is `None` until a search has found them."""
+    """The cells of a grid, and its `bounds`, which are `None` until they are found."""
 
     cells: Cells
     bounds: Bounds | None
@@ -40,7 +41,10 @@ def read_domain(
     dtype: DTypeLike,
     caller: str,
 ) -> Domain:
-    """Without `dim`, the number of variables is read off the grid or the system."""
+    """Check the grid that was given to `caller`, or choose the default one.
+
+    Without `dim`, the number of variables is read off the grid or the system.
+    """
     check_type("method", method, Grid | None, "a `Grid(cells)`")
     extent, clock = tabulation(system).extent(), read_times([0], dtype)
     dim = dim or (_dimension(system, method, clock) if extent is None else len(extent))
@@ -115,7 +119,8 @@ def search_bounds(
                 low + (high - low) * np.array([first - 1.5, last + 2.5]) / cells[axis]
             )
             touches = np.array([first == 0, last == cells[axis] - 1])
-            # Go far only if much of the mass is at the edge, not just a tail.
+            # The box grows by its whole width if much of the mass is at its edge, and
+            # by a quarter if only a tail is.
             far = np.where(along[[0, -1]] > 0.01 * along.max(), 1, 0.25)
             new[axis] += (high - low) * touches * far * np.array([-1, 1])
             grows = grows or touches.any()

@@ -117,10 +117,8 @@ def equilibrium(
         ```
     """
     check_system(system)
-    count, dtype = (
-        as_count("count", count),
-        float_dtype(default=tabulation(system).dtype),
-    )
+    count = as_count("count", count)
+    dtype = float_dtype(default=tabulation(system).dtype)
     labels = tabulation(system).labels or read_labels(names, np.size(names or ()))
     system = system.with_names(Naming(labels), dtype)
     domain = read_domain(system, method, len(labels or ()), dtype, "equilibrium")
@@ -178,7 +176,11 @@ def _middle(cells: Cells) -> int:
 def _scaled(
     system: AbstractSystem, bounds: Bounds, cells: Cells
 ) -> tuple[Generator, Array]:
-    """The generator in a unit of rate in which the pinned row is below the pivots."""
+    """The generator in a unit of rate that suits the factorisation, and that unit.
+
+    The ones of the pinned row are then smaller than the pivots, and are not chosen as
+    such.
+    """
     matrix = generator(system, bounds, cells)
     unit = 1e-4 * jax.lax.stop_gradient(jnp.max(matrix.rate))
     return matrix._replace(rate=matrix.rate / unit, loss=matrix.loss / unit), unit
@@ -195,7 +197,10 @@ def _stationary(system: AbstractSystem, bounds: Bounds, cells: Cells) -> Array:
 def _equilibrium(
     system: AbstractSystem, bounds: Bounds, domain: Domain, count: int, found: bool
 ) -> Equilibrium:
-    """If the bounds were `found`, the error covers what they may have cut off."""
+    """The equilibrium on a grid, with its error from a grid of half the cells.
+
+    If the bounds were `found` by a search, the error covers what they may have cut off.
+    """
 
     def solve(cells: Cells, count: int) -> tuple[Gridded, Array]:
         matrix, unit = _scaled(system, bounds, cells)
@@ -204,10 +209,8 @@ def _equilibrium(
         masses = jnp.maximum(_stationary(system, bounds, cells), 0)
         return Gridded(bounds, masses / masses.sum()), times
 
-    (law, times), (rough, rough_times) = (
-        solve(domain.cells, count),
-        solve(domain.coarse, 1),
-    )
+    (law, times) = solve(domain.cells, count)
+    (rough, rough_times) = solve(domain.coarse, 1)
     walls = rim(domain.cells, tabulation(system).circles, 0.01)
     errors = jnp.append(
         safe_divide(grid_distance(law, rough), law.std())

@@ -24,7 +24,9 @@ if TYPE_CHECKING:
     from scipy.sparse.linalg import SuperLU
 
 
-_MAX_BAND = 2**25  # Cells times the longest move, as for 320 by 320 cells.
+# The banded elimination serves if the cells times the longest move are at most this, as
+# for 320 by 320 cells.
+_MAX_BAND = 2**25
 
 
 class Generator(NamedTuple):
@@ -48,7 +50,10 @@ class Generator(NamedTuple):
     def factorised(
         self, shift: complex = 0, pin: int | None = None
     ) -> "SuperLU | Absorbed | Pinned":
-        """Of the matrix less `shift`, with one added to every entry of row `pin`."""
+        """The factors of the matrix less `shift` times the identity.
+
+        One is added to every entry of row `pin`, if that is given.
+        """
         from scipy import sparse  # Slow to import.
         from scipy.sparse.linalg import splu
 
@@ -78,7 +83,10 @@ class Generator(NamedTuple):
 
 
 def generator(system: AbstractSystem, bounds: Bounds, cells: Cells) -> Generator:
-    """Of an autonomous system. A cell where it is not finite only loses mass."""
+    """The generator of an autonomous system on a grid.
+
+    A cell in which the system is not finite only loses mass.
+    """
     row = system.tabulate(jnp.zeros(2, bounds.dtype), jnp.zeros((), bounds.dtype))
     layout, flux, finite = fluxes(system, row, bounds, cells, steady=True)
     if tabulation(system).circles is None:
@@ -91,10 +99,8 @@ def generator(system: AbstractSystem, bounds: Bounds, cells: Cells) -> Generator
     )
     # The slope is half the difference between the cells on either side of the upwind
     # one. A flux that depends on a third cell is two transitions from that cell.
-    low, high = (
-        jnp.where(flux.rightward, before, left),
-        jnp.where(flux.rightward, right, after),
-    )
+    low = jnp.where(flux.rightward, before, left)
+    high = jnp.where(flux.rightward, right, after)
     half = flux.excess / 2
     entries = [
         (left, right, flux.forward - flux.surplus),
@@ -110,7 +116,11 @@ def generator(system: AbstractSystem, bounds: Bounds, cells: Cells) -> Generator
 
 
 def _balanced(flux: Fluxes, cells: Cells) -> Array:
-    """Whether mass goes round each square of cells about as readily either way."""
+    """Whether detailed balance holds, by Kolmogorov's criterion.
+
+    The products of the rates round each square of cells must be about equal in both
+    senses.
+    """
     if len(cells) == 1:
         return jnp.array(True)
     forward, backward = constant((flux.forward[:2], flux.backward[:2]))
@@ -136,7 +146,10 @@ def solve_sparse(
     transpose: bool = False,
     pin: int | None = None,
 ) -> Float[Array, " cells"]:
-    """With implicit derivatives. The result is NaN if the matrix is singular."""
+    """Solve with the matrix or its transpose, on the host, with implicit derivatives.
+
+    `pin` is as for `Generator.factorised`. The result is NaN if the matrix is singular.
+    """
 
     def in_scipy(flip: bool, matrix: Generator, rhs: np.ndarray) -> np.ndarray:
         try:
@@ -197,13 +210,15 @@ def _slowest(matrix: Generator, pin: int, count: int) -> tuple[np.ndarray, np.nd
 
     factors = matrix.factorised(pin=pin)
     law = factors.solve(np.eye(1, size, pin)[0])
-    # The slowest may oscillate, and so not be among the very smallest.
+    # The slowest mode may oscillate, and so its eigenvalue need not be among the
+    # smallest in size.
     most = 2 * count + 26
     shift = 1e-7 * float(np.median(np.abs(matrix.rate[matrix.rate != 0])))
     shifted = matrix.factorised(shift)
     rates, vectors = search(shifted.solve, most)
     rates = rates + shift
-    # Those that this cannot tell from zero come from the factors that do not subtract.
+    # Eigenvalues that the shifted matrix cannot tell from zero are found again, with
+    # the factors that involve no subtraction.
     if slow := int(np.sum(np.abs(rates) < 1e-3 * shift)):
         order = np.argsort(np.abs(rates))[:slow]
         rates[order], vectors[order] = search(factors.solve, slow)
@@ -212,7 +227,7 @@ def _slowest(matrix: Generator, pin: int, count: int) -> tuple[np.ndarray, np.nd
 
 
 def relaxation_times(matrix: Generator, pin: int, count: int) -> Float[Array, " count"]:
-    """The slowest ones, with the first derivatives of perturbation theory."""
+    """The `count` longest relaxation times, with derivatives by perturbation theory."""
     dtype, entries = matrix.rate.dtype, len(matrix.rate)
 
     def in_scipy(sensitive: bool, matrix: Generator) -> np.ndarray:

@@ -14,9 +14,10 @@ import numpy as np
 from ..._flows.grid.line import FARTHEST, End, Line, Values, decades, everywhere
 
 _ROUNDS = 40
-_MOST = 2**18  # Cells.
+_MOST_CELLS = 2**18  # A mesh has at most so many cells.
 _STEEPEST = 1e9  # Beyond this potential, its differences have too few digits.
-_FLAT = 0.003  # A tail that falls by a smaller power than this does not converge.
+# A tail that falls by a smaller power than this does not converge.
+_SLOWEST_DECAY = 0.003
 
 
 class Mesh(NamedTuple):
@@ -34,20 +35,24 @@ class Mesh(NamedTuple):
     speed: Values
 
     def coarse(self) -> "Mesh":
-        """Without the middles. The difference from this shows the error."""
+        """The mesh without the middles of its cells, for estimating the error."""
         return Mesh(self.ends, *(own[::2] for own in self[1:]))
 
     def cells(self, logs: Values) -> Values:
-        """The logarithms of the integrals over each interval, of `exp(logs)`."""
+        """The logarithm of the integral of `exp(logs)` over each interval."""
         with np.errstate(invalid="ignore", divide="ignore"):
             rise = np.abs(np.diff(logs))
             mean = np.where(rise > 1e-9, -np.expm1(-rise) / rise, 1)
-            # An integrand that starts from zero rises in a line.
+            # An integrand that is zero at one end of an interval is taken to be linear
+            # in it.
             mean = np.where(np.isfinite(rise), mean, 0.5)
             return np.maximum(logs[:-1], logs[1:]) + np.log(mean * np.diff(self.x))
 
     def beyond(self, logs: Values, side: int) -> float:
-        """The same past the outermost point, where the integrand is a power law."""
+        """The logarithm of the integral of `exp(logs)` past the last point on a `side`.
+
+        The integrand is continued there as a power law.
+        """
         end, order = self.ends[side], slice(None, None, 1 - 2 * side)
         x, logs = self.x[order], logs[order]
         if x[0] == end.x or logs[0] == -np.inf:
@@ -62,17 +67,17 @@ class Mesh(NamedTuple):
             return np.inf
         own = logs + away
         power = (own[inner] - own[0]) / apart[inner]
-        return own[0] - np.log(power) if power > _FLAT else np.inf
+        return own[0] - np.log(power) if power > _SLOWEST_DECAY else np.inf
 
     def accumulated(self, logs: Values, side: int) -> Values:
-        """The logarithm of the integral from that end to each point."""
+        """The log of the integral of `exp(logs)` from the end `side` to each point."""
         order = slice(None, None, 1 - 2 * side)
         parts = np.append(self.beyond(logs, side), self.cells(logs)[order])
         return np.logaddexp.accumulate(parts)[order]
 
 
 def _first_edges(line: Line, ends: tuple[End, End], known: Values) -> Values:
-    """Every scale, and ever closer to each end."""
+    """Edges at every scale, and ever closer to each finite end."""
     (low, _, _), (high, _, _) = ends
     parts, limits = [everywhere(32), known], []
     for end, inward in zip(ends, (1, -1), strict=True):
@@ -82,14 +87,18 @@ def _first_edges(line: Line, ends: tuple[End, End], known: Values) -> Values:
             parts.append(end.x + inward * decades(near, min(high - low, FARTHEST), 32))
     x = np.unique(np.concatenate(parts))
     x = x[(x >= limits[0]) & (x <= limits[1])]
-    # Points that only round-off parts would make cells of no width.
+    # Points that differ only by round-off would make cells of no width.
     return x[np.append(True, np.diff(x) > 64 * line.eps * np.abs(x[1:]))]
 
 
 def _measured(
     line: Line, ends: tuple[End, End], edges: Values, anchor: float | None
 ) -> Mesh:
-    """The potential is zero at `anchor`, or else where the speed has most mass."""
+    """The mesh with these `edges`, with its potential and speed density.
+
+    The potential is zero at `anchor`, or without one where the speed measure has most
+    mass.
+    """
     x = np.empty(2 * len(edges) - 1)
     x[::2], x[1::2] = edges, edges[:-1] + np.diff(edges) / 2
     b, d = line(x)
@@ -146,7 +155,8 @@ def build_mesh(
             np.abs(own[:-1:2] - 2 * own[1::2] + own[2::2])
             for own in (mesh.potential, mesh.speed - mesh.potential)
         ]
-        # Where the drift rules, only its relative change across a cell counts.
+        # Where the drift outweighs the noise, only its relative change across a cell
+        # counts.
         bend = bends[0] / np.maximum(rise / 4, 1) + bends[1]
         simpson = np.abs(left - 2 * middle + right) * width / np.maximum(rise / 1e4, 1)
         excess = np.maximum(
@@ -155,7 +165,7 @@ def build_mesh(
         excess = np.maximum(matters * excess, hull * np.cbrt(simpson / 1e-3))
         room = width / (256 * line.eps * np.abs(mesh.x[1::2]) + 1 / FARTHEST)
         parts = np.ceil(np.clip(np.minimum(excess, room), 1, 8)).astype(int)
-        if parts.max() == 1 or parts.sum() > _MOST or attempt == _ROUNDS:
+        if parts.max() == 1 or parts.sum() > _MOST_CELLS or attempt == _ROUNDS:
             return _trimmed(mesh, known), bool(parts.max() == 1)
         shares = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
         edges = np.append(
@@ -173,7 +183,10 @@ def _trimmed(mesh: Mesh, known: Values) -> Mesh:
 
 
 def is_trap(mesh: Mesh, side: int) -> bool:
-    """Whether paths can end at that end, or drift to it for ever, and not return."""
+    """Whether paths can be absorbed at the end `side`, or escape to it for good.
+
+    That is so if the scale density has a finite integral up to that end.
+    """
     end = mesh.ends[side]
     if end.endless or end.vanishes and end.push <= 0:
         return mesh.beyond(-mesh.potential, side) < np.inf

@@ -90,10 +90,8 @@ def passage_time(
             "as `lambda x: x[0] > 1`."
         )
     circles = tabulation(system).circles
-    starts, goal = (
-        wrap(starts, circles),
-        goal if callable(goal) else wrap(goal.reshape(1), circles)[0],
-    )
+    starts = wrap(starts, circles)
+    goal = goal if callable(goal) else wrap(goal.reshape(1), circles)[0]
     domain = read_domain(system, method, dim, dtype, "passage_time")
     if (bounds := domain.bounds) is None:
         check_concrete()
@@ -194,13 +192,12 @@ def _absorbing(
             (goal - low) / (place + 0.5),
             (high - goal) / (cells[0] - place - 0.5),
         )
-        width = (high - low) / cells[0] if circle else width  # Both ends move then.
+        # On a circle the cells keep their width, so both ends move.
+        width = (high - low) / cells[0] if circle else width
         bounds = (goal + width * (jnp.array([0, cells[0]]) - place - 0.5))[None]
-        reached, matrix, share = (
-            jnp.arange(cells[0]) == place,
-            generator(system, bounds, cells),
-            1,
-        )
+        reached = jnp.arange(cells[0]) == place
+        matrix = generator(system, bounds, cells)
+        share = 1
     free = ~reached[matrix.source]
     enters = free & reached[matrix.target]
     loss = matrix.loss.at[matrix.source].add(jnp.where(enters, matrix.rate / share, 0))
@@ -209,7 +206,10 @@ def _absorbing(
 
 
 def _crossing(hit: Callable[[Array], Array], start: Array, end: Array) -> Array:
-    """How far along each line the target begins, which keeps the second order."""
+    """The share of each line from `start` to `end` at which the target begins.
+
+    Absorbing there, and not at the centre of a cell, keeps the error of second order.
+    """
 
     def halve(k: Array, share: Array) -> Array:
         earlier = share - 0.5 ** (k + 1.0).astype(share.dtype)
@@ -222,7 +222,11 @@ def _crossing(hit: Callable[[Array], Array], start: Array, end: Array) -> Array:
 def _occupation(
     system: AbstractSystem, starts: Starts, goal: Target, bounds: Bounds, cells: Cells
 ) -> Array:
-    """Where paths spend their time, and where they are absorbed, in equal shares."""
+    """A map of the cells that the box must keep, for `search_bounds`.
+
+    It is the sum of where paths spend their time and where they are absorbed, each
+    scaled to a peak of one.
+    """
     matrix, reached, used = _absorbing(system, goal, bounds, cells)
     source = deposit(starts, jnp.ones_like(starts[:, 0]), used, cells).ravel()
     time = solve_sparse(matrix, -source)
@@ -254,10 +258,8 @@ def _passage(
             starts
         )
     else:
-        fits, arrived = (
-            (goal >= bounds[0, 0]) & (goal <= bounds[0, 1]),
-            starts[:, 0] == goal,
-        )
+        fits = (goal >= bounds[0, 0]) & (goal <= bounds[0, 1])
+        arrived = starts[:, 0] == goal
     times, rough = (jnp.where(arrived, 0, x) for x in (times, rough))
     error = safe_divide(
         jnp.abs(times - rough).max(initial=0), 2 * jnp.abs(times).max(initial=0)

@@ -9,8 +9,11 @@ import numpy as np
 from ..._flows.grid.line import End, Line, Values, changes, decades, everywhere
 from .mesh import Mesh, build_mesh, is_trap
 
-_DEPTH = 160.0  # Of the log mass. An exponential tail needs it for its time scales.
-_BULK_CELLS = 2048  # Across the bulk at least, so that a narrow feature shows.
+# Cells are refined down to this many e-foldings below the peak of the mass. The time
+# scales of an exponential tail need so much.
+_DEPTH = 160.0
+# The bulk of the law has at least so many cells, so that a narrow feature shows.
+_BULK_CELLS = 2048
 
 
 class Settled(NamedTuple):
@@ -31,7 +34,7 @@ class Settled(NamedTuple):
 
 
 def _depths(mesh: Mesh) -> Values:
-    """The logarithm of the mass beyond each point on its lighter side, or near it."""
+    """The logarithm of the smaller of the two shares of the mass beside each point."""
     cells = mesh.cells(mesh.speed)
     below, above = (
         np.logaddexp.accumulate(np.append(-np.inf, own)) for own in (cells, cells[::-1])
@@ -96,7 +99,7 @@ def _escape(mesh: Mesh) -> str:
 
 
 def _masses(mesh: Mesh) -> tuple[Values, Values]:
-    """Between the points, with one more cell to each finite end."""
+    """The edges and masses of the cells, with one more cell to each finite end."""
     rest = [mesh.beyond(mesh.speed, side) for side in (0, 1)]
     logs = np.concatenate([rest[:1], mesh.cells(mesh.speed), rest[1:]])
     low, high = (
@@ -115,7 +118,11 @@ def _moments(edges: Values, masses: Values) -> Values:
 
 
 def _rebinned(x: Values, masses: Values, edges: Values) -> Values:
-    """Each tail is summed from its own end. The last cell gets what lies beyond."""
+    """The `masses` between the points `x`, shared out to the cells between `edges`.
+
+    Each tail is summed from its own end to keep its digits. The outermost cells get the
+    mass beyond them.
+    """
     below = np.interp(edges, x, np.append(0, np.cumsum(masses)))
     above = np.interp(edges, x, np.append(np.cumsum(masses[::-1])[::-1], 0))
     below[0], above[0], below[-1], above[-1] = 0, 1, 1, 0
@@ -165,10 +172,8 @@ def _graded(
     x: Values, masses: Values, low: float, high: float, cells: int, dtype: np.dtype
 ) -> Values:
     """Edges that are even in a blend of the rank, the log odds and the log distance."""
-    below, above = (
-        np.append(0, np.cumsum(masses)),
-        np.append(np.cumsum(masses[::-1])[::-1], 0),
-    )
+    below = np.append(0, np.cumsum(masses))
+    above = np.append(np.cumsum(masses[::-1])[::-1], 0)
     start, middle, end = np.interp([0.1, 0.5, 0.9], below, x)
     odds = np.log(below + 1e-14) - np.log(above + 1e-14)
     place = 20 * below + odds / 2 + 4 * np.arcsinh(4 * (x - middle) / (end - start))
@@ -178,7 +183,7 @@ def _graded(
 
 
 def _timescales(mesh: Mesh, count: int) -> tuple[Values, float]:
-    """The slowest ones, and the relative error of the first.
+    """The `count` longest relaxation times, and the relative error of the first.
 
     A time that grows with the domain is infinite, as where a tail mixes by a power law.
     """
@@ -198,7 +203,7 @@ def _timescales(mesh: Mesh, count: int) -> tuple[Values, float]:
 
 
 def _chain_times(mesh: Mesh, used: np.ndarray, count: int) -> Values:
-    """Of the chain that jumps between neighbouring points.
+    """The relaxation times of the Markov chain that jumps between the `used` points.
 
     Its rates of decay are the squared singular values of a bidiagonal matrix, which
     bisection finds to full relative accuracy however small they are (Demmel and Kahan,
@@ -238,7 +243,10 @@ class Passage(NamedTuple):
 def target_points(
     inside: Callable[[Values], np.ndarray], starts: Values, ends: Values
 ) -> Values:
-    """Where a region begins and ends. One narrower than its probes can be missed."""
+    """The points at which the region `inside` begins and ends.
+
+    A region that is narrower than the spacing of the probes can be missed.
+    """
     sizes = everywhere(512)
     near = [x + sizes[::4] for x in (*ends, starts.min(), starts.max())]
     x = np.unique(np.concatenate([sizes, starts, *near]))
@@ -250,11 +258,14 @@ def target_points(
 
 
 def passage(line: Line, starts: Values, targets: Values, hops: int = 4) -> Passage:
-    """To the nearest of the points `targets` on either side."""
+    """The mean time from each start to the nearest of the `targets` on either side.
+
+    Paths may be carried through up to `hops` ends at which the noise vanishes.
+    """
     intervals = line.intervals(starts)
     times, error = np.where(np.isin(starts, targets), 0, np.nan), 0.0
     for pair in intervals:
-        # A target that only round-off parts from an end is that end.
+        # A target that differs from an end only by round-off is taken to be that end.
         slack = [0 if end.endless else max(1e-6 * abs(end.x), 1e-29) for end in pair]
         hit = [
             bool((np.abs(targets - end.x) <= near).any())
@@ -359,7 +370,11 @@ def _carried_inward(
 
 
 def _green(mesh: Mesh, starts: Values, absorbs: list[bool], later: Values) -> Values:
-    """The integral of Green's function. An end that reflects has an infinite scale."""
+    """The mean passage time from each start, as the integral of Green's function.
+
+    An end that `absorbs` adds its time in `later`. One that reflects counts as
+    infinitely far on the natural scale.
+    """
     scales = [mesh.accumulated(-mesh.potential, side) for side in (0, 1)]
     absorbs = [
         own and scale[0] < np.inf for own, scale in zip(absorbs, scales, strict=True)

@@ -16,8 +16,8 @@ def locate(place: Array, cells: int) -> tuple[Array, Array]:
     start = jnp.floor(jax.lax.stop_gradient(place))
     start = jnp.where(start > 0, start, 0)  # NaN goes to the first cell.
     start = jnp.where(start < cells - 1, start, cells - 1)
-    # Adding a power of two leaves the integer in the low bits. XLA vectorises that,
-    # which it does not a conversion.
+    # Adding a large power of two leaves the integer in the low bits of the float. XLA
+    # vectorises that, but not a conversion to an integer.
     bits = jnp.finfo(place.dtype).nmant
     kind = jnp.int64 if place.dtype == jnp.float64 else jnp.int32
     word = jax.lax.bitcast_convert_type(start + 2.0**bits, kind)

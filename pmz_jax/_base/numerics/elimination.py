@@ -18,8 +18,11 @@ from .lapack import one_at_a_time
 
 Rows = Float[Array, "rows *batch"]
 
-_MAX_OPERATIONS = 30_000  # Beyond this, LAPACK on a full matrix is faster.
-_UNROLL = 4  # Operations in one pass of a loop, whose overhead rivals that of a row.
+# For an elimination of more operations, LAPACK on the full matrix is faster.
+_MAX_OPERATIONS = 30_000
+# One pass of the loop does so many operations, since its overhead rivals the work on a
+# row.
+_UNROLL = 4
 
 
 class Pattern(NamedTuple):
@@ -46,7 +49,10 @@ class Pattern(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def analyse(reads: tuple[int, ...]) -> Pattern:
-    """Bit `j` of `reads[i]` marks entry `(i, j)`. Pivots follow Markowitz (1957)."""
+    """Plan the elimination of a matrix, with pivots in Markowitz's order (1957).
+
+    Bit `j` of `reads[i]` says that entry `(i, j)` may be nonzero.
+    """
     size = len(reads)
     packed = b"".join(bits.to_bytes(-(-size // 8), "little") for bits in reads)
     marks = np.unpackbits(
@@ -114,7 +120,7 @@ class Factored:
         self.factors = v / v[pattern.pivots], v[: self.size]
 
     def solve(self, rhs: Rows) -> Rows:
-        """With the derivatives of the exact solution."""
+        """Solve for a right-hand side, with the derivatives of the exact solution."""
         rows, columns = self.pattern.rows, self.pattern.columns
         return jax.lax.custom_linear_solve(
             lambda x: jnp.zeros_like(x).at[rows].add(self.entries * x[columns]),

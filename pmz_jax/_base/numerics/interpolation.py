@@ -1,7 +1,8 @@
-"""Interpolation between snapshots."""
+"""Lagrange interpolation between snapshots, in JAX or in NumPy."""
 
 import functools
 import math
+import operator
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .linalg import safe_divide, total
+from ..inputs import array_module
+from .linalg import safe_divide
 
 T = TypeVar("T")
 
@@ -17,74 +19,88 @@ T = TypeVar("T")
 class Stencil(NamedTuple):
     """The Lagrange `rows` and `weights` at a time, and the two rows that bracket it."""
 
-    rows: Int[Array, " points"]
-    weights: Float[Array, " points"]
-    bracket: Int[Array, " 2"]
+    rows: Int[Array, "*times points"]
+    weights: Float[Array, "*times points"]
+    bracket: Int[Array, "*times 2"]
 
     def blend(self, values: T) -> T:
         """Interpolate along the first axis of each array."""
-        tables, tree = jax.tree.flatten(values)
-        rows = jnp.append(self.rows, self.bracket[0])
-        # As one array, they make one loop to compile instead of several each.
-        near = jnp.hstack([_take(x, rows).reshape(len(rows), -1) for x in tables])
-        # Blending differences keeps constants exact.
-        changes = self.weights.astype(near.dtype)[:, None] * (near[:-1] - near[-1])
-        ends = np.cumsum([math.prod(x.shape[1:]) for x in tables])
-        parts = zip(
-            jnp.split(near[-1] + total(changes), ends[:-1]), tables, strict=True
+        xp, (tables, tree) = array_module(self, values), jax.tree.flatten(values)
+        rows = xp.concatenate([self.rows, self.bracket[..., :1]], -1).T
+        sizes = [math.prod(x.shape[1:]) for x in tables]
+        # Joined into one array, the tables make one loop to compile instead of several
+        # each.
+        near = xp.concatenate(
+            [
+                _take(x, rows).reshape(*rows.shape, size)
+                for x, size in zip(tables, sizes, strict=True)
+            ],
+            -1,
         )
-        return tree.unflatten(part.reshape(x.shape[1:]) for part, x in parts)
+        # Blending differences keeps constants exact.
+        changes = self.weights.T.astype(near.dtype)[..., None] * (near[:-1] - near[-1])
+        blended = near[-1] + functools.reduce(operator.add, changes)
+        parts = zip(xp.split(blended, np.cumsum(sizes)[:-1], -1), tables, strict=True)
+        return tree.unflatten(
+            part.reshape(rows.shape[1:] + x.shape[1:]) for part, x in parts
+        )
 
 
-def _take(table: Array, rows: Int[Array, " rows"]) -> Array:
-    return table.at[rows].get(mode="clip", wrap_negative_indices=False)
+def _take(table: Array, rows: Int[Array, "*rows"]) -> Array:
+    if array_module(table, rows) is np:
+        return table[rows]
+    return jnp.asarray(table).at[rows].get(mode="clip", wrap_negative_indices=False)
 
 
 def _counts(
-    forward: Float[Array, " snapshots"], t: Float[Array, ""], bounds: list[Array]
-) -> Int[Array, " counts"]:
+    forward: Float[Array, " snapshots"], t: Float[Array, "*times"], bounds: list[Array]
+) -> Int[Array, "counts ..."]:
     """How many snapshots are at most `t`, and then how many are below each bound."""
-    times = jnp.stack([t, *bounds])
-    closed = np.arange(len(times)) == 0
-    if len(forward) <= 256:  # Comparing with every time beats a binary search.
-        column = forward[:, None]
+    xp = array_module(forward, t, bounds)
+    times = xp.stack(xp.broadcast_arrays(t, *bounds))
+    if xp is jnp and len(forward) <= 256:  # Comparing with all beats a binary search.
+        column = forward.reshape(-1, *[1] * times.ndim)
+        closed = (np.arange(len(times)) == 0).reshape(-1, *[1] * t.ndim)
         return jnp.sum((column < times) | closed & (column == times), 0, jnp.int32)
-    find = functools.partial(jnp.searchsorted, forward, method="scan_unrolled")
-    return jnp.append(find(t, side="right"), find(times[1:]))
+    method = {"method": "scan_unrolled"} if xp is jnp else {}
+    find = functools.partial(xp.searchsorted, forward, **method)
+    return xp.concatenate([find(times[:1], side="right"), find(times[1:])])
 
 
 def stencil(
     snapshots: Float[Array, " snapshots"],
-    t: Float[Array, ""],
+    t: Float[Array, "*times"],
     points: int,
     breaks: Float[Array, " breaks"] | None = None,
 ) -> Stencil:
-    """That of the polynomial through the `points` snapshots nearest to `t`.
+    """The stencil of the polynomial through the `points` snapshots nearest to `t`.
 
-    No stencil crosses one of `breaks`, or uses repeats of the last snapshot. Where
-    that leaves fewer than `points` rows, the rest have no weight.
+    `t` is one time or a vector of them. No stencil crosses one of `breaks`, or uses
+    repeats of the last snapshot. Where that leaves fewer than `points` rows, the rest
+    have no weight.
     """
-    points = min(points, len(snapshots))
-    sign = jnp.where(snapshots[-1] < snapshots[0], -1, 1).astype(snapshots.dtype)
+    xp, points = array_module(snapshots, t, breaks), min(points, len(snapshots))
+    sign = xp.where(snapshots[-1] < snapshots[0], -1, 1).astype(snapshots.dtype)
     bounds = [sign * snapshots[-1]]
     if breaks is not None:
-        passed = sign * breaks <= sign * t
-        bounds.append(jnp.max(jnp.where(passed, sign * breaks, -jnp.inf)))
-        bounds.append(jnp.min(jnp.where(passed, jnp.inf, sign * breaks)))
+        passed = sign * breaks <= sign * t[..., None]
+        bounds.append(xp.where(passed, sign * breaks, -np.inf).max(-1))
+        bounds.append(xp.where(passed, np.inf, sign * breaks).min(-1))
     after, last, *piece = _counts(sign * snapshots, sign * t, bounds)
     first = 0
     if piece:
-        first = jnp.minimum(piece[0], last)
-        last = jnp.clip(piece[1] - 1, first, last)
-    after = jnp.minimum(jnp.maximum(after, first + 1), last)
-    low = jnp.maximum(jnp.minimum(after - (points + 1) // 2, last + 1 - points), first)
-    rows = low + np.arange(points, dtype=np.int32)
-    used, rows = rows <= last, jnp.minimum(rows, last)
+        first = xp.minimum(piece[0], last)
+        last = xp.clip(piece[1] - 1, first, last)
+    after = xp.minimum(xp.maximum(after, first + 1), last)
+    low = xp.maximum(xp.minimum(after - (points + 1) // 2, last + 1 - points), first)
+    rows = low[..., None] + np.arange(points, dtype=np.int32)
+    used, rows = rows <= last[..., None], xp.minimum(rows, last[..., None])
     near = _take(snapshots, rows)
-    gaps = jnp.where(used, near[:, None] - near[None, :], 0)
-    factors = jnp.where(gaps == 0, 1, (t - near) / jnp.where(gaps == 0, 1, gaps))
-    weights = jnp.where(used, jnp.prod(factors, axis=1), 0)
-    return Stencil(rows, weights, jnp.stack([jnp.maximum(after - 1, first), after]))
+    gaps = xp.where(used[..., None, :], near[..., None] - near[..., None, :], 0)
+    away = (t[..., None] - near)[..., None, :]
+    factors = xp.where(gaps == 0, 1, away / xp.where(gaps == 0, 1, gaps))
+    weights = xp.where(used, factors.prod(-1), 0)
+    return Stencil(rows, weights, xp.stack([xp.maximum(after - 1, first), after], -1))
 
 
 def interpolate(
@@ -103,12 +119,23 @@ def interpolate(
 def between(
     snapshots: Float[Array, " snapshots"],
     values: Float[Array, "snapshots m m"],
-    t: Float[Array, ""],
-    bracket: Int[Array, " 2"],
-) -> Float[Array, "m m"]:
-    """On the straight line through the two rows of `bracket`."""
-    (start, end), (before, after) = _take(snapshots, bracket), _take(values, bracket)
-    return before + safe_divide(t - start, end - start) * (after - before)
+    t: Float[Array, "*times"],
+    bracket: Int[Array, "*times 2"],
+) -> Float[Array, "*times m m"]:
+    """The `values` at `t` on the straight line through the two rows of `bracket`."""
+    (start, end), (before, after) = (_take(x, bracket.T) for x in (snapshots, values))
+    return before + safe_divide(t - start, end - start)[..., None, None] * (
+        after - before
+    )
+
+
+def continued_interp(x: Array, xs: Array, ys: Array) -> Array:
+    """`interp` at any scale, continued along the first and last pieces."""
+    xp = array_module(x, xs, ys)
+    method = {"method": "scan_unrolled"} if xp is jnp else {}
+    right = xp.clip(xp.searchsorted(xs, x, side="right", **method), 1, len(xs) - 1)
+    share = safe_divide(x - xs[right - 1], xs[right] - xs[right - 1])
+    return ys[right - 1] + share * (ys[right] - ys[right - 1])
 
 
 def place_among(
@@ -134,6 +161,6 @@ def at_place(
 
 
 def durations(snapshots: Float[Array, " snapshots"]) -> Float[Array, " snapshots"]:
-    """The length of time that each knot stands for, by the trapezoid rule."""
+    """The length of time that each snapshot stands for, by the trapezoid rule."""
     widths = jnp.abs(jnp.diff(snapshots))
     return (jnp.pad(widths, (0, 1)) + jnp.pad(widths, (1, 0))) / 2

@@ -26,7 +26,8 @@ _MAX_ELIMINATED = 12  # Up to this size, array operations on a batch beat LAPACK
 
 def one_at_a_time(fn: Callable[..., T], *args: Array) -> T:
     """`fn(*args)`, without derivatives. On a CPU, `vmap` turns it into a loop."""
-    single = custom_vmap(lambda *args: fn(*args))  # Else it traces default arguments.
+    # Without the lambda, `custom_vmap` would trace the default arguments of `fn` too.
+    single = custom_vmap(lambda *args: fn(*args))
 
     @single.def_vmap
     def _(size: int, batched: list[bool], *args: Array) -> tuple[T, PyTree]:
@@ -121,7 +122,7 @@ class Positive(NamedTuple):
         return cls(matrix, one_at_a_time(jnp.linalg.cholesky, matrix))
 
     def solve(self, rhs: Columns) -> Columns:
-        """With fewer rows in `rhs`, solve with the leading block."""
+        """Solve for `rhs`, by the leading block of the matrix if it has fewer rows."""
         matrix, factor = (a[: len(rhs), : len(rhs)] for a in self)
 
         def substitute(factor: Square, rhs: Columns) -> Columns:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..inputs import namespace
+from ..inputs import array_module, namespace
 from .lapack import solve_lower
 
 
@@ -26,7 +26,8 @@ def safe_sqrt(x: Array) -> Array:
 
 def safe_divide(a: ArrayLike, b: Array) -> Array:
     """`a / b`, and zero where `b` is zero."""
-    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+    xp = array_module(a, b)
+    return xp.where(b == 0, 0, a / xp.where(b == 0, 1, b))
 
 
 def root_of_squares(
@@ -53,8 +54,9 @@ def root(x: ArrayLike) -> Array:
 
 def clip(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
     """`jnp.clip` with a unit derivative at the bounds, and fewer CPU instructions."""
-    x = jnp.where(x < low, low, x)
-    return jnp.where(x > high, high, x)
+    xp = array_module(x, low, high)
+    x = xp.where(x < low, low, x)
+    return xp.where(x > high, high, x)
 
 
 def total(terms: Iterable[ArrayLike]) -> Array:
@@ -64,6 +66,8 @@ def total(terms: Iterable[ArrayLike]) -> Array:
 
 def count_marks(*marks: Bool[Array, " size"]) -> tuple[Int[Array, ""], ...]:
     """How many of each are true, in one loop. On a CPU, each `sum` makes up to five."""
+    if array_module(marks) is np:
+        return tuple(x.sum(dtype=np.int32) for x in marks)
     # Without the barrier, XLA would fold constant marks, slowly.
     return jax.lax.reduce(
         tuple(x.astype(jnp.int32) for x in jax.lax.optimization_barrier(marks)),
@@ -85,7 +89,8 @@ def combine_rows(
 
 
 def heaviest(weights: Float[Array, " nodes"]) -> Array:
-    # Given constant weights XLA would fold this, slowly, and print a complaint.
+    # Without a barrier, XLA would fold this slowly for constant weights, and print a
+    # complaint.
     return jnp.argmax(jax.lax.optimization_barrier(jax.lax.stop_gradient(weights)))
 
 

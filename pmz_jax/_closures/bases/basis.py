@@ -47,7 +47,7 @@ class AbstractBasis(eqx.Module):
 
     @abc.abstractmethod
     def features(self, u: Float[Array, "nodes m"]) -> Float[Array, "size nodes"]:
-        """Every function at every node. Their span should hold the constants."""
+        """Every function at every row of `u`. Their span should hold the constants."""
 
     # The rest has defaults that serve any basis. The built-in ones are faster.
 
@@ -60,7 +60,7 @@ class AbstractBasis(eqx.Module):
         return None
 
     def on_circles(self, periods: tuple[Period, ...]) -> "AbstractBasis":
-        """The like of this basis, for variables of which some are periodic."""
+        """The periodic form of this basis, for variables that have these `periods`."""
         raise ValueError(
             f"`{type(self).__name__}` has no periodic form. For a variable with a "
             "period, use `Splines` or `Polynomials`."
@@ -73,7 +73,7 @@ class AbstractBasis(eqx.Module):
     def prepare_series(
         self, level: Float[Array, " k"], coeffs: Float[Array, "size k"], m: int
     ) -> PyTree:
-        """One time's `level + coeffs @ features`, as `evaluate_at` wants it."""
+        """One time's `level + coeffs @ features`, in the form of `evaluate_at`."""
         return level, coeffs
 
     def evaluate_at(
@@ -118,7 +118,10 @@ class AbstractBasis(eqx.Module):
     def gram_penalty(
         self, strength: Float[Array, " size"], m: int
     ) -> Float[Array, "size size"] | float:
-        """Added to the Gram matrix. `strength` is a node's weight near each one."""
+        """A roughness penalty to add to the Gram matrix, for `m` variables.
+
+        `strength` is the weight of one node near each function.
+        """
         return 0.0
 
     def node_request(self, m: int) -> NodeRequest:
@@ -130,9 +133,8 @@ class AbstractQuantileMap(eqx.Module):
     """Tables that hold the law of one variable, whose paths keep their rank in it."""
 
     @abc.abstractmethod
-    def fit(
-        self, y: Float[Array, "nodes 1"], weights: Float[Array, " nodes"]
-    ) -> Table: ...
+    def fit(self, y: Float[Array, "nodes 1"], weights: Float[Array, " nodes"]) -> Table:
+        """The table for nodes at the values `y`, whose `weights` add up to one."""
 
     @abc.abstractmethod
     def fit_by_sorting(
@@ -140,25 +142,39 @@ class AbstractQuantileMap(eqx.Module):
         ys: Float[np.ndarray, "nodes times 1"],
         weights: Float[np.ndarray, " nodes"],
     ) -> Table:
-        """What `fit` gives at each time, found on the host and without derivatives."""
+        """What `fit` gives at each time, found on the host and without derivatives.
+
+        Args:
+            ys: The values of the nodes at every time.
+            weights: The weight of each node, which is the same at all times.
+        """
 
     @abc.abstractmethod
     def standardised(self, table: Table, z: np.ndarray) -> Float[np.ndarray, " scores"]:
-        """The quantiles of a concrete table at the normal scores `z`, in its frame."""
+        """A concrete `table`'s quantiles at the normal scores `z`, in its frame."""
 
     @abc.abstractmethod
     def with_drift(self, table: Table, change: Table) -> Table:
-        """The table for `prepare_series`, given its rate of `change` in time."""
+        """`table` with the drift that moves its quantiles, for `prepare_series`.
+
+        `change` is the derivative of `table` in time.
+        """
 
     @abc.abstractmethod
     def transport(
         self, y: Float[Array, " batch"], first: Table, later: Table
     ) -> Float[Array, "batch times"]:
-        """Where paths from `y` are at the times of the tables `later`."""
+        """Where paths that keep their ranks are at later times.
+
+        Args:
+            y: The starts of the paths.
+            first: The table at the time of the starts.
+            later: The tables at the times to report, along their first axis.
+        """
 
     @abc.abstractmethod
-    def gap(self, table: Table, true: Table) -> Float[Array, ""]:
-        """The Wasserstein-1 distance between the laws of two tables."""
+    def gap(self, table: Table, true: Table) -> Float[Array, "*times"]:
+        """The Wasserstein-1 distance between the laws of `table` and `true`."""
 
 
 def continued(

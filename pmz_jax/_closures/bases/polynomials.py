@@ -18,7 +18,9 @@ from .basis import AbstractBasis, tensor_product
 from .periodic import AbstractPeriodicBasis
 from .table import Coords
 
-_MAX_UNROLLED = 256  # Multiply-adds, beyond which a matrix product compiles better.
+# For more multiply-adds than this, a matrix product compiles better than a written-out
+# sum.
+_MAX_UNROLLED = 256
 
 
 class Polynomials(AbstractBasis):

@@ -6,16 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..._base.derivatives import with_derivatives_of
-from ..._base.inputs import as_count
+from ..._base.derivatives import constant, with_derivatives_of
+from ..._base.inputs import array_module, as_count
+from ..._base.numerics.interpolation import continued_interp
 from ..._base.numerics.linalg import epsilon, ratio, safe_divide
 from ..._engine.summaries import describe
-from ..._laws.statistics.histogram import (
-    continued_interp,
-    mean_and_std,
-    quantile_table,
-    table_scores,
-)
+from ..._laws.statistics.distances import area
+from ..._laws.statistics.histogram import mean_and_std, quantile_table, table_scores
 from .basis import AbstractBasis, AbstractQuantileMap
 from .table import Coords, Frame, Series, Table
 
@@ -75,7 +72,7 @@ class Quantiles(AbstractBasis):
 
 
 class _Ranks(AbstractQuantileMap):
-    """A table's `drift.coeffs` are its quantiles, less the mean."""
+    """The quantile map. A table's `drift.coeffs` hold its quantiles, less the mean."""
 
     intervals: int = eqx.field(static=True)
 
@@ -120,40 +117,34 @@ class _Ranks(AbstractQuantileMap):
     def transport(
         self, y: Float[Array, " batch"], first: Table, later: Table
     ) -> Float[Array, "batch times"]:
-        quantiles, gaps = _increasing(first), y - first.frame.centre[0]
-        ranks = jnp.arange(len(quantiles), dtype=y.dtype)
-        spread = first.frame.lower[0, 0] > 0
-        rank = jnp.where(
-            spread, continued_interp(gaps, quantiles, ranks), self.intervals / 2
-        )
-        left = jnp.clip(
-            jax.lax.stop_gradient(rank).astype(jnp.int32), 0, self.intervals - 1
-        )
-        tables = jax.vmap(_increasing, out_axes=1)(later)
-        moved = tables[left] + (rank - left)[:, None] * (
-            tables[left + 1] - tables[left]
-        )
-        return later.frame.centre[:, 0] + moved + jnp.where(spread, 0, gaps)[:, None]
+        xp, quantiles = array_module(y, first), _increasing(first)
+        gaps, spread = y - first.frame.centre[0], first.frame.lower[0, 0] > 0
+        ranks = xp.arange(len(quantiles), dtype=y.dtype)
+        rank = continued_interp(gaps, quantiles, ranks)
+        rank = xp.where(spread, rank, self.intervals / 2)
+        left = xp.clip(constant(rank).astype(np.int32), 0, self.intervals - 1)
+        tables, share = _increasing(later), (rank - left.astype(y.dtype))[:, None]
+        moved = tables[left] + share * xp.diff(tables, axis=0)[left]
+        return later.frame.centre[:, 0] + moved + xp.where(spread, 0, gaps)[:, None]
 
-    def gap(self, table: Table, true: Table) -> Float[Array, ""]:
+    def gap(self, table: Table, true: Table) -> Float[Array, "*times"]:
         z = table_scores(self.intervals)
         mass = np.gradient(z) * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-        gaps = (
-            _quantiles(table)
-            - _quantiles(true)
-            + (table.frame.centre - true.frame.centre)
-        )
-        return jnp.abs(gaps) @ mass.astype(gaps.dtype)
+        shift = table.frame.centre - true.frame.centre
+        gaps = _quantiles(table) - _quantiles(true) + shift
+        return area(gaps, mass.astype(gaps.dtype))
 
 
-def _quantiles(table: Table) -> Float[Array, " scores"]:
+def _quantiles(table: Table) -> Float[Array, "*times scores"]:
     assert table.drift.coeffs is not None
-    return table.drift.coeffs[:, 0]
+    return table.drift.coeffs[..., 0]
 
 
-def _increasing(table: Table) -> Float[Array, " scores"]:
-    """Interpolating in time can make close quantiles cross."""
-    quantiles = _quantiles(table)
+def _increasing(table: Table) -> Float[Array, "scores ..."]:
+    """The running maximum, since interpolating in time can make quantiles cross."""
+    quantiles = _quantiles(table).T
+    if array_module(quantiles) is np:
+        return np.maximum.accumulate(quantiles)  # pyright: ignore[reportReturnType]
     own = jax.lax.stop_gradient(quantiles)
     # A loop compiles in a tenth of the time that `cummax` takes.
     rising = jax.lax.scan(lambda a, b: (top := jnp.maximum(a, b), top), own[0], own)[1]

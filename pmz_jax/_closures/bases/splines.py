@@ -64,7 +64,8 @@ class Splines(AbstractBasis):
         coeffs = coeffs + level
         if m > 1:
             return coeffs.T
-        # One cubic for each interval, and the tangent in one more on either side.
+        # The table holds one cubic for each interval, and the tangent in one more
+        # interval on either side.
         near = coeffs[np.arange(self.intervals)[:, None] + np.arange(4)]
         cubics = jnp.sum(near[:, :, None] * PIECES.astype(coeffs.dtype)[:, :, None], 1)
         first, last = cubics[0], cubics[-1]
@@ -103,8 +104,8 @@ class Splines(AbstractBasis):
     def fit_window(
         self, z: Float[Array, "nodes m"], weights: Float[Array, " nodes"]
     ) -> Window:
-        # The mean of the extremes of random groups ignores a stray node, and moves
-        # smoothly in time.
+        # The window ends at the mean of the extremes of random groups of nodes. That
+        # ignores a stray node, and moves smoothly in time.
         groups = max(1, len(z) // 2048)
         # The labels are a multiplicative hash of each node's number.
         labels = jnp.arange(len(z), dtype=jnp.uint32) * jnp.uint32(2654435761)
@@ -121,8 +122,9 @@ class Splines(AbstractBasis):
         self, strength: Float[Array, " size"], m: int
     ) -> Float[Array, "size size"]:
         weakest = jnp.min(jnp.where(strength > 0, strength, strength.max()))
-        # A second difference costs as much as missing a node or two by it; less on long
-        # intervals, over which a smooth function has large ones.
+        # A second difference of the coefficients is penalised as much as missing a node
+        # or two by the same amount. The penalty is less on long intervals, over which
+        # even a smooth function has large second differences.
         stiffness = 2 * min(1, self.intervals / 16) ** 2
         strength = stiffness * jnp.maximum(strength, weakest)
         grid = np.arange(self.size(m)).reshape((self.intervals + 3,) * m)

@@ -1,9 +1,7 @@
 """Running a surrogate from the frames of its recording, to compare the two."""
 
-import dataclasses
 from typing import NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,27 +13,23 @@ from ..._base.numerics.lapack import one_at_a_time
 from ..._base.numerics.linalg import safe_divide, safe_sqrt
 from ..._base.times import Clock
 from ..._base.transforms import compiled
+from ..._engine.trial import trial_paths
 from ..._flows.recordings.frames import Frames
-from ..._laws.statistics.histogram import distance, error_scale, mean_and_std
-from ..._paths.chunks import numbered
-from ..._paths.integrators.fixed import FixedSteps
-from ..._paths.noise.kinds import GaussianNoise
-from ..._paths.planning.plan import SolverOptions, make_plan
-from ..._paths.problem import Problem, whole_state
+from ..._laws.statistics.distances import error_scale, excess_distance
 from ..surrogate import Surrogate
 from .density import is_settled
 from .moments import spread_rows
 
-_LAGS = 32  # At which the autocorrelations are compared.
+_LAGS = 32  # The autocorrelations are compared at so many lags.
 # The states at these shares of the way from the last lag to the end of the run stand
 # for the surrogate's stationary law.
 _POOLED = np.array([0.4, 0.6, 0.8, 1])
-_BLOCKS = 16  # Stretches of the recording, whose scatter gives its sampling error.
+# The recording is cut into so many stretches, whose scatter gives its sampling error.
+_BLOCKS = 16
 _ORIGINS = 2**17  # The most frames from which a statistic of the recording is taken.
-_MOST_STEPS = 2**15  # Of each path of the surrogate, which bounds the cost.
-_SIGMAS = (
-    3  # The largest of all the sampling errors is about this many standard errors.
-)
+# A path of the surrogate takes at most so many steps, which bounds the cost.
+_MOST_STEPS = 2**15
+_SIGMAS = 3  # The largest of all the sampling errors is about so many standard errors.
 
 
 class Comparison(eqx.Module):
@@ -44,7 +38,7 @@ class Comparison(eqx.Module):
     Attributes:
         recorded: One less the autocorrelation, which keeps the digits at short lags.
         modelled: The same for the surrogate.
-        stderr: Of the difference between those two.
+        stderr: The standard error of the difference between those two.
         law_errors: The Wasserstein-1 distance of each variable, in standard deviations.
         doubt: The sampling error of the recording's own law, in the same unit.
         ends: States of the surrogate in its own long run.
@@ -81,7 +75,11 @@ class Pace(NamedTuple):
 
 
 def find_pace(surrogate: Surrogate, frames: Frames) -> Pace:
-    """From the drift's mean Jacobian. Euler's steps add 2 % to a variance at most."""
+    """The pace of a surrogate, from the mean Jacobian of its drift over the `frames`.
+
+    Euler steps of that length add at most 2 % to a stationary variance, by the Lyapunov
+    equation of the linearised model.
+    """
     surrogate, frames = constant((surrogate, frames))
     ys, m = frames.ys[spread_rows(len(frames.ys), 2048)], surrogate.dim
     z = np.random.default_rng(0).normal(size=(len(ys), surrogate.hidden))
@@ -99,10 +97,8 @@ def find_pace(surrogate: Surrogate, frames: Frames) -> Pace:
 
     def lyapunov(slope: Array, sources: Array) -> tuple[Array, Array]:
         rates, modes = jnp.linalg.eig(slope)
-        decay, inverse = (
-            jnp.abs(rates.real) + 1e-9 - 1j * rates.imag,
-            jnp.linalg.inv(modes),
-        )
+        decay = jnp.abs(rates.real) + 1e-9 - 1j * rates.imag
+        inverse = jnp.linalg.inv(modes)
         inner = inverse @ sources @ inverse.conj().T / (decay[:, None] + decay.conj())
         return jnp.abs(jnp.diagonal(modes @ inner @ modes.conj().T)), jnp.abs(
             rates
@@ -118,7 +114,8 @@ def find_pace(surrogate: Surrogate, frames: Frames) -> Pace:
     # A narrow well adds little to the variance, yet long steps would change its weight.
     limits = [0.4 / local, 0.1 / own, 0.05 / jnp.diagonal(noise)[:m].max()]
     limits += [0.02 / bias[:m].max()] if surrogate.stochastic else [0.25 / local]
-    least = 1 / 64 if m == 1 else 1 / 32  # Of a frame, which bounds the cost.
+    # No step is shorter than this share of a frame, which bounds the cost.
+    least = 1 / 64 if m == 1 else 1 / 32
     step = jnp.clip(
         jnp.nan_to_num(jnp.stack(limits), nan=1, posinf=1e3).min(), least, 1e3
     )
@@ -146,11 +143,12 @@ def _decorrelation(frames: Frames, lags: Int[Array, " lags"]) -> tuple[Array, Ar
 
 
 def _choose_lags(frames: Frames, settled: Array, reach: Array) -> Int[Array, " lags"]:
-    """From one frame to thrice the last lag with a clear correlation, or to `reach`."""
-    runs, fractions = (
-        frames.run_numbers(),
-        jnp.linspace(0, 1, _LAGS, dtype=frames.ys.dtype),
-    )
+    """Lags from one frame to three times the last lag with a clear correlation.
+
+    They are counted in frames, and go no further than `reach`.
+    """
+    runs = frames.run_numbers()
+    fractions = jnp.linspace(0, 1, _LAGS, dtype=frames.ys.dtype)
     longest = jnp.maximum(jnp.zeros_like(runs).at[runs].add(1).max() - 1, 1)
     # A lag near the length of a run has too few pairs of frames to go by.
     usable = jnp.maximum(longest // 2, jnp.minimum(longest, 8))
@@ -162,7 +160,7 @@ def _choose_lags(frames: Frames, settled: Array, reach: Array) -> Int[Array, " l
     ended = jnp.cumsum(~clear & ~jnp.roll(clear, -1) & ~jnp.roll(clear, -2)) > 0
     last = jnp.minimum(3 * jnp.where(clear & ~ended, tried, 2).max(), half)
     last = jnp.maximum(jnp.minimum(jnp.where(settled, last, longest), reach), 1)
-    # Geometric at first, and even at the end.
+    # The lags are spaced geometrically at first, and evenly at the end.
     lags = (last**fractions + (1 + (last - 1) * fractions**3)) / 2
     return jnp.minimum(
         jnp.maximum(jnp.round(lags), jnp.arange(1, _LAGS + 1)), last
@@ -173,7 +171,11 @@ def _choose_lags(frames: Frames, settled: Array, reach: Array) -> Int[Array, " l
 def compare(
     surrogate: Surrogate, frames: Frames, seed: UInt32[Array, " 2"]
 ) -> Comparison:
-    """Out of equilibrium, paths start where the runs do, and follow their law."""
+    """Run the surrogate from recorded frames, and compare laws and correlations.
+
+    If the recording is out of equilibrium, paths start where its runs do, and are
+    compared with their law at each lag.
+    """
     surrogate, frames = constant((surrogate, frames))
     assert surrogate.estimation is not None
     step, state = surrogate.estimation.step, surrogate.dim + surrogate.hidden
@@ -192,7 +194,8 @@ def compare(
     rest = jnp.maximum(jnp.minimum(5 * slowest, reach) - lags[-1], lags[-1] / 4)
     late = times[-1] + settled * rest * frame * _POOLED.astype(times.dtype)
     times = jnp.concatenate([0 * times[:1], times, late])
-    ys = _paths(surrogate, frames.ys[rows], times, step, seed)
+    clock = Clock.since(surrogate.origin, times)
+    ys = trial_paths(surrogate, clock, frames.ys[rows], seed, step, 4 * _MOST_STEPS)
 
     x, owners = frames.signals(ys[:, : _LAGS + 1]), frames.owners()
     moved = (x[:, 1:] - x[:, :1]) ** 2 @ owners
@@ -221,8 +224,11 @@ def compare(
 def _correlation_times(
     lags: Array, recorded: Array, stderr: Array
 ) -> tuple[Array, Array]:
-    """In frames: the decay time of any correlation that is left at the last lag, and
-    the integral of the autocorrelation, with that decay for its tail."""
+    """The slowest decay time and the integrated correlation time, in frames.
+
+    The first is that of any correlation that is left at the last lag. The second
+    continues the autocorrelation with that decay.
+    """
     left = 1 - recorded[-1]
     left = jnp.where(left > 0.15 + 2 * stderr[-1], jnp.minimum(left, 1 - 1e-6), 0)
     decay = -lags[-1] / jnp.log(left)
@@ -250,27 +256,8 @@ def _transient_error(frames: Frames, rows: Array, lags: Array, ys: Array) -> Arr
 def _distance(
     ys: Array, true: Array, weights: Array, inverse_count: Array | float
 ) -> tuple[Array, ...]:
-    """The distance beyond the sampling error of `1 / inverse_count` draws, and the mean
-    and the standard deviation of `true`."""
+    """The `excess_distance` of each variable, for equally likely `ys`."""
     own, weights = jnp.full(len(ys), 1 / len(ys), ys.dtype), weights / weights.sum()
-
-    def one(y: Array, true: Array) -> tuple[Array, ...]:
-        gap, noise = distance(y, own, true, weights)
-        gap = gap * safe_sqrt(1 - inverse_count * safe_divide(noise, gap) ** 2)
-        return gap, *mean_and_std(true, weights)
-
-    return jax.vmap(one, 1)(ys, true)
-
-
-def _paths(
-    surrogate: Surrogate, y0: Array, times: Array, step: Array, seed: Array
-) -> Array:
-    clock = Clock.since(surrogate.origin, times)
-    options = SolverOptions(adjoint=diffrax.ForwardMode(), max_steps=4 * _MOST_STEPS)
-    plan = make_plan(clock, None, surrogate.stochastic, step, options)
-    plan = dataclasses.replace(plan, compensated=y0.dtype == jnp.float32)
-    noise = GaussianNoise(seed) if surrogate.stochastic else None
-    problem = Problem(
-        surrogate, clock, plan, noise, FixedSteps(), throw=False, traced=False
+    return jax.vmap(excess_distance, (1, None, 1, None, None))(
+        ys, own, true, weights, inverse_count
     )
-    return problem.solve(y0, numbered(0, len(y0)), whole_state)[0]

@@ -23,9 +23,9 @@ from ..bases.table import Series, Table
 from .likelihood import maximise_likelihood
 from .moments import coordinates
 
-_CELLS = 96  # Between which transitions are counted.
-_FINE = 4  # Cells of the histogram in each of those.
-_BUMPS = 10  # Functions by which the logarithm of the noise is adjusted.
+_CELLS = 96  # Transitions are counted between so many cells.
+_FINE = 4  # The histogram divides each of those cells into so many.
+_BUMPS = 10  # The logarithm of the noise is adjusted by so many Gaussian bumps.
 _SQUARINGS = 14  # A transition matrix is that of one short step, squared so often.
 
 Values = Float[Array, " cells"]
@@ -55,7 +55,8 @@ class _Line(NamedTuple):
         )
 
     def count(self, rows: Array, shares: Array, size: int) -> Array:
-        # Sums in parts, since float32 cannot count past sixteen million by ones.
+        # The sum is taken in parts, since float32 cannot count past sixteen million by
+        # ones.
         parts = jnp.arange(len(rows), dtype=jnp.int32)[:, None] // 2**18
         return (
             jnp.zeros((len(rows) // 2**18 + 1, size), shares.dtype)
@@ -87,17 +88,19 @@ def is_settled(frames: Frames) -> Bool[Array, ""]:
 def keep_histogram(
     basis: AbstractBasis, table: Table, frames: Frames, lag: int
 ) -> tuple[Table, Float[Array, ""]]:
-    """Also the weight that the transitions had, which is zero if steps are small."""
+    """Refit `table` so that its stationary law is the histogram of the `frames`.
+
+    The second result is the weight, from zero to one, that the transitions had in
+    fitting the noise. It is zero if steps are too small to cross cells.
+    """
     frame, circle = table.frame, frames.periods is not None
     assert table.variance is not None
     unit, u = frame.lower[0, 0], coordinates(frame, frames.ys)[:, 0]
     low, high = frame.low[0], frame.high[0]
     if not circle:  # The empty cells on either side teach the drift to hold paths in.
         span = high - low
-        low, high = (
-            jnp.maximum(u.min(), low - span / 4) - span / 8,
-            jnp.minimum(u.max(), high + span / 4) + span / 8,
-        )
+        low = jnp.maximum(u.min(), low - span / 4) - span / 8
+        high = jnp.minimum(u.max(), high + span / 4) + span / 8
     line = _Line(low, (high - low) / (_CELLS * _FINE), _CELLS * _FINE, circle)
     counts = line.count(*line.shares(u), line.cells)
     features = jax.vmap(
@@ -147,7 +150,10 @@ def keep_histogram(
 
 
 class _Model(NamedTuple):
-    """`drift` is a first estimate, and `velocity` is the mean of the changes."""
+    """The histogram of a recording, with the basis and a first drift at its cells.
+
+    `velocity` is the recording's mean change in one frame.
+    """
 
     line: _Line
     counts: Values
@@ -180,18 +186,17 @@ def _positive_series(model: _Model, noise: Values) -> tuple[Array, Array]:
 
 
 def _log_density(line: _Line, drift: Values, noise: Values) -> Values:
-    """Of the stationary law, in which the flux `b p - (D p)'` is constant."""
+    """The log density of the stationary law, whose flux `b p - (D p)'` is constant."""
     slope = drift / noise
     potential = jnp.cumsum(slope) - slope / 2
     logs = potential - jnp.log(noise)
-    if line.circle:  # The flux brings mass from every cell ahead, once round.
+    # On a circle, the constant flux brings mass from every cell ahead, once round.
+    if line.circle:
         ahead = jax.lax.cumlogsumexp(-potential, reverse=True)
         behind = jax.lax.cumlogsumexp(-potential) - slope.sum()
         own = -potential + jnp.log(jnp.full_like(slope, 0.5))
-        later, earlier = (
-            jnp.append(ahead[1:], own[-1] - 40),
-            jnp.append(own[0] - slope.sum() - 40, behind[:-1]),
-        )
+        later = jnp.append(ahead[1:], own[-1] - 40)
+        earlier = jnp.append(own[0] - slope.sum() - 40, behind[:-1])
         logs = logs + logsumexp(
             jnp.stack([later, earlier, own, own - slope.sum()]), axis=0
         )
@@ -202,8 +207,9 @@ def _fit_drift(model: _Model, noise: Values) -> tuple[Array, Values]:
     """The change in the drift's coefficients, and the logarithm of the density."""
     line, counts, features, penalty, drift, velocity = model
     frames, shares = counts.sum(), counts / counts.sum()
-    # Both terms of the prior are weak: they only settle what the histogram leaves open.
-    # Frames come in bursts of this many, as far as the bends of the density go.
+    # Both terms of the prior are weak, and only settle what the histogram leaves open.
+    # Successive frames are correlated on the scale of the density's features, so
+    # `burst` of them count as one.
     burst = jnp.maximum((line.cells / 40) ** 2 / (shares @ noise), 1)
     prior = (
         0.002
@@ -216,7 +222,8 @@ def _fit_drift(model: _Model, noise: Values) -> tuple[Array, Values]:
         + penalty * burst / frames * 0.02 * (line.cells / 40 / (shares @ noise)) ** 2
     )
     start = jnp.zeros_like(prior[0])
-    if line.circle:  # The mean of the drift is the current, which no histogram shows.
+    # On a circle the mean of the drift is the current, which no histogram shows.
+    if line.circle:
         mean = shares @ features
         level = solve(
             features.T @ features + 1e-4 * jnp.eye(len(mean), dtype=mean.dtype),
@@ -237,7 +244,11 @@ def _fit_drift(model: _Model, noise: Values) -> tuple[Array, Values]:
 def _transitions(
     frames: Frames, u: Array, line: _Line, lag: int, cell: Array
 ) -> tuple[Float[Array, "cells cells"], Float[Array, ""]]:
-    """Their counts, and whether they are even in time and long enough for the cells."""
+    """The counts of the transitions over the `lag`, and how far to trust them.
+
+    The trust is zero unless frames are evenly spaced and a typical move crosses a few
+    cells.
+    """
     runs, (rows, shares) = frames.run_numbers(), line.shares(u)
     whole = runs[:-lag] == runs[lag:]
     places = (rows[:-lag, :, None] * line.cells + rows[lag:, None]).reshape(-1, 4)
@@ -254,7 +265,10 @@ def _transitions(
 def _fit_noise(
     model: _Model, noise: Values, logs: Values, pairs: Array, lag: int
 ) -> Values:
-    """The logarithm of a factor on `noise`, with the density held fixed."""
+    """The logarithm of the factor on `noise` that makes the transitions likeliest.
+
+    The stationary density, `exp(logs)`, is held fixed.
+    """
     line, n = model.line, _CELLS
     x = np.arange(line.cells)[:, None] / line.cells * (
         _BUMPS - (not line.circle)
@@ -273,7 +287,8 @@ def _fit_noise(
     )
     eye, passable = jnp.eye(n, dtype=noise.dtype), line.circle | (np.arange(n) < n - 1)
     shift = jnp.roll(eye, 1, axis=1).at[-1].multiply(line.circle)
-    # Sharing a frame between two cells blurs it as this does.
+    # Each frame was shared between two cells, so the model's transitions are blurred
+    # alike.
     blur = (shift + shift.T) / 12
     blur = blur + eye * (1 - blur.sum(1))
 

@@ -14,8 +14,8 @@ from ..bases.table import Series, Table
 from ..memory import Filters, Memory
 from .moments import Extra, coordinates, spread_rows
 
-_ROWS = 2**16  # Frames on which rates are judged.
-_CANDIDATES = 14  # Rates, evenly spaced in their logarithm, among which to choose.
+_ROWS = 2**16  # Rates are judged on so many frames.
+_CANDIDATES = 14  # The choice is among so many rates, evenly spaced in their logarithm.
 # Filters are nearly collinear. What tells them apart below this share is round-off, or
 # sampling error in the memoryless drift, and would make the model depend on its time
 # step.
@@ -25,9 +25,10 @@ Matrix = Float[np.ndarray, "rows columns"]
 
 
 class Past(NamedTuple):
-    """What is filtered, for all frames, and the basis at some `rows` of them.
+    """The inputs of the filters at all frames, and the basis at some `rows` of them.
 
-    Rates and times are in frames.
+    `kicks` are the changes that the `memoryless` drift does not explain. Rates and
+    times are counted in frames.
     """
 
     kicks: Matrix
@@ -52,7 +53,8 @@ class Past(NamedTuple):
         found = _evaluate(basis, table, frames, jnp.asarray(rows, jnp.int32))
         changes, memoryless, features = (np.asarray(x, float) for x in found)
         kicks = changes - (memoryless + np.roll(memoryless, -1, 0)) / 2 * steps.max()
-        # A position whose velocity is recorded has no past that the velocity lacks.
+        # If the velocity of a position is recorded too, the drift explains all its
+        # changes, and it needs no filters.
         open = np.var(kicks[rows], 0) > 0.01 * np.var(changes[rows], 0)
         ends = np.flatnonzero(steps == 0) + 1
         return cls(kicks, memoryless, ends, rows, features, open | ~open.any())
@@ -69,12 +71,12 @@ class Past(NamedTuple):
         return h, z
 
     def floors(self, filtered: Matrix) -> np.ndarray:
-        """The spread that a filter needs to be used, beyond what the basis gives."""
+        """The least spread that each filter must have, beyond the basis, to be used."""
         used = np.resize(self.open, filtered.shape[1])
         return np.where(used, 0.05 * filtered.std(0), np.inf)
 
     def regress(self, values: Matrix) -> tuple[Matrix, Matrix]:
-        """The coefficients of `values` at the rows, and what they leave."""
+        """Regress `values` on the basis at the rows, for coefficients and residuals."""
         gram = self.features.T @ self.features
         ridge = np.diag(1e-9 * np.diagonal(gram) + 1e-2)
         coeffs = np.linalg.solve(gram + ridge, self.features.T @ values)
@@ -94,7 +96,10 @@ def _evaluate(
 
 
 def _whitening(covariance: Matrix, floors: np.ndarray) -> Matrix:
-    """Rows that make uncorrelated unit variables. Those that add nothing are zero."""
+    """A matrix that turns the filters into uncorrelated variables of unit variance.
+
+    A row is zero if it would add nothing to the others.
+    """
     spread = np.sqrt(np.diagonal(covariance))
     units = np.where(spread > floors, 1 / np.maximum(spread, 1e-300), 0)
     sizes, axes = np.linalg.eigh(units[:, None] * covariance * units)
@@ -166,10 +171,8 @@ class Prepared(NamedTuple):
         whiten = _whitening(covariance, past.floors(hidden[past.rows]))
         sizes, axes = np.linalg.eigh(covariance / np.outer(units, units))
         factor = units[:, None] * axes * np.sqrt(np.maximum(sizes, 0))
-        mixing, step = (
-            np.hstack([-whiten @ mean.T, whiten]),
-            np.asarray(frames.steps).max(),
-        )
+        mixing = np.hstack([-whiten @ mean.T, whiten])
+        step = np.asarray(frames.steps).max()
         found = (
             jnp.asarray(x.astype(hidden.dtype))
             for x in (rates / step, hidden, mixing, mean, factor)
@@ -180,7 +183,7 @@ class Prepared(NamedTuple):
     def attach(
         self, table: Table, coeffs: Float[Array, "extra m"], memoryless: Series
     ) -> tuple[Table, Memory]:
-        """Share the extra terms out to the basis and the filters."""
+        """Divide the extra terms' `coeffs` between the drift and the filters."""
         size, whole = len(self.mean), self.extra.mixing.T @ coeffs
         drift = table.drift.plus(whole[:size])
         mean = Series(jnp.zeros_like(self.mean[0]), self.mean)

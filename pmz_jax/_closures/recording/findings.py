@@ -13,11 +13,13 @@ from .compare import Comparison
 TRUSTED_CORRELATION = 0.05
 """The `correlation_error` above which a projection warns."""
 
-_TRUSTED_STEP = 0.05  # The relative bias from the recording's step.
-_TRUSTED_RATE = 1.3  # The factor by which short-time motion may be off.
-_TRUSTED_DOUBT = 0.22  # The sampling error of a law, from about 40 correlation times.
-# A gap in the autocorrelation that a reader of the report would notice.
-_VISIBLE = 0.08
+_TRUSTED_STEP = 0.05  # A larger relative bias from the recording's step is reported.
+# Motion over short times that is off by a larger factor is reported.
+_TRUSTED_RATE = 1.3
+# A larger sampling error of the law is reported. It is that of about 40 correlation
+# times.
+_TRUSTED_DOUBT = 0.22
+_VISIBLE = 0.08  # A reader of the report would notice this gap in the autocorrelation.
 
 
 class Finding(NamedTuple):
@@ -53,7 +55,10 @@ def wrapped_variable(frames: Frames, labels: Labels) -> Finding | None:
 def find_faults(
     surrogate: Surrogate, frames: Frames, found: Comparison, chosen_lag: bool
 ) -> list[Finding]:
-    """The gravest first. `chosen_lag` says that the user has given up shorter times."""
+    """What keeps the surrogate from matching its recording, the gravest first.
+
+    `chosen_lag` says that the user passed a `lag`, and so has given up shorter times.
+    """
     if wrapped := wrapped_variable(frames, surrogate.labels):
         return [wrapped]
     faults, doubt = [], float(found.doubt)
@@ -124,7 +129,7 @@ def _law_remedy(surrogate: Surrogate, settled: bool) -> str:
 
 
 def is_worse(found: Comparison, other: Comparison) -> bool:
-    """Whether its law or its rates are worse, beyond the paths' sampling error."""
+    """Whether `found` is worse than `other` in law or rates, beyond sampling error."""
     law, plain = (float(np.max(x.law_errors)) for x in (found, other))
     gaps = found.gap(), max(_VISIBLE, other.gap() + 0.04)
     return not (law < max(TRUSTED_LAW, plain + 0.03) and gaps[0] < gaps[1])
@@ -158,15 +163,14 @@ def _timing(
         np.asarray, (found.lags, found.recorded, found.modelled, found.stderr)
     )
     lag, error = float(np.asarray(surrogate.lag)) / step, float(np.max(found.excess()))
-    # The logarithm of how much further the recording moves, less its sampling error.
+    # These are the log ratios of the recording's mean square moves to the surrogate's,
+    # less their sampling errors.
     ratios = np.log((recorded + 1e-30) / (modelled + 1e-30))
     ratios = np.sign(ratios) * np.maximum(
         np.abs(ratios) - 3 * stderr / (recorded + 1e-30), 0
     )
-    limit, longer = (
-        np.log(_TRUSTED_RATE),
-        (lags > 0.99 * lag)[:, None] & (recorded > 0.01) & (recorded < 0.5),
-    )
+    limit = np.log(_TRUSTED_RATE)
+    longer = (lags > 0.99 * lag)[:, None] & (recorded > 0.01) & (recorded < 0.5)
     faster, slower = ((sign * ratios * longer).max() > limit for sign in (1, -1))
     off, faults = error > TRUSTED_CORRELATION or faster or slower, []
     # Under plain diffusion, the mean square of a move grows as its lag does.

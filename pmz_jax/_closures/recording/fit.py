@@ -1,6 +1,7 @@
 """From the frames of a recording to a stationary surrogate that has been checked."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -40,12 +41,15 @@ from .density import is_settled, keep_histogram
 from .filters import Past, Prepared, propose_rates
 from .findings import Finding, find_faults, is_worse, memory_fault
 from .moments import fit_transitions, outer_slope, spread_rows
-from .scan import scan_lags
+from .scan import Scan, scan_lags
 
-# With errors in law and autocorrelation that sum to less, no other rates are tried.
+# Once the errors in law and in autocorrelation sum to less, no other filter rates are
+# tried.
 _GOOD_ENOUGH = 0.05
-_SHORT = 2**15  # Numbers in a recording that is fitted by unoptimised code.
-_MARGIN = 0.06  # The sampling error of a comparison can change that sum by so much.
+# A recording of up to so many numbers is fitted by unoptimised code.
+_SHORT_RECORDING = 2**15
+# Sampling error alone can change the sum of those two errors by so much.
+_MARGIN = 0.06
 
 
 class _Source(NamedTuple):
@@ -68,7 +72,7 @@ def fit_recording(
     memory: int,
     throw: bool,
 ) -> Surrogate:
-    """`frames` are those of the resolved variables."""
+    """Fit and check a stationary surrogate of the resolved variables' `frames`."""
     known, indices = not is_traced(frames), observable.indices
     if memory and not (known and frames.rough):
         raise ValueError(
@@ -78,13 +82,14 @@ def fit_recording(
     origin, labels = flow.full_timeline().clock.origin, observable.labels
     source = _Source(origin, flow.error, flow.fingerprint, flow.result, indices, labels)
     count = None if lag is None else _frames_in(lag, frames)
-    own = count or (scan_lags(frames).best_lag() if known and _settled(frames) else 1)
+    scan = functools.cache(lambda: scan_lags(frames))
+    own = count or (scan().best_lag() if known and _settled(frames) else 1)
     surrogate, found = _fitted(source, frames, basis, own, None, throw)
     faults: list[Finding] = []
     if memory and succeeded(surrogate.result):
         surrogate, found, faults = _better_of(
             (surrogate, found),
-            _with_memory(source, frames, basis, count, memory, found),
+            _with_memory(source, frames, basis, count, memory, found, scan()),
         )
     if not is_traced(surrogate) and succeeded(surrogate.result):
         faults += find_faults(surrogate, frames, found, lag is not None)
@@ -103,10 +108,8 @@ def _frames_in(lag: Data, frames: Frames) -> int:
             "`lag` needs concrete times. Call `from_paths` with a concrete `ts`."
         )
     steps = np.asarray(frames.steps)
-    step, longest = (
-        steps[steps > 0].mean(),
-        np.diff(np.flatnonzero(steps == 0), prepend=-1).max() - 1,
-    )
+    step = steps[steps > 0].mean()
+    longest = np.diff(np.flatnonzero(steps == 0), prepend=-1).max() - 1
     count = round(float(np.asarray(lag) / step))
     if not 1 <= count <= longest:
         raise ValueError(
@@ -127,9 +130,14 @@ def _with_memory(
     lag: int | None,
     memory: int,
     plain: Comparison,
+    scan: Scan,
 ) -> tuple[Surrogate, Comparison]:
-    """Least squares promises no stable model, so each set of rates is tried out."""
-    table, scan = _memoryless(basis, frames), scan_lags(frames)
+    """The best surrogate with filters of the past on `memory` time scales.
+
+    Least squares does not promise a stable model, so each proposed set of rates is
+    fitted and run.
+    """
+    table = _memoryless(basis, frames)
     past, tried = Past.of(basis, table, frames), []
     # The comparison's lags reach three times as far as any clear correlation.
     slowest = max(
@@ -149,7 +157,11 @@ def _with_memory(
 def _better_of(
     plain: tuple[Surrogate, Comparison], remembering: tuple[Surrogate, Comparison]
 ) -> tuple[Surrogate, Comparison, list[Finding]]:
-    """The surrogate with memory, unless it loses in one way as much as it gains."""
+    """Choose between the surrogates with and without memory, and report its cost.
+
+    Memory is kept if it makes nothing worse, or if it lowers the sum of the errors
+    clearly.
+    """
     assert remembering[0].memory is not None
     asked = len(remembering[0].memory.timescales)
     gain = _total_error(plain[1]) - _total_error(remembering[1])
@@ -209,7 +221,7 @@ def _fitted(
 ) -> tuple[Surrogate, Comparison]:
     # Optimising machine code takes longer than a short recording's fit runs without it.
     # The paths of a model with memory or splines may need many steps, so they repay it.
-    short = frames.ys.size <= _SHORT
+    short = frames.ys.size <= _SHORT_RECORDING
     cheap = short and filters is None and not basis.is_local
     fit, check = _FITS[short], _CHECKS[cheap]
     return check(fit(source, frames, basis, lag, filters, throw), frames)
@@ -253,10 +265,8 @@ def _fit(
     # Out of equilibrium, `sample` starts where the runs did.
     rows = spread_rows(len(frames.ys), 2**16)
     firsts = frames.first_rows(len(rows))
-    ys, weights = (
-        frames.ys[jnp.where(settled, rows, firsts)],
-        jnp.full(len(rows), 1 / len(rows), zero.dtype),
-    )
+    ys = frames.ys[jnp.where(settled, rows, firsts)]
+    weights = jnp.full(len(rows), 1 / len(rows), zero.dtype)
     drift = memory.beside(table.drift) if memory else table.drift
     slope, frame = outer_slope(basis, table.frame, frames, drift), frames.mean_step()
     estimation = Estimation(lag * frame, frame, zero, slope)
@@ -278,7 +288,8 @@ def _fit(
         labels=source.labels,
     )
     pace = find_pace(surrogate, frames)
-    # Filters do not mind a long frame, nor does a likelihood.
+    # A long frame biases neither a fit with filters nor the part that was fitted by
+    # likelihood.
     bias = _step_bias(frames, pace.rate * frame, (1 - exact) * (memory is None))
     return dataclasses.replace(
         surrogate,
@@ -288,9 +299,11 @@ def _fit(
 
 
 def _step_bias(frames: Frames, relaxed: Array, share: Array) -> Array:
-    """The trapezoid rule turns `relaxed`, a rate per frame, into 2 tanh of its half.
+    """The relative bias of the rates from the length of a frame.
 
-    That affects a `share` of the fit, or all if a frame tells nothing of the next.
+    The trapezoid rule turns a rate per frame, `relaxed`, into 2 tanh(`relaxed` / 2).
+    That affects a `share` of the fit. If a frame tells nothing of the next, the bias is
+    at least 0.3.
     """
     x, bias = frames.signals(), relaxed**2 / 12 * share
     moved = (jnp.roll(x, -1, 0) - x) ** 2 @ frames.owners()

@@ -24,9 +24,13 @@ from ..bases.table import Frame, Series, Table
 
 T = TypeVar("T")
 
-_FRAMED = 2**16  # Frames that fix the coordinates.
-_PSEUDO = 4  # Frames that are imagined for each function, where none were recorded.
-_OVERLAPPING = 2**21  # Evaluations up to which a window starts at every frame.
+# The coordinates of the basis are found from so many frames.
+_COORDINATE_FRAMES = 2**16
+# Where nothing was recorded, the prior weighs as much as so many frames for each
+# function.
+_PRIOR_FRAMES = 4
+# A window starts at every frame if the frames times the lag are at most this.
+_OVERLAPPING = 2**21
 
 
 class Extra(NamedTuple):
@@ -37,7 +41,10 @@ class Extra(NamedTuple):
 
 
 class _Windows(NamedTuple):
-    """Stretches of one lag. All is zero for one that crosses the end of a run."""
+    """Stretches of the recording that are one lag long.
+
+    All entries are zero for a window that crosses the end of a run.
+    """
 
     first: Float[Array, "terms windows"]
     integral: Float[Array, "terms windows"]
@@ -46,7 +53,10 @@ class _Windows(NamedTuple):
 
 
 def spread_rows(count: int, most: int) -> np.ndarray:
-    """Up to `most` rows, one from each of equal stretches, in no rhythm."""
+    """Up to `most` of `count` rows, one at random from each of equal stretches.
+
+    Evenly spaced rows could fall in step with a period of the recording.
+    """
     if count <= most:
         return np.arange(count, dtype=np.int32)
     jitter = np.random.default_rng(0).random(most)
@@ -54,7 +64,7 @@ def spread_rows(count: int, most: int) -> np.ndarray:
 
 
 def fit_frame(basis: AbstractBasis, ys: Float[Array, "frames m"]) -> Frame:
-    some = ys[spread_rows(len(ys), _FRAMED)]
+    some = ys[spread_rows(len(ys), _COORDINATE_FRAMES)]
     return basis.fit_frame(some, jnp.full(len(some), 1 / len(some), ys.dtype))[0]
 
 
@@ -85,7 +95,8 @@ def fit_transitions(
     )
     penalty = jnp.pad(penalty, (0, len(matrix) - size)) * (time / count)
     rough = _solve(matrix, moments, squares, penalty)
-    # Smoothing weighs as much as the frames that it takes a drift to show in the noise.
+    # The weight of the smoothing follows the number of frames that it takes for the
+    # drift to show above the noise.
     shown = safe_divide(
         jumps, jnp.sum(rough * (matrix @ rough), 0) * time / count
     ).min()
@@ -95,11 +106,9 @@ def fit_transitions(
         rate = 2 * count / (shown * time)
         features, targets = _empty_places(basis, frame, frames, rough[:size], rate)
         features = jnp.pad(features, ((0, len(matrix) - size), (0, 0)))
-        weight = _PSEUDO * burst * time / count * size / features.shape[1]
-        prior, pull = (
-            prior + weight * features @ features.T,
-            weight * features @ targets,
-        )
+        weight = _PRIOR_FRAMES * burst * time / count * size / features.shape[1]
+        prior = prior + weight * features @ features.T
+        pull = weight * features @ targets
     coeffs = _solve(matrix, moments + pull, squares, prior)
     drift = Series(jnp.zeros(m, time.dtype), coeffs[:size])
     if not frames.rough:
@@ -122,7 +131,11 @@ def fit_transitions(
 def _empty_places(
     basis: AbstractBasis, frame: Frame, frames: Frames, coeffs: Array, rate: Array
 ) -> tuple[Float[Array, "size places"], Float[Array, "places m"]]:
-    """Where the box has no frames: the basis, and a drift that leads back at `rate`."""
+    """Pseudo-observations for the parts of the box that hold no frames.
+
+    They are the basis at those places, and a drift that leads back to the frames at
+    `rate`.
+    """
     m, dtype = len(frame.centre), frame.centre.dtype
     u = coordinates(frame, frames.ys[spread_rows(len(frames.ys), 2048)])
     places = np.indices((round(2048 ** (1 / m)),) * m).reshape(m, -1).T

@@ -9,9 +9,10 @@ from ..._base.transforms import compiled
 from ..._flows.recordings.frames import Frames
 from .moments import spread_rows
 
-_KNOTS = 24  # Of the piecewise linear functions of each variable.
-_LEVEL = 0.05  # A time scale that changes by less when the lag doubles has levelled.
-_CORRELATED = 0.6  # No lag is used over which a variable keeps less than this.
+_KNOTS = 24  # The piecewise linear functions of each variable have so many knots.
+_PLATEAU = 0.05  # A time scale that changes by less when the lag doubles has levelled.
+# No lag is used over which a variable's autocorrelation falls below this.
+_LEAST_CORRELATION = 0.6
 
 _signals = compiled(Frames.signals)
 
@@ -24,9 +25,10 @@ class Scan(NamedTuple):
     correlations: Float[np.ndarray, " lags"]
 
     def memory_lag(self) -> int:
-        """Long enough for the fastest filter to forget, if little else happens in it.
+        """The lag for a fit with memory: the longest over which little changes.
 
-        Over one frame, a smooth force would seem to relax at a wrong rate.
+        The fastest filter should forget within it. Over one frame, a smooth force would
+        seem to relax at a wrong rate.
         """
         short = (np.minimum.accumulate(self.correlations) > 0.8) & (self.lags <= 16)
         return int(self.lags[short].max(initial=1))
@@ -34,20 +36,27 @@ class Scan(NamedTuple):
     def best_lag(self) -> int:
         """The first lag at which the time scale levels off.
 
-        If none does, noise is best left behind, and smoothness is best left alone.
+        If there is none, a time scale that rises with the lag shows measurement noise,
+        and gets the longest usable lag. One that falls shows smooth data, and gets a
+        lag of one.
         """
         usable = max(
-            int(np.sum(np.minimum.accumulate(self.correlations) > _CORRELATED)), 1
+            int(np.sum(np.minimum.accumulate(self.correlations) > _LEAST_CORRELATION)),
+            1,
         )
         changes = np.diff(np.log(self.timescales))[:usable]
-        level = np.flatnonzero(np.abs(changes) < _LEVEL)
+        level = np.flatnonzero(np.abs(changes) < _PLATEAU)
         if not len(changes) or (changes[0] < 0 and not len(level)):
             return 1
         return int(self.lags[level[0] if len(level) else usable - 1])
 
 
 def scan_lags(frames: Frames) -> Scan:
-    """By the variational principle, over piecewise linear functions."""
+    """The slowest time scale at lags that double, by the variational principle.
+
+    That is the principle of Noé and Nüske, Multiscale Model. Simul. 11, 635 (2013),
+    here over piecewise linear functions of each variable.
+    """
     from scipy import sparse  # Slow to import.
 
     ys, ends = np.asarray(frames.ys), np.asarray(frames.steps) == 0

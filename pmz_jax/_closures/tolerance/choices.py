@@ -85,17 +85,22 @@ def first_paths(dim: int) -> int:
 
 
 def first_ensemble(tolerance: float, noisy: bool, law: AbstractLaw) -> Ensemble:
-    """Sobol nodes converge nearly as their inverse, and noisy paths as its root."""
+    """The ensemble to try first for a `tolerance`.
+
+    The error of Sobol nodes falls nearly as the inverse of their number, and that of
+    noisy paths as the inverse of its root.
+    """
     size = (2.5 / tolerance) ** 2 if noisy else 160 / tolerance
     size = min(max(power_of_two(size), 4096), 32768, first_paths(law.dim))
     return Ensemble(size, directions=_principal_directions(law, tolerance / 4))
 
 
 def _principal_directions(law: AbstractLaw, lost: float) -> np.ndarray | None:
-    """The fewest that leave each variable all but a share `lost` of its spread.
+    """The fewest directions of the scores that keep nearly each variable's spread.
 
-    `None` unless that halves the scores of a large law. The check of the surrogate
-    uses the whole law, and any later ensemble does too.
+    A share `lost` of a standard deviation may be missed. The result is `None` unless it
+    halves the scores of a large law. The check of the surrogate uses the whole law, and
+    any later ensemble does too.
     """
     if not 32 < law.scores <= 4096 or law.scores * law.dim > 2**25:
         return None
@@ -116,7 +121,10 @@ def _principal_directions(law: AbstractLaw, lost: float) -> np.ndarray | None:
 
 
 def bases(m: int, ranked: bool) -> list[AbstractBasis]:
-    """In the order to try them. `ranked` says that `Quantiles` would serve."""
+    """The bases for `m` variables, in the order to try them.
+
+    `ranked` says that `Quantiles` would serve.
+    """
     if ranked:
         return [Quantiles(n) for n in (256, 1024, 4096)]
     if m == 1:

@@ -39,7 +39,9 @@ from .choices import (
 from .truth import Truth
 
 _ROUNDS = 8  # The most surrogates that are built.
-_MARGIN = 0.85  # Of the tolerance, since the times between those checked may be worse.
+# The search aims at this share of the tolerance, since the error may be larger between
+# the times that are checked.
+_MARGIN = 0.85
 
 
 class _Round(NamedTuple):
@@ -80,7 +82,7 @@ def meet_tolerance(
         best.choice.basis is not None
         and best.choice.basis.size(observable.size) <= observable.size + 1
     ):
-        curvature = error  # A linear basis shows none of its own.
+        curvature = error  # A linear basis has no curvature, so its error stands in.
     return dataclasses.replace(
         best.surrogate, measured=error, curvature=curvature
     ), keywords
@@ -176,7 +178,10 @@ class _Search:
         return max(best.error - self.step_error - sampling, 0.0)
 
     def _first_truth(self) -> None:
-        """Also settles the steps of an SDE, and the solver of a stiff ODE."""
+        """Solve the first paths of the truth.
+
+        That also settles the steps of an SDE, and the solver of a stiff ODE.
+        """
         truth, noisy = self.truth, self.evolution.system.stochastic
         if noisy:
             given = self.given.dt is not None
@@ -195,9 +200,9 @@ class _Search:
             choice = Choice(
                 Galerkin(1), basis or Polynomials(1), snapshots, self.given.dt
             )
-            with contextlib.suppress(
-                ValueError, RuntimeError
-            ):  # As for a singular start.
+            # A Galerkin flow fails for a singular start, and an ensemble then takes
+            # over.
+            with contextlib.suppress(ValueError, RuntimeError):
                 found = self._round(choice, None)
                 if (
                     found.error <= self.tolerance
@@ -265,7 +270,11 @@ class _Search:
         return "", None
 
     def _may_grade(self) -> bool:
-        """Given times turn off the search for jumps, so a rebuild would lack those."""
+        """Whether the snapshots may be refined as times, and not only in number.
+
+        Passing times turns off the search for jumps, so a rebuild would lack any that
+        it found.
+        """
         system, _, clock = self.evolution[:3]
         declared, found = system.jumps_since(clock.origin), self.evolution.breaks
         return not self.stationary and np.shape(declared) == np.shape(found)  # pyright: ignore

@@ -19,26 +19,27 @@ from ..._engine.budget import Budget
 from ..._engine.draws import Draws
 from ..._engine.engine import Engine
 from ..._engine.steps import settle_steps, with_first_steps
-from ..._engine.summaries import Ordered, largest_distance, ordered, scale_of
+from ..._engine.summaries import largest_distance, merged, ordered, scale_of
 from ..._flows.ensemble import rates_keeper
 from ..._flows.method import Evolution
 from ..._flows.observe import Observable
 from ..._flows.resolved import AbstractResolvedFlow
+from ..._paths.integrators.exact import looked_up
 from ..._paths.planning.plan import SolverOptions
 from ..._paths.problem import whole_state
 from ..law_error import TRUSTED_LAW
 from ..surrogate import Surrogate
 
 _MAX_PATHS = 2**20
-_STEP_PATHS = 8192  # Paths that measure the error of an SDE's steps.
-_ATOMS = 2**14  # Evenly ranked starts, which stand for a law to about 2e-4.
+_STEP_PATHS = 8192  # So many paths measure the error of an SDE's steps.
+# So many evenly ranked starts stand for a law to about 2e-4 standard deviations.
+_ATOMS = 2**14
 
 
 class Truth:
     """The resolved variables of equally likely paths, from two scramblings.
 
     Attributes:
-        starts: The resolved variables of each path, before any jump at the first time.
         values: Their sorted values, for each time and variable.
         scale: What a distance at each is divided by.
         noise: The sampling error of the largest distance, at this size.
@@ -83,13 +84,13 @@ class Truth:
         return ys[0] if len(ys) == 1 else np.concatenate(ys), np.concatenate(starts)
 
     def grow(self, size: int) -> None:
-        """To `size` paths, a power of two."""
+        """Solve further paths, until there are `size`, which is a power of two."""
         first = self.size // 2
         for k in (0, 1):
             ys, starts = self._solve(self.engine, k, first, size // 2 - first)
-            self._halves[k] = _merged(self._halves[k], ordered(ys))
+            self._halves[k] = merged(self._halves[k], ordered(ys))
             self._starts[k] = np.concatenate([self._starts[k], starts])
-        self.values = _merged(*self._halves)
+        self.values = merged(*self._halves)
         self.scale = scale_of(self.values)
         one, other = self._halves
         self.noise = largest_distance(one, other, self.scale) / math.sqrt(2)
@@ -121,20 +122,22 @@ class Truth:
             )
             ys = surrogate.sample(jr.key(0), size, ts, throw=False).ys
             return largest_distance(ordered(ys), self.values, self.scale)
-        if (
-            smooth and (stride := self.size // _ATOMS) > 1
-        ):  # Its paths keep their ranks.
+        # Smooth paths of one variable keep their ranks, so fewer stand for them all.
+        if smooth and (stride := self.size // _ATOMS) > 1:
             starts = np.sort(starts, 0).reshape(-1, stride, 1).mean(1)
-        task = task._replace(
-            system=surrogate, dim=surrogate.dim, dt=None, throw=False, breaks=None
-        )
-        own = Engine.of(task._replace(options={}, budget=Budget()), whole_state)
-        scores, streams = self._noise(own, len(starts))
-        ys = own.solve(starts, scores, streams).kept
+        if (ys := looked_up(surrogate, task.clock, starts)) is None:
+            task = task._replace(
+                system=surrogate, dim=surrogate.dim, dt=None, throw=False, breaks=None
+            )
+            engine = Engine.of(task._replace(options={}, budget=Budget()), whole_state)
+            ys = engine.solve(starts, *self._noise(engine, len(starts))).kept
         return largest_distance(ordered(ys), self.values, self.scale)
 
     def _noise(self, engine: Engine, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Scores that are stratified together with those of the starts."""
+        """The scores and streams for the noise of the surrogate's paths.
+
+        They are further coordinates of the Sobol points that gave the starts.
+        """
         if not engine.noises:
             return np.zeros((count, 0)), np.zeros(count)
         draws: Draws = engine.task.draws
@@ -148,14 +151,6 @@ class Truth:
 @compiled_plainly
 def _observe(observable: Observable, x: jax.Array) -> jax.Array:
     return jax.vmap(observable)(x)
-
-
-def _merged(first: Ordered, second: Ordered) -> Ordered:
-    if not first.size:
-        return second
-    both = np.concatenate([first, second], axis=-1)
-    both.sort()
-    return both
 
 
 def _check_clock(evolution: Evolution) -> Clock:

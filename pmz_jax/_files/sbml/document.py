@@ -19,7 +19,8 @@ MAX_BYTES = 2**25
 MAX_DEPTH = 200
 """Of its XML elements. libsbml reads them recursively, and would overflow its stack."""
 
-_PROSE = (range(10401, 10405), range(10801, 10805))  # Errors in notes and annotations.
+# These errors concern only notes and annotations.
+_PROSE = (range(10401, 10405), range(10801, 10805))
 
 
 def import_libsbml() -> ModuleType:
@@ -63,7 +64,7 @@ def read_document(path: str | os.PathLike[str]) -> Element:
 
 
 def _text(file: Path) -> str:
-    """In any encoding, zipped or not, if it is within the limits."""
+    """The text of a file in any encoding, zipped or not, if it is within the limits."""
     with file.open("rb") as stream:
         zipped = stream.read(2) == b"\x1f\x8b"
     try:
@@ -78,7 +79,8 @@ def _text(file: Path) -> str:
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
     try:
-        text = raw.decode(encoding, "replace")  # Only notes can hold what is replaced.
+        # A character that cannot be decoded can only be part of a note.
+        text = raw.decode(encoding, "replace")
     except LookupError:
         raise ValueError(f"{file} declares the unknown encoding {encoding}.") from None
     text = re.sub(r"^(\s*)<\?xml[^>]*\?>", r"\1", text)

@@ -106,11 +106,10 @@ class Dynamics:
             name: [0.0] * len(own) for name in self.network.variables
         }
         for k, (reaction, rate) in enumerate(own):
-            # The root of the unit is taken apart, or moles would underflow in float32.
-            spread, unit = (
-                safe_sqrt(jnp.asarray(evaluate(rate, known))),
-                float(self.network.particles),
-            )
+            # The square root of the unit is taken on its own, since the product with
+            # moles would underflow in float32.
+            spread = safe_sqrt(jnp.asarray(evaluate(rate, known)))
+            unit = float(self.network.particles)
             for name, change in reaction.changes.items():
                 rows[name][k] = evaluate(("times", change, unit**-0.5), known) * spread
         return {
@@ -168,7 +167,10 @@ class Dynamics:
 
 
 def _traced_once(fn: Callable[[Array, State], State]) -> Callable[..., State]:
-    """A solve traces its model many times, which is slow for thousands of terms."""
+    """A function that is traced once, however often a solve calls it.
+
+    Tracing a model of thousands of terms is slow.
+    """
     cached = jax.jit(fn, inline=True)
 
     def of_state(t: Array, x: State, args: None) -> State:
@@ -182,7 +184,7 @@ def _traced_once(fn: Callable[[Array, State], State]) -> Callable[..., State]:
 def _check_values(
     network: Network, at_start: Definitions, values: Mapping[str, float]
 ) -> None:
-    """Anything without a value is refused, if a variable or a formula needs it."""
+    """Refuse an identifier that has no value, if a variable or a formula needs it."""
     formulas = [
         *network.rules.values(),
         *(f for e in network.events for f in (e.trigger, *e.assignments.values())),

@@ -21,7 +21,8 @@ _PERIODIC = (
     "rem",
     "quotient",
 )
-_GRID = np.append(0, np.geomspace(1e-12, 1e12, 2**14))  # Where roots are looked for.
+# The roots of a trigger are looked for between these times.
+_GRID = np.append(0, np.geomspace(1e-12, 1e12, 2**14))
 
 
 class Moment(NamedTuple):
@@ -45,7 +46,7 @@ class Timing:
         self.read: set[str] = set()
 
     def _in_time(self, formula: Formula) -> "Formula | None":
-        """With constants put in, or `None` if it reads the state."""
+        """The formula with its constants put in, or `None` if it reads the state."""
         own = substituted(formula, lambda x: self.constants.get(x, x))
         return own if names_in(own) <= {TIME} else None
 
@@ -106,7 +107,10 @@ class Timing:
         return list(itertools.product(roots, (False, True)))
 
     def _firings(self, event: Event) -> list[tuple[float, bool]]:
-        """When its trigger turns true, and whether only just after that time."""
+        """The times at which an event's trigger turns true.
+
+        Each comes with whether the trigger holds only just after that time.
+        """
         formula = self.network.inlined(event.trigger)
         trigger, (roots, complete) = self._in_time(formula), self._roots(formula)
         # A number may stand for a truth value, and is then true wherever it is not
@@ -135,7 +139,10 @@ class Timing:
         return found
 
     def _ordered(self, events: list[Event], time: float) -> tuple[Event, ...]:
-        """By their priorities, where those are given. Any order is valid otherwise."""
+        """Simultaneous events in the order of their priorities.
+
+        Without priorities, SBML allows any order.
+        """
         if len(events) < 2:
             return tuple(events)
         ranks = {}
@@ -180,7 +187,7 @@ def _zeros(formula: Formula) -> set[float]:
 
 
 def _rounded(formula: Formula, t: float) -> Formula:
-    """With the two sides of a comparison made equal where only round-off parts them."""
+    """The formula, with sides of a comparison made equal if only round-off differs."""
     if not isinstance(formula, tuple):
         return formula
     if formula[0] in RELATIONS and len(formula) == 3:

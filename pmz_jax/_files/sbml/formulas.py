@@ -137,7 +137,11 @@ def names_in(formula: Formula) -> set[str]:
 
 
 def evaluate(formula: Formula, known: Mapping[str, ArrayLike]) -> ArrayLike:
-    """`("slope", f, x, dx, y, dy, ...)` is the rate of `f` if `x` has the rate `dx`."""
+    """The value of a formula, given those of its identifiers.
+
+    `("slope", f, x, dx, y, dy, ...)` is the rate of `f` if `x` has the rate `dx`, and
+    so on.
+    """
     if not isinstance(formula, tuple):
         return known[formula] if isinstance(formula, str) else np.float64(formula)
     if formula[0] == "slope":
@@ -195,7 +199,7 @@ class Definitions:
     def values(
         self, wanted: Iterable[str], given: Mapping[str, ArrayLike]
     ) -> dict[str, ArrayLike]:
-        """Those that are `given` overrule their formulas."""
+        """The values of the wanted identifiers. `given` values overrule formulas."""
         known = dict(given)
         for name in self.order(wanted, given):
             if name not in known:

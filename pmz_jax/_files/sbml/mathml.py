@@ -9,7 +9,9 @@ from .formulas import OPERATIONS, RELATIONS, TIME, Formula, parts, rate_of
 AVOGADRO = 6.02214179e23
 """The value that the SBML specification gives."""
 
-_MAX_NODES = 2**21  # In all formulas, after function definitions are expanded.
+# All formulas together have at most so many nodes, after function definitions are
+# expanded.
+_MAX_NODES = 2**21
 
 
 class MathReader:
@@ -48,7 +50,10 @@ class MathReader:
     def read(
         self, node: Element, owner: str, bound: Mapping[str, Formula], depth: int = 0
     ) -> Formula:
-        """`bound` gives the meaning of local names, and `owner` is for messages."""
+        """The formula of a node. `bound` gives the meaning of local names.
+
+        `owner` names the element that holds the node, for error messages.
+        """
         self.nodes += 1
         if depth > MAX_DEPTH or self.nodes > _MAX_NODES:
             raise ValueError(
@@ -94,7 +99,10 @@ class MathReader:
 
     @staticmethod
     def _children(node: Element, flat: bool) -> list[Element]:
-        """libsbml nests a long sum in pairs, which is undone here without recursion."""
+        """The operands of a node.
+
+        libsbml nests a long sum in pairs, which is undone here without recursion.
+        """
         found, waiting = [], [node]
         while waiting:
             own = waiting.pop()

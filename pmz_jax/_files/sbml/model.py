@@ -131,7 +131,10 @@ class SBMLModel:
         return _law(names, laws, {**values, **dict.fromkeys(formulas, 0.0)}, formulas)
 
     def _following(self, changed: set[str], fixed: Container[str] = ()) -> set[str]:
-        """Those, and all but the `fixed` whose first value reads any of them."""
+        """The changed identifiers, and all whose first value depends on any of them.
+
+        No dependence passes through one that is `fixed`.
+        """
         at_start, found = self._dynamics.at_start, set(changed)
         for name in at_start.order(at_start.formulas):
             if name not in fixed and found.intersection(at_start.reads[name]):

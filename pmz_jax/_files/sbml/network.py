@@ -15,7 +15,7 @@ _STEPS = ("piecewise", "floor", "ceiling", "quotient", "rem")
 
 
 class Reaction(NamedTuple):
-    """`changes` is how much each species gains for one unit of the extent."""
+    """A reaction. `changes` is what each species gains for one unit of extent."""
 
     name: str
     reversible: bool
@@ -25,9 +25,10 @@ class Reaction(NamedTuple):
 
 
 class Event(NamedTuple):
-    """If `armed`, a trigger that holds at the start fires then.
+    """An event of SBML.
 
-    If `early`, its `assignments` read the state before any simultaneous event.
+    If it is `armed`, a trigger that holds at the start fires then. If it is `early`,
+    its `assignments` read the state before any simultaneous event.
     """
 
     name: str
@@ -40,7 +41,7 @@ class Event(NamedTuple):
 
 @dataclasses.dataclass
 class Network:
-    """A species stands for what it does in the file's formulas.
+    """A model as formulas. A species is an amount or a concentration, as in the file.
 
     Attributes:
         initial: The value at time zero of all that has no rule.
@@ -49,7 +50,7 @@ class Network:
         volumes: The compartment of each species that stands for a concentration.
         variables: All that can change and has no rule, in the order of the file.
         shown: The identifiers of species, compartments, parameters and reactions.
-        particles: In one unit of a reaction's extent, or the reason that it is unknown.
+        particles: Their number in one unit of extent, or the reason that it is unknown.
     """
 
     initial: dict[str, Formula] = dataclasses.field(default_factory=dict)
@@ -63,7 +64,7 @@ class Network:
     particles: float | str = 1.0
 
     def inlined(self, formula: Formula) -> Formula:
-        """With each rule in place of its identifier."""
+        """The formula, with each rule in place of its identifier."""
         done: dict[str, Formula] = {}
         for name in Definitions(self.rules).order(names_in(formula)):
             if name in self.rules:
@@ -109,14 +110,10 @@ def read_network(model: Element) -> Network:
 
 def _read_quantities(model: Element, network: Network) -> None:
     for species in model.getListOfSpecies():
-        name, compartment = (
-            species.getId(),
-            model.getCompartment(species.getCompartment()),
-        )
-        volume, flat = (
-            compartment.getId(),
-            compartment.getSpatialDimensionsAsDouble() == 0,
-        )
+        name = species.getId()
+        compartment = model.getCompartment(species.getCompartment())
+        volume = compartment.getId()
+        flat = compartment.getSpatialDimensionsAsDouble() == 0
         dense = not species.getHasOnlySubstanceUnits() and not (
             flat and not compartment.isSetSize()
         )
@@ -225,7 +222,10 @@ def _read_event(event: Element, reader: MathReader, network: Network) -> None:
 
 
 def _add_species_rates(model: Element, network: Network, assigned: set[str]) -> None:
-    """A concentration also falls as its compartment grows."""
+    """Add the rate of change of each species that reactions change.
+
+    A concentration also falls as its compartment grows.
+    """
     terms: dict[str, list[Formula]] = {}
     for reaction in network.reactions:
         for name, change in reaction.changes.items():
@@ -270,7 +270,7 @@ def _define_rates(network: Network, read: set[str]) -> None:
 
 
 def _particles(model: Element) -> float | str:
-    """Amounts without declared units are taken to count particles."""
+    """The particles in one unit of extent. An amount without units counts them."""
     sbml = import_libsbml()
     name = (
         "substance"

@@ -63,7 +63,8 @@ class Layout:
             ):
                 return None
             cell = cell.replace(self.grouping, "")
-        cell = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d+$)", "e", cell)  # Fortran's exponent.
+        # Fortran writes its exponent with a D.
+        cell = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d+$)", "e", cell)
         if "_" in cell or (self.decimal == "," and "." in cell):
             return None
         try:
@@ -166,6 +167,8 @@ def sniff(
         own = layout.split(lines[k])
         values = sum(len(own) > i and layout.is_value(own[i]) for i in numeric)
         # A title may hold a number too. A damaged row begins with one.
+        # A cell that begins with # is a spreadsheet's error here, since comments are
+        # gone.
         return (
             values == len(numeric)
             and len(own) >= count
@@ -174,7 +177,7 @@ def sniff(
             or 2 * values > len(numeric)
             or len(own) == count
             and _is_instant(own[0])
-            or own[0].startswith("#")  # A spreadsheet's error, since it is no comment.
+            or own[0].startswith("#")
         )
 
     start = next((k for k in rows if is_row(k)), rows[-1])
@@ -242,7 +245,11 @@ def _check_commas(
 
 
 def _fitness(layout: Layout, sample: list[str]) -> tuple[bool, float, bool]:
-    """Whether it splits the lines, the share of numbers, and whether evenly."""
+    """How well a layout suits the `sample`, as a key to sort by.
+
+    That is whether it splits the lines, the share of cells that are numbers, and
+    whether all lines have equally many.
+    """
     cells = [layout.split(line) for line in sample[len(sample) // 3 :]]
     counts = sorted(map(len, cells))
     filled = [cell for row in cells for cell in row if cell]
@@ -256,7 +263,7 @@ def _fitness(layout: Layout, sample: list[str]) -> tuple[bool, float, bool]:
 
 
 def _is_instant(cell: str) -> bool:
-    """A date or a time with no other cell stuck to it."""
+    """Whether a cell is a date or a time, with no other cell stuck to it."""
     return is_dated(cell) and not re.search(
         r"[;|\t]|,(?! \d{4}$)| -?[\d.]+ ", cell + " " * (cell[-5:-4] != " ")
     )
@@ -265,7 +272,10 @@ def _is_instant(cell: str) -> bool:
 def _header(
     layout: Layout, above: list[str], count: int, wanted: list[str]
 ) -> tuple[str, ...] | None:
-    """Of the lines that name the columns: one with the wanted names, or the last."""
+    """The names of the `count` columns, from one of the lines `above` the rows.
+
+    That is the line with the most `wanted` names, and among equals the last.
+    """
     asked, found = {name.casefold() for name in [*wanted, "time", "t", "date"]}, []
     for line in above:
         names = layout.split(line.lstrip().lstrip("#%").strip(" "))

@@ -36,7 +36,10 @@ class Batch(NamedTuple):
 
 
 def read_batches(path: str) -> Iterator[Batch]:
-    """Of a file that may be packed, and have any line ends and a byte-order mark."""
+    """The lines of a file, which may be compressed, in batches.
+
+    Any line ends and a byte-order mark are accepted.
+    """
     with open(path, "rb") as raw:
         head = raw.peek(6)
         packed = (unpack for mark, unpack in _PACKED.items() if head.startswith(mark))
@@ -78,7 +81,7 @@ def _encoding(path: str, head: bytes) -> str:
 
 
 def readable(name: str) -> str:
-    """A name from a file that was not UTF-8, which Windows would have written."""
+    """A name, with any bytes that are not UTF-8 read in Windows's encoding."""
     raw = name.encode("utf-8", "surrogateescape")
     return (
         name

@@ -37,7 +37,7 @@ from .rows import (
 Path = str | os.PathLike[str]
 
 _SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999, 9999, 99999)
-_SNIFFED = 500  # Lines from which the layout is found.
+_SNIFFED = 500  # The layout is found from so many lines.
 
 
 def from_file(
@@ -195,10 +195,8 @@ class _Rows(NamedTuple):
 def _pieces(path: str, request: Request, dt: float | None) -> Iterator[_Piece]:
     for _, group in itertools.groupby(_rows(path, request), lambda rows: rows.serial):
         parts = list(group)
-        columns, values = (
-            parts[0].columns,
-            np.concatenate([own.values for own in parts]),
-        )
+        columns = parts[0].columns
+        values = np.concatenate([own.values for own in parts])
         numbers = itertools.chain.from_iterable(own.numbers for own in parts)
         run, stamps = Run(values[:, 0], values[:, 1:]), None
         if columns.time is None:
@@ -224,7 +222,7 @@ def _pieces(path: str, request: Request, dt: float | None) -> Iterator[_Piece]:
 
 
 def _without_sentinels(xs: Table, path: str) -> Table:
-    """A value such as -99.99 that lies far from all others stands for a missing one."""
+    """`xs`, with NaN for a value such as -99.99 that lies far from all others."""
     ends = np.array([[np.fmin.reduce(x), np.fmax.reduce(x)] for x in xs.T]).T
     for side, i in np.argwhere(np.isin(ends, _SENTINELS)):
         marked = xs[:, i] == ends[side, i]
@@ -240,7 +238,7 @@ def _without_sentinels(xs: Table, path: str) -> Table:
 
 
 def _rows(path: str, request: Request) -> Iterator[_Rows]:
-    """A new piece begins after each header, and after GROMACS's `&`."""
+    """The rows of a file. A piece begins after each header and each GROMACS `&`."""
     batches = read_batches(path)
     head = list(itertools.islice(batches, 1))
     layout, skipped, header = _open(head, request, path)

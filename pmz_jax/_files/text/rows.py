@@ -30,7 +30,10 @@ _TIMES = (
 
 
 class Request(NamedTuple):
-    """`time` is not looked for if the frames are `even`, a given `dt` apart."""
+    """What the caller asked to read.
+
+    If frames are `even`, a given `dt` apart, no column of times is looked for.
+    """
 
     columns: Variables | None
     time: int | str | None
@@ -68,7 +71,10 @@ class Columns(NamedTuple):
 def choose_columns(
     layout: Layout, rows: list[str], request: Request, path: str, line: int
 ) -> Columns:
-    """`rows` are the first few, from that `line` on."""
+    """Find the columns of the time and the variables.
+
+    `rows` are the first few of the file at `path`, from that `line` on.
+    """
     cells = [layout.split(row) for row in rows]
     count, names = len(cells[0]), layout.names
     if names is not None and layout.partial:
@@ -100,9 +106,8 @@ def choose_columns(
             )
             raise damaged(path, line, cause)
         clocks = [0]
-    elif (
-        request.even and not dates
-    ):  # Given `dt`, no other column is taken as the time.
+    elif request.even and not dates:
+        # Given `dt`, only a column that is named as the time is taken for it.
         clocks = [i for i in clocks if names and bare(names[i]) in ("time", "t")]
     listed = [own for column in request.listed() for own in _entries(column, names)]
     places = [place("columns", column) for column in listed]
@@ -142,7 +147,7 @@ def choose_columns(
 
 
 def _entries(column: int | str, names: Labels) -> list[int | str]:
-    """A name stands for its entries, such as `c[1]` and `c[2]`, if it has no column."""
+    """The columns that a name stands for: its own, or else `c[1]`, `c[2]` and so on."""
     own = [
         x for x in names or () if re.fullmatch(rf"{re.escape(str(column))}\[\d+\]", x)
     ]
@@ -185,7 +190,7 @@ def _date_columns(cells: list[list[str]], names: Labels) -> tuple[int, ...]:
 def _find_column(
     argument: str, column: str, names: Labels, path: str, line: int
 ) -> int:
-    """By its exact name, or failing that in any letter case, or without its unit."""
+    """A column's index: by its exact name, else in any case, else without its unit."""
     advice = f"Pass its index in `{argument}`."
     if names is None:
         raise damaged(path, line, f"no header names the column {column!r}. {advice}")
@@ -224,7 +229,7 @@ def _through_pandas(
 ) -> "DataFrame | None":
     import pandas  # Slow to import.
 
-    # pandas takes "True" for one, and ends a number at a null.
+    # pandas reads "True" as one, and ends a number at a null character.
     words = ("rue", "alse") * ("e" in text) + ("RUE", "ALSE") * ("E" in text)
     letters = any(word in text for word in words)
     # Before version 3.0, pandas counts leading zeros among the digits that it keeps.
@@ -252,7 +257,10 @@ def _through_pandas(
 def parse_rows(
     layout: Layout, columns: Columns, rows: list[str], numbers: list[int], path: str
 ) -> tuple[Table, list[str]]:
-    """Any numeric time and the variables; and any dates. `numbers` are of the lines."""
+    """The numbers in `rows`, with any numeric time first, and the text of any dates.
+
+    `numbers` are the rows' line numbers, for error messages.
+    """
     separator, text = layout.separator, "\n".join(rows)
     if '"' in text:
         counts = [len(layout.split(row)) for row in rows]

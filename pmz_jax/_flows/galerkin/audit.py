@@ -29,7 +29,15 @@ _AUDIT_NODES = 1024
 
 
 class Audit(NamedTuple):
-    """The missed drift, the cost of a bounded germ under noise, and the worst fold."""
+    """Three measures of how far a Galerkin flow can be trusted.
+
+    Attributes:
+        missed: The drift that the expansion misses, integrated over time, in standard
+            deviations.
+        bounded: The share of a variance that noise has added to the terms of a bounded
+            germ, which cannot spread past their bounds.
+        folded: The largest share of the mass that lies past a fold of the expansion.
+    """
 
     missed: Float[Array, ""]
     bounded: Float[Array, ""]

@@ -13,7 +13,10 @@ from ..base import AbstractStoredFlow
 
 
 class GalerkinFlow(AbstractStoredFlow):
-    """Each of `parts` has a leading axis of time on its coefficients."""
+    """An expansion for each of the `parts` of the start.
+
+    Their coefficients have a leading axis of time.
+    """
 
     weights: Float[Array, " parts"]
     parts: tuple[Chaos, ...]

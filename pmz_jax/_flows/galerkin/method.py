@@ -39,7 +39,8 @@ from .flow import GalerkinFlow
 from .solve import Discretisation, solve_parts
 from .weak_form import is_singular
 
-_MAX_FACTORED = 256  # Coefficients, beyond which a stiff flow forms no matrix.
+# A stiff flow of more coefficients than this is solved without forming a matrix.
+_MAX_FACTORED = 256
 _MAX_STEPS = 4096
 
 _SHRINK = (

@@ -31,10 +31,15 @@ class AbstractProjector(eqx.Module):
     weights: eqx.AbstractVar[Float[Array, " nodes"]]
 
     @abc.abstractmethod
-    def evaluate(self, coeffs: Coeffs, axis: int = -1) -> Values: ...
+    def evaluate(self, coeffs: Coeffs, axis: int = -1) -> Values:
+        """The expansions with these `coeffs` at the nodes, which lie along `axis`."""
 
     @abc.abstractmethod
-    def _fit(self, weighted: Values, terms: int, axis: int) -> Coeffs: ...
+    def _fit(self, weighted: Values, terms: int, axis: int) -> Coeffs:
+        """The coefficients of the first `terms` polynomials.
+
+        `weighted` holds values times the weights of the nodes, which lie along `axis`.
+        """
 
     def project(self, values: Values, terms: int, axis: int = -1) -> Coeffs:
         # Taking out a constant keeps a large mean from leaking into the other terms.
@@ -79,9 +84,10 @@ class _Plain(AbstractProjector):
 
 
 class _Antithetic(AbstractProjector):
-    """Half of the nodes, then their negatives, where each term only changes sign.
+    """A projector for nodes in antithetic pairs, which halves the products.
 
-    That halves the products.
+    The second half of the nodes are the negatives of the first, where each term is the
+    same up to its sign.
     """
 
     tables: tuple[_Table, ...]
@@ -123,7 +129,7 @@ class _Antithetic(AbstractProjector):
 def projector(
     chaos: Chaos, quadrature: AbstractQuadrature, solve: bool = True
 ) -> AbstractProjector:
-    """Without `solve`, the result serves only to evaluate."""
+    """A projector at the nodes of `quadrature`. Without `solve` it only evaluates."""
     if (half := quadrature.half_rule(chaos.germ, chaos.dtype)) is not None:
         return _Antithetic(chaos, *half)
     xi, weights = quadrature.rule(chaos.germ, chaos.dtype)

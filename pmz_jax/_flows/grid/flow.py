@@ -14,6 +14,7 @@ from ..._base.numerics.linalg import safe_divide
 from ..._base.periods import Periods, is_periodic
 from ..._base.results import RESULTS, warn_if_above
 from ..._laws.gridded import Gridded
+from ..._laws.statistics.distances import area
 from ..base import AbstractStoredFlow
 
 TRUSTED_GRID = 0.01
@@ -85,8 +86,9 @@ def grid_distance(fine: Gridded, coarse: Gridded) -> Float[Array, " state"]:
     own, other = (law.tail_function()(edges[1:]) for law in (fine, coarse))
     # Each tail is compared from its own end, since a far cell may be very wide.
     gaps = jnp.where(own[0] < 0.5, own[0] - other[0], own[1] - other[1])
-    # The errors are as one to four at second order. Dividing by two allows for less.
-    return (jnp.abs(gaps) * jnp.diff(edges, axis=0)).sum(0) / 2
+    # At second order the errors of the two grids are as one to four, so the gap is
+    # three times the fine one's. Dividing it by only two allows for a lower order.
+    return area(gaps.T, jnp.diff(edges.T)) / 2
 
 
 def warn_of_grid(error: Array, boundary: Array, result: RESULTS) -> None:

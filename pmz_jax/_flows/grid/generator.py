@@ -72,7 +72,9 @@ def fluxes(
     cells: Cells,
     steady: bool = False,
 ) -> tuple[Lines, Fluxes, Bool[Array, " cells"]]:
-    """Also which cells are open. No mass enters one where the model is not finite.
+    """The lines of cells, the fluxes along them, and which cells are open.
+
+    A cell is closed if the model is not finite in it, and no mass enters it then.
 
     A circle is cut open twice, at opposite places. The two lines share each flux by
     weights that sum to one, and each weight falls smoothly to zero at its own cut.
@@ -185,14 +187,16 @@ def _along_axis(
     positive, slowed = jnp.maximum(wanted, 0), 1
     if between is not None:
         mean = jnp.where(jnp.isfinite(between), (mean + 2 * between) / 3, mean)
-        # The fit takes the potential to be straight, and so cuts off a barrier's top.
+        # The exponential fit takes the potential to be straight between two centres.
+        # That cuts off the top of a barrier, so the rates there are slowed.
         slowed = jnp.exp(-jnp.clip(safe_divide(jnp.diff(drift), 12 * positive), 0, 0.1))
     # Itô's flux is b p - (D p)', so the slope of D acts as a drift.
     velocity = mean - jnp.diff(diffusion)
     speed = jnp.abs(velocity)
     against, peclet = _against(speed, positive)
-    # Below a Péclet number of two the excess is of second order, and makes the
-    # equilibrium of a variable that is `alone` exact, so there it stays.
+    # Below a Péclet number of two, the excess diffusion is of second order. For a
+    # variable that is `alone` it even makes the equilibrium exact, so it is left in
+    # there.
     share = jnp.where((peclet < 40) & alone, peclet**4 / (peclet**4 + 16), 1)
     excess = share * (against + speed / 2 - positive)
     # Where D jumps or vanishes, it has no slope to speak of. There each cell sends mass

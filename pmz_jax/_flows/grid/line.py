@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._base.times import Origin
 from ..._base.transforms import compiled_plainly
+from ..._paths.blocks import cut_blocks, join_blocks
 from ..._polynomials.families import Numbers
 from ..._systems.base import AbstractSystem
 
@@ -50,10 +51,9 @@ class End(NamedTuple):
 
 
 def in_blocks(fn: Callable[[np.ndarray], Array], x: Values) -> np.ndarray:
-    """A compiled function of points, at one shape and in float64."""
-    blocks = np.resize(x, (-(-len(x) // _BLOCK), _BLOCK))
+    """Call a compiled `fn` on the points `x`, in blocks of one shape and in float64."""
     with jax.enable_x64(True):
-        return np.concatenate([np.asarray(fn(block)) for block in blocks])[: len(x)]
+        return join_blocks([fn(*block) for block in cut_blocks((x,), _BLOCK)], len(x))
 
 
 @compiled_plainly
@@ -144,7 +144,7 @@ class Line:
         return (low + high) / 2 if d.min() < 1e4 * self.eps * most else None
 
     def nearest(self, x: float) -> float:
-        """How close to an end its coefficients still have some digits."""
+        """The least distance from an end at which the coefficients have any digits."""
         return max(self.eps**0.75 * abs(x), 1 / FARTHEST)
 
     def _end(self, x: float, inward: int, room: float) -> End:
@@ -166,7 +166,7 @@ class Line:
 def changes(
     test: Callable[[Values], np.ndarray], low: Values, high: Values
 ) -> tuple[Values, Values]:
-    """The two sides of a point between each pair at which `test` changes."""
+    """Bisect between each pair of points, for the two sides of where `test` changes."""
     rows = np.arange(len(low))
     for _ in range(12 * bool(len(low))):
         x = np.linspace(low, high, 33, axis=1)

@@ -170,11 +170,9 @@ class Grid(AbstractMethod):
 def _domain(
     paths: Problem, law: AbstractLaw, cells: Cells
 ) -> tuple[Bounds, Stretch | None]:
-    """With concrete input, one variable gets uneven cells where it needs them."""
-    (box, quantiles), periods = (
-        find_bounds(paths, law),
-        tabulation(paths.system).circles,
-    )
+    """The grid's bounds, and for one concrete variable any stretch of its cells."""
+    (box, quantiles) = find_bounds(paths, law)
+    periods = tabulation(paths.system).circles
     if law.dim > 1 or periods or not is_eager() or not np.isfinite(quantiles).all():
         return with_periods(box, periods), None
     known = np.asarray(quantiles, float), np.asarray(box, float)[0]
@@ -183,7 +181,7 @@ def _domain(
 
 
 def _steps(evolution: Evolution, timeline: Timeline, cells: Cells) -> int:
-    """An even count between two stored times, in proportion to the cells."""
+    """The even number of steps between two stored times, in proportion to the cells."""
     if evolution.dt is None:
         per_snapshot = max(cells) / (128 if len(cells) == 1 else 64)
         return 2 * math.ceil(per_snapshot * max(1, 100 / len(timeline.grid)))
@@ -213,7 +211,10 @@ def _solve(
     steps: int,
     found: bool,
 ) -> GridFlow:
-    """If the bounds were `found`, the error covers what they may have cut off."""
+    """The flow on a grid, with its error from a grid of half the cells.
+
+    If the bounds were `found` by a search, the error covers what they may have cut off.
+    """
     system, clock = paths.system, timeline.clock.with_elapsed(timeline.grid)
     check_fits(system, clock, law.dim, f"`law` has {law.dim} variables.")
     periods = tabulation(system).circles
@@ -221,7 +222,7 @@ def _solve(
     doses = timeline.dosing and timeline.dosing.times
 
     def solve(cells: Cells, steps: int) -> Gridded:
-        """With the times along the first axis of the masses."""
+        """The laws on these `cells`, with the times along the masses' first axis."""
         box = bounds if stretch is None else stretch.bounds(cells[0])
         start = start_masses(law, box, cells, periods, stretch)
         masses = evolve_masses(own, clock, box, start, steps, doses)

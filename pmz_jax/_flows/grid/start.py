@@ -28,15 +28,16 @@ _PATHS = 4096
 
 @compiled
 def find_bounds(problem: Problem, law: AbstractLaw) -> tuple[Bounds, Array]:
-    """Where a few paths go, with their tails continued like normal ones.
+    """Bounds that hold a few paths, with their tails continued like normal ones.
 
-    Also the quantiles of the first variable that `fit_stretch` takes.
+    The second result holds the quantiles of the first variable, for `fit_stretch`.
     """
     check_fits(
         problem.system, problem.clock, law.dim, f"`law` has {law.dim} variables."
     )
     problem, law = constant((problem, law))
-    if not tabulation(problem.system).has_domain:  # A step may overshoot a root's zero.
+    # An Euler step may overshoot zero, where a square root in the model gives NaN.
+    if not tabulation(problem.system).has_domain:
         guarded = Guarded(problem.system, jnp.ones(2, bool))
         problem = dataclasses.replace(problem, system=guarded)
     x0, weights = sobol_nodes(law, _PATHS)
@@ -45,7 +46,8 @@ def find_bounds(problem: Problem, law: AbstractLaw) -> tuple[Bounds, Array]:
     ys, weights = where_rows(ok, ys, ys[jnp.argmax(ok)]), jnp.where(ok, weights, 0)
     weights, z = weights / weights.sum(), jnp.asarray(table_scores(32), ys.dtype)
 
-    # In standard deviations. Two variables have far fewer cells to spend on the tails.
+    # The reach is in standard deviations. Two variables have far fewer cells to spend
+    # on the tails.
     reach = 9 if law.dim == 1 else 6.5
 
     def ends(y: Array) -> Array:
@@ -68,7 +70,10 @@ def start_masses(
     periods: Periods,
     stretch: Stretch | None,
 ) -> Float[Array, "*cells"]:
-    """Mass beyond the bounds goes round a circle, or else to the cells at the edge."""
+    """The mass that `law` has in each cell.
+
+    Mass beyond the bounds goes round a circle, or else to the cells at the edge.
+    """
     if periods is not None:
         return deposit(*representative_nodes(law, 2**17), bounds, cells, periods)
     shares, parts = law.mixture_parts()
@@ -87,16 +92,15 @@ def _masses(
     deposited = deposit(x, weights, bounds, cells)
     if len(cells) > 1 or not law.scores or law.finite_support():
         return deposited
-    # Nodes do not reach the far tails, and the distribution function does.
+    # Nodes do not reach the far tails, so a law that is wider than a few cells is read
+    # off its distribution function.
     (width,) = cell_widths(bounds, cells)
     edges = bounds[0, 0] + width * jnp.arange(1, math.prod(cells), dtype=width.dtype)
     edges = edges if stretch is None else stretch.from_cells(edges)
     below, above = (p[:, 0] for p in law.tail_function()(edges[:, None]))
     zero, one = jnp.zeros_like(below[:1]), jnp.ones_like(below[:1])
-    below, above = (
-        jnp.concatenate([zero, below, one]),
-        jnp.concatenate([one, above, zero]),
-    )
+    below = jnp.concatenate([zero, below, one])
+    above = jnp.concatenate([one, above, zero])
     exact = jnp.maximum(
         jnp.where(below[1:] < 0.5, jnp.diff(below), -jnp.diff(above)), 0
     )

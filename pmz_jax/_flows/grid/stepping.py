@@ -51,7 +51,8 @@ def evolve_masses(
             row = system.tabulate(clock.origin, ends[0] + (k + 0.5) * width)
             layout, flux, _ = fluxes(system, row, bounds, start.shape)
             masses = _split_step(masses, layout, flux, width)
-            return masses / masses.sum(), None  # Round-off would move the sum.
+            # Without this, round-off would slowly change the total mass.
+            return masses / masses.sum(), None
 
         masses, _ = jax.lax.scan(step, masses, jnp.arange(steps, dtype=width.dtype))
         if doses is not None:
@@ -73,10 +74,8 @@ def _split_step(masses: Masses, layout: Lines, flux: Fluxes, width: Array) -> Ma
     )
 
     def part(masses: Masses, k: Array) -> tuple[Masses, None]:
-        own, length = (
-            jax.tree.map(lambda x: x[k], flux),
-            jnp.where(k == count - 1, width, width / 2),
-        )
+        own = jax.tree.map(lambda x: x[k], flux)
+        length = jnp.where(k == count - 1, width, width / 2)
         return _patankar(masses[orders[k]], own, length)[inverses[k]], None
 
     return jax.lax.scan(
@@ -103,7 +102,7 @@ def _rates(masses: Masses, flux: Fluxes) -> tuple[Array, Array]:
     gaps = jnp.diff(masses)
     padded = jnp.pad(gaps, 1)
     slope = (gaps + jnp.where(flux.rightward, padded[:-2], padded[2:])) / 2
-    # The bound binds only where the masses change severalfold from cell to cell.
+    # The limit takes effect only where the masses change severalfold from cell to cell.
     bound = 2 * jnp.minimum(masses[:-1], masses[1:])
     correction = flux.excess * clip(slope, -bound, bound)
     correction = correction + flux.surplus * clip(gaps, -bound, bound)

@@ -15,11 +15,14 @@ from ..._base.times import Clock, Origin
 from ..._systems.base import AbstractSystem, Noise, State
 from .line import End, Line, changes
 
-_REACH = 9.0  # In standard deviations of `u`.
+_REACH = 9.0  # The grid reaches so many standard deviations of `u`.
 
 
 class Stretch(eqx.Module):
-    """Between the `ends`. One that is `natural` is a boundary of the model itself."""
+    """The change of variable, between two `ends` in `x`.
+
+    An end that is `natural` is a boundary of the model itself.
+    """
 
     centre: Float[Array, ""]
     scale: Float[Array, ""]
@@ -33,11 +36,12 @@ class Stretch(eqx.Module):
         return jnp.clip(self.centre + self.scale * jnp.sinh(u), *self.ends)
 
     def bounds(self, cells: int) -> Float[Array, "1 2"]:
-        """In `u`. A natural end is the centre of a cell, so no mass passes it."""
-        ends, halves = (
-            self.to_cells(self.ends),
-            self.natural.astype(self.ends.dtype) / 2,
-        )
+        """The bounds of the grid in `u`.
+
+        A natural end is the centre of a cell, so no mass passes it.
+        """
+        ends = self.to_cells(self.ends)
+        halves = self.natural.astype(self.ends.dtype) / 2
         width = (ends[1] - ends[0]) / (cells - halves.sum())
         return (ends + width * halves * np.array([-1, 1], ends.dtype))[None]
 
@@ -87,9 +91,11 @@ def fit_stretch(
     box: Float[np.ndarray, " 2"],
     cells: int,
 ) -> tuple[Stretch | None, np.ndarray]:
-    """Or `None` if even cells serve; and then the `box`, with any jump on a face.
+    """A stretch for the paths with these `quantiles`, and the box.
 
-    `quantiles` of some paths are their extremes, and those at 0, ±1.3 and ±2.6 scores.
+    If even cells serve, the stretch is `None`, and the box is shifted to put any jump
+    of the noise on a face. The seven `quantiles` are the extremes, and those at the
+    normal scores 0, ±1.3 and ±2.6.
     """
     span, middle = float(clock.elapsed[-1]), quantiles[3, -1]
     lines = [Line(system, clock.origin, share * span) for share in (0.03, 0.382, 0.97)]
@@ -143,7 +149,7 @@ def _natural_ends(lines: list[Line], quantiles: np.ndarray) -> tuple[float, floa
 def _shift_to_jump(
     line: Line, quantiles: np.ndarray, box: np.ndarray, cells: int
 ) -> float:
-    """What moves the largest jump of the noise onto a face of both grids."""
+    """The shift that puts the largest jump of the noise on a face of both grids."""
     x = np.linspace(quantiles[1].min(), quantiles[5].max(), 1024)
     d = line(x)[1]
     jumps = np.nan_to_num(ratio(np.abs(np.diff(d)), d[:-1] + d[1:]))

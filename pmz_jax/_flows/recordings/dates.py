@@ -29,8 +29,10 @@ _SECONDS = {
     "year": 365.2425 * 86400,
 }
 _BUSINESS_DAYS = {"week": 5, "month": 21, "quarter": 63, "year": 252}
-_LONGEST_HOLIDAY = 7  # Business days, as at the lunar new year.
-_HOLE = 20  # Usual steps. A longer one is a gap, however few the frames.
+# A holiday lasts at most so many business days, as at the lunar new year.
+_LONGEST_HOLIDAY = 7
+# A step that is longer than so many usual ones is a gap, however few the frames.
+_HOLE = 20
 
 DATE = re.compile(
     r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}(?!\d)|\d{4}[-/]\d\d?$|\d{4}-?[MQ]\d\d?$"
@@ -93,7 +95,7 @@ def read_stamps(ts: object, dayfirst: bool | None = None) -> Stamps:
 
 
 def parse_dates(cells: Sequence[str], dayfirst: bool | None) -> Stamps:
-    """The whole column decides whether the day or the month comes first."""
+    """Read a column of dates, which together decide if the day or month is first."""
     import pandas  # Slow to import.
 
     text, first = pandas.Series(cells, dtype=str), cells[0]
@@ -136,7 +138,7 @@ def parse_dates(cells: Sequence[str], dayfirst: bool | None) -> Stamps:
 
 
 def _faults(stamps: Stamps) -> tuple[int, int]:
-    """How many are no dates, and how many go against the order of the rest."""
+    """How many cells are no dates, and how many go against the order of the rest."""
     steps = np.diff(stamps.local).astype(np.int64)
     return int(np.isnat(stamps.local).sum()), int(
         min((steps < 0).sum(), (steps > 0).sum())
@@ -169,7 +171,7 @@ def _checked(stamps: Stamps, cells: Sequence[str]) -> Stamps:
 
 
 def _clock_times(text: "Series") -> Stamps:
-    """A clock that falls back by over half a day has passed midnight."""
+    """Read clock times. One that falls back by over half a day is past midnight."""
     parts = (
         text.str.upper()
         .str.replace(",", ".")
@@ -215,10 +217,8 @@ def count_times(
         if not (counts % 12).any():
             counts, natural = counts / 12, "year"
     elif daily and (week := _business_week(days)) is not None:
-        counts, natural = (
-            _business_days(days, np.concatenate(missing), week),
-            "business day",
-        )
+        counts = _business_days(days, np.concatenate(missing), week)
+        natural = "business day"
     elif daily:  # The local calendar keeps a change of clock from shortening a day.
         counts, natural = (local - local.min()) / np.timedelta64(1, "D"), "day"
         if not (counts % 7).any():

@@ -33,7 +33,7 @@ class AbstractRecordedRates(AbstractResolvedFlow):
 
 
 class Increments(AbstractRecordedRates):
-    """Noisy paths: the forward increment over one recorded step."""
+    """Rates for noisy paths: the forward increment over one recorded step."""
 
     increments: ClassVar[bool] = True
 
@@ -52,12 +52,13 @@ class Increments(AbstractRecordedRates):
 
 
 class Differences(AbstractRecordedRates):
-    """Smooth paths: the slope of the polynomial through the five nearest records."""
+    """Rates for smooth paths: the slope of the polynomial through five near frames."""
 
     def observe(self, row: ArrayLike, request: NodeRequest) -> Observations:
         grid = self.record.timeline.grid
         count = min(5, len(grid))
-        # Of the stencils that hold the row, the most central that crosses no gap.
+        # Among the stencils that hold the row, this takes the most central that crosses
+        # no gap.
         offsets = np.argsort(np.abs(np.arange(count) - count // 2), kind="stable")
         firsts = jnp.clip(row - offsets, 0, len(grid) - count)
         gaps = jnp.sum(self.steps[firsts[:, None] + np.arange(count - 1)] == 0, axis=1)

@@ -34,7 +34,10 @@ class Frames(eqx.Module):
         return Frames(ys, self.steps, self.followed, periods, self.rough)
 
     def changes(self) -> Float[Array, "frames m"]:
-        """From each frame to the next of its run, the short way round a circle."""
+        """The change from each frame to the next of its run.
+
+        On a circle it is taken the short way round.
+        """
         change = shortest(jnp.roll(self.ys, -1, axis=0) - self.ys, self.periods)
         return jnp.where(self.steps[:, None] > 0, change, 0)
 
@@ -55,7 +58,7 @@ class Frames(eqx.Module):
         return jnp.concatenate(columns, axis=-1)
 
     def owners(self) -> Float[np.ndarray, "signals m"]:
-        """One where a signal belongs to a variable."""
+        """A matrix that is one where a signal belongs to a variable."""
         counts = np.array(is_periodic(self.periods, self.ys.shape[1])) + 1
         return np.repeat(np.eye(len(counts), dtype=self.ys.dtype), counts, axis=0)
 

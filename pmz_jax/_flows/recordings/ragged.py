@@ -56,7 +56,8 @@ class RaggedFlow(AbstractStoredFlow):
 
     def resolve(self, observable: Observable) -> AbstractResolvedFlow:
         if self.system is None:
-            return super().resolve(observable)  # It says how to load the model.
+            # The base class raises an error that says how to load the model.
+            return super().resolve(observable)
         clock = self.record.timeline.clock
         line = Timeline.at(clock.with_elapsed(clock.elapsed[:1]))
         record = dataclasses.replace(self.record, timeline=line)
@@ -66,7 +67,10 @@ class RaggedFlow(AbstractStoredFlow):
         return self._between(self.record.timeline.grid[row], 1)
 
     def _between(self, elapsed: Float[Array, ""], points: int) -> Empirical:
-        """The latest frame of each run. In a gap, of the run that is nearest."""
+        """The law of the latest frame of each run that spans the time.
+
+        In a gap of all runs, it is the latest frame of the nearest run.
+        """
 
         def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = ends

@@ -45,7 +45,7 @@ class Sampling(eqx.Module):
 
     @classmethod
     def on(cls, clock: Clock) -> "Sampling":
-        """One run at the times of a clock, which may be traced."""
+        """The sampling of one run at the times of a clock, which may be traced."""
         times = jnp.stack(
             [
                 jnp.full_like(clock.elapsed, clock.origin[0]),
@@ -63,8 +63,7 @@ class Sampling(eqx.Module):
     def tiled(
         self, count: int
     ) -> tuple[Float[Array, " frames"], Bool[Array, " frames"]]:
-        """For that many paths, one after the other: the steps, and whether the next
-        frame is later."""
+        """The steps of so many paths in a row, and whether each next frame is later."""
         xp = namespace(self.times, self.steps)
         later = xp.diff(xp.asarray(self.times), axis=0).sum(1) > 0
         both = xp.asarray(self.steps), xp.append(later, False)
@@ -73,7 +72,7 @@ class Sampling(eqx.Module):
 
 
 def _steps(ts: Times) -> Times:
-    """Times that are even but for their rounding give even steps."""
+    """The steps between times. They are even if the times are, but for rounding."""
     if len(ts) > 8:
         even, step = np.linspace(ts[0], ts[-1], len(ts), retstep=True)
         if np.abs(ts - even).max() < 0.3 * step:
@@ -92,7 +91,8 @@ def find_gaps(ts: Times) -> Bool[np.ndarray, " steps"]:
     usual = np.median(steps)
     factor = _GAP if np.mean(np.abs(steps - usual) < 0.3 * usual) > 0.7 else _UNEVEN_GAP
     long = np.flatnonzero(steps > factor * usual)
-    # Mirrored at the ends, so that the first and the last step have neighbours too.
+    # The steps are reflected at both ends, so that the first and the last have
+    # neighbours too.
     padded, reach = np.pad(steps, 7, mode="reflect"), np.arange(7)
     before, after = (np.median(padded[long[:, None] + k + reach], 1) for k in (0, 8))
     gaps[long] = steps[long] > factor * np.maximum(before, after)
@@ -160,7 +160,7 @@ def cut_runs(pieces: list[Run]) -> Cut:
 
 
 def _joined(last: Run, run: Run) -> Run | None:
-    """The two as one, if `run` goes on where `last` ends, or repeats that frame."""
+    """Both runs as one, if `run` goes on where `last` ends or repeats that frame."""
     repeats = run.ts[0] == last.ts[-1] and np.array_equal(run.xs[0], last.xs[-1])
     own = Run(run.ts[int(repeats) :], run.xs[int(repeats) :])
     usual = np.diff(last.ts[-2:]).max(initial=0) or np.diff(own.ts[:2]).max(initial=0)

@@ -32,7 +32,7 @@ def is_foreign(x: object) -> bool:
 
 
 def from_library(x: Distribution, argument: str) -> AbstractLaw | None:
-    """`None` if `x` is of neither library."""
+    """The law of a distribution of SciPy or NumPyro, or `None` if `x` is neither."""
     if not is_foreign(x):
         return None
     kind, libraries = x if isinstance(x, type) else type(x), _libraries(x)
@@ -94,7 +94,7 @@ def _from_scipy(x: Distribution, argument: str) -> AbstractLaw:
 
 
 def _independent_normal(mean: Numbers, std: Numbers) -> Normal:
-    """From the standard deviations, whose squares might underflow or overflow."""
+    """A normal law from standard deviations, whose squares might leave the floats."""
     mean, std = np.broadcast_arrays(np.atleast_1d(mean), std)
     return Normal(mean, factor=np.diag(std))
 
@@ -175,10 +175,8 @@ def _numpyro_tables(x: Distribution) -> Array:
     numbers, rest = eqx.partition(x, eqx.is_inexact_array)
     dtype = float_dtype(numbers)
     flat, _ = ravel_pytree(cast(numbers, dtype))
-    structure, shapes = (
-        jax.tree.structure(numbers),
-        [p.shape for p in jax.tree.leaves(numbers)],
-    )
+    structure = jax.tree.structure(numbers)
+    shapes = [p.shape for p in jax.tree.leaves(numbers)]
 
     def tables(flat: Array) -> Array:
         parts = jnp.split(flat, np.cumsum([int(np.prod(s)) for s in shapes])[:-1])
@@ -201,7 +199,7 @@ def _numpyro_tables(x: Distribution) -> Array:
 
 
 def _mended(values: Numbers) -> Numbers:
-    """Where a far quantile fails or falls back, the one before it stands in."""
+    """The quantiles, with the last good one in place of any that fail or fall back."""
     xp, half = np if isinstance(values, np.ndarray) else jnp, len(SCORES) // 2
     far = np.abs(SCORES) > 6.1
     lower, upper = (

@@ -12,8 +12,9 @@ from ..product import Blocks
 
 Distribution = Any
 
-_PROBES = 32  # Points between two quantiles at which the density is looked at.
-_MOST_VALUES = 2**20  # Of a discrete law, on either side of its median.
+_PROBES = 32  # The density is looked at in so many points between two quantiles.
+# A discrete law may have so many values on either side of its median.
+_MOST_VALUES = 2**20
 
 
 def stated_moments(x: Distribution, size: int) -> Float[np.ndarray, "state 4"]:
@@ -57,7 +58,7 @@ def find_gaps(
         return None
     full = np.stack([held[before], held[before + 1]])
     inside, outside = points[full], points[full + [[1], [-1]]]
-    for _ in range(50):  # Bisection, to the last digit.
+    for _ in range(50):  # Fifty bisections reach the last digit.
         middle = (inside + outside) / 2
         has_mass = x.pdf(middle) > 0
         inside, outside = np.where(has_mass, [middle, outside], [inside, middle])

@@ -29,7 +29,10 @@ Points = Float[Array, "nodes state"]
 
 
 class Moments(NamedTuple):
-    """`largest` is the most that one node adds to the mean, or takes from it."""
+    """The statistics of a function over some nodes.
+
+    `largest` is the most that one node adds to the mean, or takes from it.
+    """
 
     mean: Array
     variance: Array
@@ -37,7 +40,7 @@ class Moments(NamedTuple):
 
 
 class Expectation(NamedTuple):
-    """`dominance` is the share of the mean's size that hangs on one sampled node."""
+    """A mean, and the share of its size that hangs on one node, its `dominance`."""
 
     value: Array
     dominance: Float[Array, ""]
@@ -46,7 +49,7 @@ class Expectation(NamedTuple):
 def weighted_moments(
     f: Callable[[Array], Data], x: Points, weights: Weights
 ) -> Moments:
-    """Of `f` over the rows of `x`, in bounded memory."""
+    """The `Moments` of `f` over the rows of `x`, in bounded memory."""
     reference = call("f", f, x.dtype, x[heaviest(weights)])
     # Sums of deviations lose less to round-off, and to negative weights.
     reference = jax.lax.stop_gradient(jnp.where(jnp.isfinite(reference), reference, 0))

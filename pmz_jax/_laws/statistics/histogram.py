@@ -1,9 +1,9 @@
-"""Quantiles and distances of one variable from a fine histogram.
+"""Quantiles of one variable from a fine histogram.
 
 On a CPU that is thirty times faster than sorting, and it is smooth in the nodes.
 """
 
-import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.derivatives import constant, with_derivatives_of
-from ..._base.inputs import namespace
-from ..._base.numerics.linalg import centre, clip, epsilon, safe_divide, safe_sqrt
+from ..._base.inputs import array_module
+from ..._base.numerics.interpolation import continued_interp
+from ..._base.numerics.linalg import centre, clip, safe_divide, safe_sqrt
 from ..._polynomials.families import Numbers
 
 Values = Float[Array, " nodes"]
@@ -23,7 +24,7 @@ _BINS = 4096
 _REACH = 7.0  # The largest normal score in a table of quantiles.
 
 
-class _Grid(NamedTuple):
+class Bins(NamedTuple):
     """Bins that are even near `mean`, and widen in proportion to the distance."""
 
     mean: Float[Array, ""]
@@ -35,7 +36,7 @@ class _Grid(NamedTuple):
     @classmethod
     def over(
         cls, mean: Array, std: Array, x: Values, used: Array, bins: int = _BINS
-    ) -> "_Grid":
+    ) -> "Bins":
         unit = jnp.where(std > 0, std / 2, 1)
         place = _arcsinh(jnp.where(used, x - mean, 0) / unit)
         width = jnp.maximum(jnp.ptp(place), 1e-30) / (bins - 3)
@@ -43,12 +44,12 @@ class _Grid(NamedTuple):
         return cls(mean, unit, low, width, bins)
 
     def gaps(self) -> Float[Array, " bins"]:
-        """From `mean` to the middle of each bin."""
+        """The distance from `mean` to the middle of each bin, with its sign."""
         place = self.low + self.width * jnp.arange(self.bins, dtype=self.low.dtype)
         return self.unit * jnp.sinh(place)
 
     def masses(self, x: Values, weights: Values) -> Float[Array, " bins"]:
-        """Each node is shared between the two nearest bins."""
+        """The mass in each bin. Each node is shared between the two nearest bins."""
         place = (_arcsinh((x - self.mean) / self.unit) - self.low) / self.width
         place = clip(place, 0, self.bins - 1)
         left = jnp.minimum(
@@ -61,7 +62,7 @@ class _Grid(NamedTuple):
 
 
 def _arcsinh(x: Array) -> Array:
-    """To an absolute error of round-off, in a third of the time of XLA's."""
+    """`arcsinh` to an absolute error of round-off, in a third of the time of XLA's."""
     sign = jnp.where(x < 0, -1, 1).astype(x.dtype)
     size = jnp.minimum(sign * x, 1e18)  # Its square must not overflow.
     return sign * jnp.log(size + jnp.sqrt(1 + size * size))
@@ -78,14 +79,30 @@ def table_scores(intervals: int) -> Float[np.ndarray, " scores"]:
     return 0.8 * np.sinh(np.arcsinh(_REACH / 0.8) * np.linspace(-1, 1, intervals + 1))
 
 
+def with_normal_tail(
+    quantiles: Callable[[Numbers], Numbers], z: Numbers, extreme: Numbers
+) -> Numbers:
+    """A sample's `quantiles` at increasing normal scores `z`.
+
+    `extreme` is the weight of the lowest node. Below four such nodes the sample says
+    little, so the quantiles continue on a straight line in `z`, as a normal law's do.
+    """
+    from scipy import special as on_host  # Slow to import.
+
+    xp = array_module(z, extreme)
+    own = on_host if xp is np else special
+    edge = own.ndtri(xp.clip(4 * extreme, 1e-12, 0.02))
+    values = quantiles(own.ndtr(xp.append(xp.maximum(z, edge), edge + 0.5)))
+    return values[:-1] + 2 * (values[-1] - values[0]) * xp.minimum(z - edge, 0)
+
+
 def quantile_table(
     x: Values, weights: Values, intervals: int, bins: int = _BINS
 ) -> Float[Array, " scores"]:
     """The quantiles at `table_scores`, less the mean.
 
-    Past the last four nodes on either side they continue like a normal tail. A quantile
-    moves as the nodes near it do on average, since the slope of so fine a histogram is
-    mostly noise.
+    In derivatives, a quantile moves as the nodes near it do on average, since the slope
+    of so fine a histogram is mostly noise.
     """
     z = jnp.asarray(table_scores(intervals), x.dtype)
     mean, std = mean_and_std(x, weights)
@@ -93,60 +110,21 @@ def quantile_table(
     def lower_half(sign: Array) -> Array:
         own, shares = constant((sign * x, weights))
         grid, wide = (
-            _Grid.over(sign * mean, std, own, weights > 0, n)
+            Bins.over(sign * mean, std, own, weights > 0, n)
             for n in (bins, max(bins // 16, 128))
         )
         mass = grid.masses(own, weights)
         extreme = shares[jnp.argmin(jnp.where(weights > 0, own, jnp.inf))]
-        edge = special.ndtri(jnp.clip(4 * extreme, 1e-12, 0.02))
-        levels = special.ndtr(jnp.append(jnp.maximum(z, edge), edge + 0.5))
-        values = jnp.interp(levels, jnp.cumsum(mass) - mass / 2, grid.gaps())
-        moved, near = (
-            continued_interp(constant(values), wide.gaps(), wide.masses(own, w))
-            for w in (shares * (sign * x - own), shares)
-        )
-        values = with_derivatives_of(values, values + safe_divide(moved, near))
-        return values[:-1] + 2 * (values[-1] - values[0]) * jnp.minimum(z - edge, 0)
+
+        def quantiles(levels: Array) -> Array:
+            values = jnp.interp(levels, jnp.cumsum(mass) - mass / 2, grid.gaps())
+            moved, near = (
+                continued_interp(constant(values), wide.gaps(), wide.masses(own, w))
+                for w in (shares * (sign * x - own), shares)
+            )
+            return with_derivatives_of(values, values + safe_divide(moved, near))
+
+        return with_normal_tail(quantiles, z, extreme)
 
     low, high = jax.vmap(lower_half)(jnp.array([1, -1], x.dtype))
     return jnp.where(z <= 0, low, -high[::-1]) + (constant(mean) - mean)
-
-
-def distance(
-    x: Values, weights: Values, true: Values, true_weights: Values
-) -> tuple[Array, Array]:
-    """The Wasserstein-1 distance, and `√n` times that of `n` draws from `true`."""
-    used = jnp.concatenate([weights, true_weights]) > 0
-    grid = _Grid.over(
-        *mean_and_std(true, true_weights), jnp.concatenate([x, true]), used
-    )
-    own, below = (
-        jnp.cumsum(grid.masses(*pair))[:-1]
-        for pair in ((x, weights), (true, true_weights))
-    )
-    widths = jnp.diff(grid.gaps())
-    spread = safe_sqrt(below * (below[-1] - below)) @ widths
-    return jnp.abs(own - below) @ widths, math.sqrt(2 / math.pi) * spread
-
-
-def continued_interp(x: Array, xs: Array, ys: Array) -> Array:
-    """`jnp.interp` at any scale, continued along the first and last pieces."""
-    right = jnp.searchsorted(xs, x, side="right", method="scan_unrolled")
-    right = jnp.clip(right, 1, len(xs) - 1)
-    share = safe_divide(x - xs[right - 1], xs[right] - xs[right - 1])
-    return ys[right - 1] + share * (ys[right] - ys[right - 1])
-
-
-def error_scale(means: Numbers, stds: Numbers) -> Numbers:
-    """The standard deviations, but no less than what solving and rounding resolve.
-
-    Both arguments have the times along their first axis.
-    """
-    xp = namespace(means, stds)
-    means, stds = xp.asarray(means), xp.asarray(stds)
-    size, motion = xp.abs(means), xp.ptp(means, axis=0)
-    floor = 100 * epsilon(size) * size + 1e-3 * xp.minimum(size, motion)
-    # A variable with no spread at all is judged by how far it moves.
-    return xp.maximum(
-        stds, xp.where(stds > 4 * epsilon(size) * size, floor, floor + 0.05 * motion)
-    )

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.derivatives import with_derivatives_of
-from ..._base.inputs import namespace
 from ..._base.numerics.linalg import (
     centre,
     invert_lower,
@@ -19,7 +18,6 @@ from ..._base.numerics.linalg import (
     total,
 )
 from ..._base.transforms import in_blocks
-from ..._polynomials.families import Numbers
 
 Points = Float[Array, "nodes state"]
 Weights = Float[Array, " nodes"]
@@ -91,20 +89,6 @@ def invert_tails(tails: TailFunction, q: Array, low: Points, high: Points) -> Po
     return x
 
 
-def wasserstein(
-    x: Numbers, weights: Numbers, other: Numbers, other_weights: Numbers
-) -> Float[Array, " state"]:
-    """The Wasserstein-1 distance between two weighted samples, in each variable."""
-    xp = namespace(x, weights, other, other_weights)
-    values, signed = (
-        xp.concatenate([x, other]).T,
-        xp.concatenate([weights, -other_weights]),
-    )
-    order = xp.argsort(values)
-    below = xp.abs(xp.cumsum(signed[order], axis=1)[:, :-1])
-    return (below * xp.diff(xp.take_along_axis(values, order, 1))).sum(1)
-
-
 def kernel_density(nodes: Points, weights: Weights, x: Points) -> Float[Array, " n"]:
     """A Gaussian kernel estimate with the nodes' covariance; NaN if singular.
 
@@ -140,19 +124,21 @@ def _squared_distances(a: Points, b: Points) -> Float[Array, "a b"]:
 def _kernel_widths(z: Points, weights: Weights) -> Weights:
     """The usual width, less where whitened nodes are denser than normal."""
     dim, count = z.shape[1], 4096
-    # A little under Scott's width, which blurs laws that are not normal.
+    # This is a little under Scott's width, which blurs laws that are not normal.
     usual = 0.8 * jnp.sum(weights**2) ** (1 / (dim + 4))
-    # Hashed levels, since a regular choice among Sobol points is not representative.
+    # The levels are random, since a regular choice among Sobol points is not
+    # representative.
     levels = jnp.asarray(np.random.default_rng(0).random(count), z.dtype)
     sample = z[jnp.searchsorted(jnp.cumsum(weights), levels)]
     probes = sample[:512]
-    # The share of a standard normal law within 0.6 usual widths of its centre.
+    # This is the share of a standard normal law within 0.6 usual widths of its centre.
     ball = (2, math.pi, 4 * math.pi / 3)[dim - 1] * (0.6 * usual) ** dim
     share = jnp.clip(ball / (2 * math.pi) ** (dim / 2), 16 / count, 0.5)
     distances = jnp.sort(_squared_distances(probes, sample), axis=1)
     radii = jnp.sqrt(distances[:, (share * count).astype(int)])
-    # The cube leaves a near-normal law alone, whatever the noise in
-    # its radii. Copies of one node have no radius, and keep the usual width.
+    # The cubic term restores the usual width for a law that is nearly normal, despite
+    # the sampling error of its radii. Copies of one node have no radius, and keep the
+    # usual width.
     ratios = radii / (0.6 * usual)
     widths = usual * jnp.where(radii > 0, jnp.minimum(ratios + 2 * ratios**3, 1), 1)
     nearest = in_blocks(

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..._base.derivatives import when_differentiated, without_derivatives
 from ..._base.internals import any_of_batch
 from ..._base.numerics.linalg import epsilon, safe_divide
+from ..._base.numerics.peaks import highest
 from ..._base.results import (
     RESULTS,
     Codes,
@@ -38,13 +39,16 @@ from ..stepping.controllers import Adaptive, Control, Measure
 from ..stepping.crossings import Switches
 from ..stepping.equation import Equation
 from ..stepping.methods import Columns, Step, Times, method_for
+from ..stepping.split import Split
 from ..stepping.tolerances import StepLimits, state_scale, step_limits
 from .diffeqsolve import integrate_for_derivatives
 
 T = TypeVar("T")
 
-_CACHE_CHUNK = 2**15  # Numbers in a chunk of states whose stages fit a CPU's cache.
-_FIRST_STEP = 2.0**-10  # In spans. The controller mends it within a few tries.
+# A chunk of states holds about so many numbers, so that its stages fit a CPU's cache.
+_CACHE_CHUNK = 2**15
+# The first step is this share of the span. The controller mends it within a few tries.
+_FIRST_STEP = 2.0**-10
 
 
 class _State(NamedTuple):
@@ -123,36 +127,6 @@ class AdaptiveBatch(AbstractIntegrator):
         return when_differentiated(found, jax.vmap(careful)(y0, scale))
 
 
-class _Split:
-    """The entries of a state that move, and those that the solver can leave out."""
-
-    def __init__(self, constant: Bool[np.ndarray, " state"]):
-        constant = constant & ~constant.all()
-        self.moving, self.fixed = np.flatnonzero(~constant), np.flatnonzero(constant)
-        edges = np.flatnonzero(np.diff(constant)) + 1
-        self.runs = [
-            (bool(constant[run[0]]), run)
-            for run in np.split(np.arange(len(constant)), edges)
-        ]
-
-    def parts(self, x: State) -> tuple[Array, Array]:
-        moving, fixed = (
-            jnp.concatenate(
-                [x[run[0] : run[-1] + 1] for own, run in self.runs if own == kind]
-                or [x[:0]]
-            )
-            for kind in (False, True)
-        )
-        return moving, fixed
-
-    def whole(self, moving: Array, fixed: Array) -> State:
-        pieces = []
-        for constant, run in self.runs:
-            first = np.searchsorted(self.fixed if constant else self.moving, run[0])
-            pieces.append((fixed if constant else moving)[first : first + len(run)])
-        return jnp.concatenate(pieces)
-
-
 class Stepper:
     """Solves an equation for vectors, whose `y0` and `scale` hold a batch of them.
 
@@ -168,11 +142,12 @@ class Stepper:
         constant: Bool[np.ndarray, " state"],
     ):
         self.plan, self.equation, self.limits = problem.plan, equation, limits
-        self.split, self.peaks = _Split(constant), options.peaks
+        self.split, self.peaks = Split(constant), options.peaks
         self.time = solver_time(problem.clock, self.plan, in_spans=True)
         self.ts, self.jumps = self.time.ts, self.time.jumps
         self.budget = limits.max_steps(self.plan)
-        # One path has nothing to fuse, and a jump outdates the slope of a last stage.
+        # The stages are a loop for one path, which has nothing to fuse. They are for a
+        # model that jumps too, since a jump outdates the slope of the last stage.
         compact = options.compact or len(equation.y0) == 1 or self.jumps is not None
         self.method = method_for(
             self.plan.solver, len(self.split.moving), compact, self.jumps is None
@@ -387,37 +362,38 @@ class Stepper:
             y = inside(safe_divide(times - state.t, width))
             return self._report(times, y, state.fixed)
 
-        def due(reported: Array) -> Array:
-            passed = (self.ts[reported] < t) | (t >= self.ts[-1])
-            return (reported < count - 1) & passed
-
         def save(found: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-            reported, kept = found
-            now = due(reported)
-            place = paths, jnp.where(now, reported, count)
+            row, kept = state.reported + found[0], found[1]
+            place = paths, jnp.where(row < passed, row, count)
             kept = jax.tree.map(
-                lambda a, b: a.at[place].set(b, mode="drop", unique_indices=True),
+                lambda a, b: a.at[place].set(
+                    b, mode="drop", unique_indices=True, wrap_negative_indices=False
+                ),
                 kept,
-                at(self.ts[reported]),
+                at(self.ts.at[row].get(mode="clip", wrap_negative_indices=False)),
             )
-            return reported + now, kept
+            return found[0] + 1, kept
 
         if state.peaks is not None:
-            share, peak = _highest(lambda share: at(state.t + share * width)[0])
+            share, peak = highest(lambda share: at(state.t + share * width)[0])
             row = jnp.searchsorted(self.ts, state.t + share * width)
             place = paths, jnp.where(moved, row, count)
             state = state._replace(peaks=state.peaks.at[place].max(peak, mode="drop"))
         if count == 2:
             return state
-        reported, kept = jax.lax.while_loop(
-            lambda found: any_of_batch(due(found[0])),
+        passed = jnp.searchsorted(self.ts[:-1], t, method="scan_unrolled")
+        passed = jnp.where(t >= self.ts[-1], count - 1, passed)
+        passed = jnp.maximum(passed, state.reported).astype(jnp.int32)
+        most = (passed - state.reported).max()
+        _, kept = jax.lax.while_loop(
+            lambda found: any_of_batch(found[0] < most),
             save,
-            (state.reported, state.kept),
+            (jnp.int32(0), state.kept),
         )
-        return state._replace(reported=reported, kept=kept)
+        return state._replace(reported=passed, kept=kept)
 
     def _finish(self, state: _State) -> PyTree:
-        """What a path did not reach is infinite, as in diffrax."""
+        """What is kept of each path. As in diffrax, a time not reached is infinite."""
         last = self._report(state.t, state.y, state.fixed)
         kept = jax.tree.map(lambda a, b: a.at[:, -1].set(b), state.kept, last)
         if state.peaks is not None:
@@ -441,18 +417,3 @@ def _dominated_by_crossings(state: _State) -> Bool[Array, " batch"]:
     """Whether most steps went into locating switches, which takes about 25 each."""
     crossed = state.control.crossed
     return (crossed >= 8) & (64 * crossed > state.steps.astype(crossed.dtype))
-
-
-def _highest(value: Callable[[Array], Times]) -> tuple[Times, Times]:
-    """Where in a step a function is largest, and its value there.
-
-    It is sampled at nine even points, and at the vertex of the parabola through the
-    highest three.
-    """
-    dtype = jax.eval_shape(value, 0.0).dtype
-    values = jax.lax.map(value, jnp.linspace(0, 1, 9, dtype=dtype))
-    best = jnp.clip(jnp.argmax(values, 0), 1, 7)
-    a, b, c = jnp.take_along_axis(values, best + np.arange(-1, 2)[:, None], 0)
-    offset = jnp.clip(safe_divide(c - a, 2 * (2 * b - a - c)), -1, 1)
-    share = (best + offset) / 8
-    return share, jnp.maximum(values.max(0), value(share))

@@ -32,14 +32,16 @@ from ..stepping.tolerances import (
     step_limits,
 )
 
-_CACHE_CHUNK = 2**16  # Numbers in a chunk of states that fits a CPU's cache.
+# A chunk of states holds about so many numbers, so that it fits a CPU's cache.
+_CACHE_CHUNK = 2**16
 
 
 class Diffeqsolve(AbstractIntegrator):
-    """Each path takes its own steps."""
+    """`diffrax.diffeqsolve` under `vmap`, so that each path takes its own steps."""
 
     def largest_chunk(self, dim: int) -> int:
-        # Its many buffers must fit the cache, or a step costs three times as much.
+        # The many buffers of diffrax must fit the cache, or a step costs three times as
+        # much.
         return cache_chunk(_CACHE_CHUNK, dim)
 
     def solve(
@@ -81,7 +83,7 @@ def integrate(
 def integrate_for_derivatives(
     problem: Problem, equation: Equation, limits: StepLimits
 ) -> tuple[PyTree, Codes]:
-    """By default steps that suit the derivatives too, and with no progress meter."""
+    """Solve by default steps that suit the derivatives too, with no progress bar."""
     plan = problem.plan
     if not isinstance(plan.adjoint, diffrax.BacksolveAdjoint):
         equation = with_probe(equation, plan.solver)
@@ -94,10 +96,11 @@ def _solve(
     limits: StepLimits,
     adjoint: diffrax.AbstractAdjoint,
 ) -> tuple[PyTree, Codes]:
-    """With the default controller, the state is in its scale and time in its span.
+    """Call `diffeqsolve`, in the units that suit its controller.
 
-    Steps then do not depend on units. A user's controller or solver sees the problem
-    as the user posed it.
+    For the default controller the state is divided by its scale and the time by its
+    span, so that steps do not depend on units. A user's controller or solver sees the
+    problem as the user posed it.
     """
     plan, y0 = problem.plan, equation.y0
     default = plan.controller is None and plan.schedule is None
@@ -194,7 +197,7 @@ def _outcome(
 
 
 def _reported(problem: Problem, time: SolverTime) -> Float[Array, " times"]:
-    """`StepTo` demands its own first and last times, to the last digit."""
+    """The times to save at. `StepTo` demands its own first and last, exactly."""
     controller, ts = problem.plan.controller, time.ts
     if not isinstance(controller, diffrax.StepTo):
         return ts

@@ -41,10 +41,10 @@ T = TypeVar("T")
 
 
 class FixedSteps(AbstractIntegrator):
-    """Steps carry no mask: NaN and infinity survive them, and show at the end."""
+    """Fixed explicit steps. NaN and infinity survive them, and are found at the end."""
 
     def largest_chunk(self, dim: int) -> int:
-        # Enough paths for XLA to share out among its threads, and no more.
+        # A chunk has enough paths for XLA to share out among its threads, and no more.
         large = dim > 4 and jax.default_backend() == "cpu"
         return 2**15 if large else super().largest_chunk(dim)
 
@@ -136,7 +136,10 @@ def _take_block(
     group: int,
     axis: int,
 ) -> _Batch:
-    """The steps between `times`, `group` to a pass over the batch along `axis`."""
+    """Take the steps between `times`, with `group` of them in each pass over the batch.
+
+    The batch lies along `axis`.
+    """
     system, solver, noise = problem.system, problem.plan.solver, problem.noise
     widths = jnp.diff(times)
     rows = jax.vmap(functools.partial(tabulate_stages, problem))(times[:-1], widths)
@@ -196,13 +199,14 @@ def _repeat(
     """Call `advance(carry, index)` for each block of an interval of `steps`."""
     blocks = -(-steps // schedule.block)
     if schedule.blocks is None:
+        # All intervals together keep about 64 checkpoints.
         return while_loop(
             lambda state: state[0] < blocks,
             lambda state: (state[0] + 1, advance(state[1], state[0])),
             (jnp.int32(0), carry),
             plan.adjoint,
             max_steps=-(-plan.max_steps // schedule.block),
-            checkpoints=max(4, 64 // len(schedule.counts)),  # About 64 in all.
+            checkpoints=max(4, 64 // len(schedule.counts)),
         )[1]
 
     def body(carry: T, index: Array) -> tuple[T, None]:

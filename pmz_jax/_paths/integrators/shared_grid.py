@@ -38,7 +38,7 @@ from ..stepping.runge_kutta import (
 )
 from ..stepping.tolerances import default_tolerances
 
-_STRIDE = 4  # Snapshots that a step of the coarsest grid crosses.
+_STRIDE = 4  # A step of the coarsest grid crosses so many snapshots.
 _BUDGET = 32  # The most steps of the coarsest grid that count against `max_steps`.
 _GROUP = 2**14  # The most paths that are solved together.
 
@@ -160,7 +160,8 @@ def _solve_by_levels(problem: Problem, y0: Array) -> _Solved:
     ys = jnp.full((size, len(problem.clock.elapsed), y0.shape[1]), jnp.nan, y0.dtype)
     levels = jnp.full(size, -1, jnp.int32)
     state = _Progress(ys, levels, jnp.isfinite(y0).all(1), jnp.int32(0))
-    # Each size of group is a copy of the step to compile. A large batch repays two.
+    # Each size of group compiles another copy of the step. Only a large batch repays
+    # two.
     if size <= 16 * _GROUP:
         return refine_until(state, 0, _GROUP)[:2]
     return refine_until(refine_until(state, size // 8, size), 0, _GROUP // 16)[:2]
@@ -197,9 +198,11 @@ def _rows_of(marked: Bool[Array, " batch"], size: int) -> Int[Array, " size"]:
 
 
 class SharedGrids(AbstractIntegrator):
-    """Derivatives are those on the finest grid that any path, or its neighbour, needs.
+    """Adaptive steps on grids that all paths share.
 
-    A path at an equilibrium passes on any grid, where its derivative may be unstable.
+    Derivatives are taken on the finest grid that any path, or a neighbour of one,
+    needs. The neighbours count because a path at an equilibrium passes on any grid,
+    even one on which its derivative is unstable.
     """
 
     def solve(
@@ -217,7 +220,11 @@ class SharedGrids(AbstractIntegrator):
 
 
 def _with_replay(problem: Problem, y0: Starts) -> _Solved:
-    """Neighbours are solved only for derivatives, and by the same copy of the loop."""
+    """`_solve_by_levels`, with derivatives from a replay on one grid.
+
+    The neighbours that choose that grid are solved only if derivatives are taken, and
+    by the same copy of the loop.
+    """
     known, starts = constant((problem, y0))
     solve = jax.jit(functools.partial(_solve_by_levels, known))
     ys, levels = jax.lax.map(solve, jnp.stack([starts, _neighbours(known, starts)]))
@@ -259,13 +266,14 @@ def _replay(problem: Problem, y0: Starts, level: Array) -> Trajectories:
             start, end = grid.edges(k, jnp.stack([j, j + 1]).astype(y0.dtype) / count)
             return j + 1, move(y, start, end - start)
 
+        # All intervals together keep about 64 checkpoints.
         _, y = while_loop(
             lambda state: state[0] < count,
             step,
             (jnp.int32(0), y),
             plan.adjoint,
             max_steps=min(max(most, snapshots), MAX_STEPS),
-            checkpoints=max(4, 64 // len(grid.counts)),  # About 64 in all.
+            checkpoints=max(4, 64 // len(grid.counts)),
         )
         return y, unpack(y)
 

@@ -23,7 +23,9 @@ from ..stepping.runge_kutta import (
     weighted,
 )
 
-_RTOL = 1e-4  # Of the spread: a hundredth of any error that a check looks for.
+# The tolerance is this share of the spread, which is a hundredth of any error that a
+# check looks for.
+_RTOL = 1e-4
 
 
 class _State(NamedTuple):
@@ -38,7 +40,7 @@ class _State(NamedTuple):
 
 
 class SharedSteps(AbstractIntegrator):
-    """For an ODE that is tabulated. It has no derivatives."""
+    """Shared adaptive steps of a tabulated ODE, without derivatives."""
 
     def solve(
         self, problem: Problem, y0: Starts, ids: Ids, keep: Keep
@@ -54,7 +56,7 @@ class SharedSteps(AbstractIntegrator):
             passed = error < 1
             reached = jnp.where(arrives, problem.plan.stops.arrival(k - 1), jnp.nan)
             new = jax.vmap(problem.dosed, (None, 0))(reached, new)
-            # The usual safety factor and limits, for a method of order five.
+            # These are the usual safety factor and limits, for a method of order five.
             factor = jnp.clip(0.9 * error**-0.2, 0.2, 5)
             width = jnp.where(passed & arrives, width, jnp.abs(end - t) * factor)
             t, y = jnp.where(passed, end, t), jnp.where(passed, new, y)

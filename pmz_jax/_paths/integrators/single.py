@@ -76,7 +76,7 @@ def solve_equation(
 
 
 def _stepper(problem: Problem, equation: Equation, limits: StepLimits) -> Stepper:
-    """For the equation as a batch of one vector."""
+    """A `Stepper` for the equation, as a batch of one vector."""
     field, y0, scale, measure, keep, *_ = equation
     flat = Equation(
         lambda t, y: field(t, y.reshape(y0.shape)).ravel(),
@@ -120,7 +120,8 @@ def _replay(problem: Problem, equation: Equation, steps: _Steps) -> Array:
             jnp.where(due, safe_divide(ts[rows] - start, end - start), 0)
         )
         found = place.y + jnp.tensordot(width * shares, slopes, (0, 0))
-        # The last row takes what is not due. If all were, the step may hold more.
+        # Times that are not due are written to a spare last row. If all were due, the
+        # step may hold more of them, and is visited again.
         ys, again = place.ys.at[jnp.where(due, rows, count)].set(found), due[-1]
         change = weighted(width * table.weights.astype(y0.dtype), slopes)
         y = jnp.where(again, place.y, place.y + change)

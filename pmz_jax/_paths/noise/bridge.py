@@ -35,7 +35,14 @@ _MAX_SCORES = 128  # Further Sobol coordinates do no better than hashed noise.
 
 
 class _Walk(NamedTuple):
-    """The normals of the step `number`, and what its group had `left` before it."""
+    """The state of the bridge at the step `number`.
+
+    Attributes:
+        number: The step, counted after any halving.
+        left: What remained of its group's sum before it.
+        whole: The normals of the whole step, before any halving.
+        own: The normals that this step uses.
+    """
 
     number: UInt32[Array, ""]
     left: Float[Array, "noise batch"]
@@ -44,7 +51,10 @@ class _Walk(NamedTuple):
 
 
 class BridgeNoise(AbstractKeyedNoise):
-    """An odd stream has the negative of the hashed noise of the even one before it.
+    """Noise by a Brownian bridge, with hashed normals for its fine structure.
+
+    Streams come in antithetic pairs: an odd one has the negated hashed noise of the
+    even one before it.
 
     Attributes:
         halved: One if the plan's steps are the halves of those that the groups count.

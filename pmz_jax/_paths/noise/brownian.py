@@ -57,8 +57,8 @@ class _StepIncrements(diffrax.AbstractBrownianPath):
         left: bool = True,
         **kwargs: bool,
     ) -> PyTree:
-        # It is safe to differentiate because the steps are fixed, which diffrax would
-        # not know if it found this path among its terms.
+        # This path is safe to differentiate, because the steps are fixed. diffrax would
+        # not know that, so the path is hidden from it.
         path = diffrax.UnsafeBrownianPath(self.shape, self.key, self.levy_area)
         return path.evaluate(*jax.lax.stop_gradient((t0, t1)), left=left, **kwargs)
 
@@ -72,7 +72,8 @@ def keyed_path(
     area = diffrax.SpaceTimeLevyArea if needs_area else diffrax.BrownianIncrement
     if plan.schedule is not None:
         return _StepIncrements(key=key, shape=shape, levy_area=area)
-    # A tree resolves a quarter of the mean step at the limit, and of every interval.
+    # The tree resolves a quarter of the mean step at `max_steps`, and a quarter of
+    # every interval between reported times.
     span = jnp.where(ts[-1] > ts[0], ts[-1] - ts[0], 1)
     given = [ts, getattr(plan.controller, "ts", ts)]
     gaps = jnp.concatenate([jnp.diff(t).astype(ts.dtype) for t in given])

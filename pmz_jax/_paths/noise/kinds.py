@@ -44,8 +44,11 @@ Drawn: TypeAlias = Shaped[Array, "noise batch"] | None
 class NoiseStep(NamedTuple):
     """What the noise of all paths shares in each of several steps.
 
-    `root` is that of the step's length. Its `slot` counts within the block, and its
-    `number` from the first time.
+    Attributes:
+        root: The square root of the step's length.
+        slot: The step's place within its block.
+        number: The step's place, counted from the first time.
+        shared: What `AbstractNoise.shared` gave for it.
     """
 
     root: Float[Array, " steps"]
@@ -64,11 +67,23 @@ class AbstractNoise(eqx.Module):
     def increments(
         self, path: Array, drawn: Array | None, steps: NoiseStep
     ) -> list[Float[Array, " noise"]]:
-        """The increments of one path over a group of fixed steps."""
+        """The increments of one path over a group of fixed steps.
+
+        Args:
+            path: The number of the path in its batch.
+            drawn: The random numbers that were drawn ahead for this path, if any.
+            steps: The lengths and the numbers of the steps.
+        """
 
     @abc.abstractmethod
     def path(self, path: Array, time: SolverTime, plan: Plan) -> diffrax.AbstractPath:
-        """The noise of one path, for a diffrax solver."""
+        """The noise of one path, for a diffrax solver.
+
+        Args:
+            path: The number of the path in its batch.
+            time: The clock that the solver runs on.
+            plan: Says whether the steps are fixed, and how many there may be.
+        """
 
     def of_size(self, size: int, clock: Clock, plan: Plan) -> "AbstractNoise":
         return dataclasses.replace(self, size=size)
@@ -78,7 +93,7 @@ class AbstractNoise(eqx.Module):
         return self
 
     def halving(self) -> "AbstractNoise":
-        """For steps of half the length: the same Wiener paths, if it can give those."""
+        """The noise for steps of half the length, on the same paths if it can be."""
         return self
 
     def grouped(self, plan: Plan) -> tuple[Plan, "AbstractNoise"]:
@@ -130,7 +145,7 @@ class AbstractNoise(eqx.Module):
         return self.for_step(ids, jnp.uint32(0))
 
     def following(self, ids: Ids, number: Array, state: PyTree) -> PyTree:
-        """The state for the step `number`. After an empty step, that is no new one."""
+        """The state for the step `number`, which repeats after an empty step."""
         return self.for_step(ids, number)
 
     def numbers(self, state: PyTree) -> Drawn:
@@ -157,7 +172,7 @@ class AbstractKeyedNoise(AbstractNoise):
 
 
 class GaussianNoise(AbstractKeyedNoise):
-    """Normals are drawn a step ahead. Fused into it, they lose their SIMD lanes."""
+    """Normal increments, drawn one step ahead so that XLA can vectorise them."""
 
     def for_step(self, ids: Ids, number: Array) -> Drawn:
         def one(path: Array, component: Array) -> Array:
@@ -181,7 +196,7 @@ class GaussianNoise(AbstractKeyedNoise):
 
 
 class GroupedNoise(AbstractKeyedNoise):
-    """What `GaussianNoise` gives one component in `GROUP` steps, for one hash."""
+    """The same noise as `GaussianNoise`, drawn for `GROUP` steps by one hash."""
 
     def increments(
         self, path: Array, drawn: Array | None, steps: NoiseStep
@@ -280,7 +295,8 @@ class SharedNoise(AbstractNoise):
         path = self.brownian
         if not isinstance(path, diffrax.VirtualBrownianTree):
             return 0.0
-        return path.tol * (path.t1 - path.t0)  # A tree keeps it as a share of its span.
+        # A tree keeps its tolerance as a share of its span.
+        return path.tol * (path.t1 - path.t0)
 
     def shared(self, clock: Clock, times: Float[Array, " edges"]) -> Array:
         def increment(start: Array, end: Array) -> Array:

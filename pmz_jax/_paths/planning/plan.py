@@ -150,7 +150,8 @@ def make_plan(
     if (max_steps := options.get("max_steps")) is not None:
         max_steps = as_count("max_steps", max_steps)
     elif schedule is not None and schedule.blocks is not None:
-        # A power of two, so that a slightly different `dt` does not recompile.
+        # The limit is a power of two, so that a slightly different `dt` does not
+        # compile again.
         max_steps = 1 << schedule.total.bit_length()
     elif schedule is not None:
         # Traced jumps hide the count, but add no more than a step each.

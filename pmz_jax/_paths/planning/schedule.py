@@ -70,7 +70,7 @@ def make_stops(
     jumps: Float[Array, " jumps"] | None,
     doses: Float[Array, " doses"] | None = None,
 ) -> Stops:
-    """Each of `doses` must be among `jumps` too."""
+    """Merge the reported times with the `jumps`, which must include any `doses`."""
     if doses is not None and jumps is not None:
         if (known := concrete(clock.elapsed)) is not None and known[-1] < 0:
             raise ValueError(

@@ -33,7 +33,7 @@ class SolverTime(eqx.Module):
 
     @property
     def jumps(self) -> Float[Array, " jumps"] | None:
-        """Those at the end of the span are moved beyond it."""
+        """The solver's times of the jumps, with any at the end moved beyond it."""
         if (jumps := self.stops.jumps) is None:
             return None
         span = self.clock.elapsed[-1]
@@ -42,7 +42,7 @@ class SolverTime(eqx.Module):
 
     @property
     def ts(self) -> Float[Array, " times"]:
-        """Where to report."""
+        """The solver's times at which to report."""
         elapsed = self.clock.elapsed
         if self.stops.jumps is None:
             return self.of(elapsed)
@@ -81,10 +81,10 @@ class SolverTime(eqx.Module):
 
 
 def solver_time(clock: Clock, plan: Plan, in_spans: bool) -> SolverTime:
-    """With `in_spans` the solve runs from zero to one.
+    """The clock for a solver. With `in_spans` the solve runs from zero to one.
 
-    Otherwise a user's controller sees the user's clock, unless that is so far from
-    zero that its rounding would move the steps.
+    Otherwise a user's controller sees the user's clock, unless that is so far from zero
+    that its rounding would move the steps.
     """
     stops = plan.stops
     span = jax.lax.stop_gradient(clock.elapsed[-1])

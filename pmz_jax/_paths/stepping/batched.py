@@ -41,7 +41,7 @@ def cubic(y0: Array, y1: Array, a: Array, b: Array, fraction: Array) -> Array:
 
 
 def hermite_bends(change: Array, first: Array, last: Array) -> tuple[Array, Array]:
-    """Those of the `cubic` with the slopes `first` and `last` at its ends."""
+    """The `bends` of the `cubic` that has the slopes `first` and `last` at its ends."""
     return first - change, 2 * change - first - last
 
 

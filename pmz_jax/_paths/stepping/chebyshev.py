@@ -19,8 +19,10 @@ from ..._base.internals import while_loop
 from ..._base.numerics.linalg import epsilon, golden_sequence, safe_divide
 from .batched import AbstractBatchSolver, Columns, Rate, Trial, hermite_bends
 
-_MAX_STAGES = 128  # Round-off grows as their square, to 1e-3 of a change in float32.
-_MANY = 8  # With this many stages, one lies near each third of a step.
+# Round-off grows as the square of the stages, and with so many reaches 1e-3 of a step's
+# change in float32.
+_MAX_STAGES = 128
+_MANY_STAGES = 8  # With this many stages, one lies near each third of a step.
 _SAFETY = 1.2  # A power iteration approaches the spectral radius from below.
 
 
@@ -100,9 +102,10 @@ class Chebyshev(AbstractBatchSolver):
         third = jnp.maximum(
             jnp.abs(third) * 2 / 3 - 8 * needed * epsilon(y) * jnp.abs(new), 0
         )
-        # In that estimate of RKC's, the Jacobian amplifies the rounding of the state.
-        # A third divided difference of the stages shows the same error without that.
-        error = jnp.where(stages < _MANY, error, jnp.minimum(error, third))
+        # In RKC's own estimate of the error, the Jacobian amplifies the rounding of the
+        # state. A third divided difference of the stages shows the same error without
+        # that.
+        error = jnp.where(stages < _MANY_STAGES, error, jnp.minimum(error, third))
         bends = hermite_bends(change, first, last)
         return Trial(new, error, bends, memory)
 
@@ -156,7 +159,7 @@ def _coefficients() -> Float[np.ndarray, "stages stage 6"]:
                 times[1:-1],
             ]
         )
-        if s >= _MANY:
+        if s >= _MANY_STAGES:
             rows = np.abs(times - np.array([[1 / 3], [2 / 3], [1]])).argmin(1)
             gaps = times[rows, None] - np.append(0, times[rows])
             table[s, rows, 5] = 1 / np.where(gaps == 0, 1, gaps).prod(1)

@@ -19,7 +19,8 @@ from .tolerances import ROUGH_STEP, StepLimits, default_tolerances
 Decision: TypeAlias = tuple[PyTree, Array, Array, PyTree, PyTree, diffrax.RESULTS]
 """Whether to keep a step; the next one's ends; whether it follows a jump; the state."""
 
-_DEPTH = 1e-30  # How far below its scale a shrinking variable is followed.
+# The absolute tolerance follows a shrinking variable down to this share of its scale.
+_DEPTH = 1e-30
 
 
 class Scheduled(diffrax.AbstractStepSizeController):
@@ -63,7 +64,7 @@ class Scheduled(diffrax.AbstractStepSizeController):
         func: Callable[..., PyTree],
         error_order: float | None,
     ) -> tuple[Array, Array]:
-        """The controller's state is the number of the step."""
+        """The end of the first step, and that step's number as the state."""
         return self._edge(jnp.int32(1))[0], jnp.int32(1)
 
     def adapt_step_size(
@@ -248,7 +249,8 @@ class Adaptive(diffrax.AbstractAdaptiveStepSizeController):
             )
         start = jnp.where(keep, t1, t0)
         end = start + jnp.minimum((t1 - t0) * factor, self.limits.longest)
-        # Over half a unit of round-off, so that every step moves the clock.
+        # A step is over half a unit of round-off long, so that it always moves the
+        # clock.
         end = jnp.maximum(
             end, start + jax.lax.stop_gradient(eps * jnp.abs(start)) * 0.6
         )

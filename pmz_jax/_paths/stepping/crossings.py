@@ -32,7 +32,7 @@ class Gaps(NamedTuple):
 
 
 class Crossing(NamedTuple):
-    """Whether a step crosses a switch; if it is `short` enough to; or what to try."""
+    """Whether a step crosses a switch and is `short` enough to, or what to try."""
 
     found: Bool[Array, ""]
     short: Bool[Array, ""]
@@ -48,7 +48,7 @@ class Switches(eqx.Module):
     def of(
         cls, field: Callable[[Array, Array], Array], t: Array, y: Array
     ) -> "Switches | None":
-        """`None` if the field makes none."""
+        """The switches of a field, or `None` if it makes no comparisons."""
         sides = jax.eval_shape(lambda y: switches(lambda y: field(t, y), y), y)
         return cls(field) if sides[0].size else None
 
@@ -66,7 +66,7 @@ class Switches(eqx.Module):
 
 
 def first_crossing(before: Gaps, after: Gaps, now: Array, width: Array) -> Crossing:
-    """In a step of `width` from the time `now`, both in units of the span."""
+    """Look for a crossing in a step of `width` from the time `now`, both in spans."""
     ends = before.value, after.value
     bends = hermite_bends(ends[1] - ends[0], width * before.rate, width * after.rate)
     fractions = np.linspace(0, 1, _PARTS + 1, dtype=width.dtype)[:, None]

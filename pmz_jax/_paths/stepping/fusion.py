@@ -31,8 +31,8 @@ def in_own_loop(
     if hints.share_columns and isinstance(y, tuple):
         return _reduce_together(fn(y))
 
-    # Nothing is fused across a branch. The other is for a step that gives NaN anyway;
-    # if it returned `y` itself, `fn(y)` would be copied into the buffer of `y`.
+    # XLA fuses nothing across a branch. The other branch is for a step that gives NaN
+    # anyway. If it returned `y` itself, `fn(y)` would be copied into the buffer of `y`.
     def spoil(y: T) -> T:
         return jax.tree.map(lambda x: x + jnp.nan, y)
 
@@ -41,7 +41,10 @@ def in_own_loop(
 
 @jax.custom_jvp
 def _reduce_together(columns: tuple[Array, ...]) -> tuple[Array, ...]:
-    """The results of one reduction share a loop. This one is `x | x`, which is free."""
+    """The identity, written as one reduction, because its results then share a loop.
+
+    The reduction is `x | x`, which costs nothing.
+    """
 
     def either(a: Array, b: Array) -> Array:
         word, cast = f"uint{8 * a.dtype.itemsize}", jax.lax.bitcast_convert_type

@@ -55,7 +55,10 @@ class Tried(NamedTuple):
 
 
 class AbstractMethod(abc.ABC):
-    """`axis` is that of the batch, and `order` that of the error estimate."""
+    """One kind of adaptive step of a batch.
+
+    `axis` is that of the batch in its states, and `order` that of its error estimate.
+    """
 
     axis: int
     order: int
@@ -69,14 +72,17 @@ class AbstractMethod(abc.ABC):
         """Try the `step`, after `number` earlier tries. The last left `memory`."""
 
     def across(self, x: Shaped[Array, " batch"]) -> Array:
-        """One value for each path, for all its variables."""
+        """One value for each path, shaped to broadcast over the path's variables."""
         return jnp.expand_dims(x, 1 + self.axis)
 
 
 def method_for(
     solver: diffrax.AbstractSolver, size: int, compact: bool, smooth: bool
 ) -> AbstractMethod:
-    """If `compact`, the stages are a loop. A `smooth` model never jumps in time."""
+    """The method for `solver` and a state of `size` entries.
+
+    If `compact`, the stages are a loop. A `smooth` model never jumps in time.
+    """
     if isinstance(solver, AbstractBatchSolver):
         return _Stabilised(solver)
     return _Explicit(solver, size, compact, smooth)

@@ -51,7 +51,7 @@ def pack(system: AbstractSystem, x: Float[Array, "... state"]) -> Packed:
 
 
 def batch_axis(dim: int) -> int:
-    """The batch goes last, along SIMD lanes and warps, unless one state fills them."""
+    """The batch's axis: last, along the SIMD lanes, unless one state fills them."""
     return -1 if dim < 32 else 0
 
 
@@ -79,10 +79,8 @@ def tabulate_stages(
     estimate: bool = False,
 ) -> PyTree:
     """The system's rows at every stage of one step."""
-    origin, fractions = (
-        problem.clock.origin,
-        used_stages(problem.plan.solver, estimate).times,
-    )
+    origin = problem.clock.origin
+    fractions = used_stages(problem.plan.solver, estimate).times
     times = start + width * fractions.astype(start.dtype)
     if problem.plan.stops.jumps is not None:
         times = inside(origin, times, start, start + width)
@@ -164,7 +162,7 @@ def looped_slopes(
 
     def add_stage(i: Array, slopes: T) -> T:
         weights = jnp.asarray(lower, width.dtype)[i]
-        # Checkpointed apart, a stage stores its own state and not every slope.
+        # With separate checkpoints, a stage stores its own state and not every slope.
         state = add(y, checkpoint(weighted)(weights, slopes, width))
         return put(i, slopes, checkpoint(slope)(i, state))
 
@@ -181,7 +179,7 @@ def weighted(weights: Float[Array, " stages"], slopes: T, width: ArrayLike = 1.0
 
 
 def dense_weights(fractions: Float[Array, " times"]) -> Float[Array, "stages times"]:
-    """Those of the slopes of `Tsit5`, at fractions of a step of length one."""
+    """The weights of the slopes of `Tsit5`, at `fractions` of a step of length one."""
     roots = jnp.asarray(_DENSE, fractions.dtype)[..., None]
     factor, root, linear, constant = jnp.moveaxis(roots, 1, 0)
     x = fractions[None]

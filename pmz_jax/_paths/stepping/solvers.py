@@ -16,7 +16,7 @@ from ..._base.internals import RoundOffChord, with_stage_loop
 def with_tolerances(
     solver: diffrax.AbstractSolver, rtol: float, atol: float
 ) -> diffrax.AbstractSolver:
-    """Give an implicit solver that has no tolerances of its own these."""
+    """Give these tolerances to an implicit solver that has none of its own."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         inner = with_tolerances(solver.solver, rtol, atol)
         unchanged = inner is solver.solver

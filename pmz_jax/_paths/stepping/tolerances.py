@@ -19,7 +19,10 @@ from .crossings import Switches
 
 
 class Tolerances(NamedTuple):
-    """`atol` is for a state of size one. `tabulated` is `rtol` for a surrogate."""
+    """The default tolerances of adaptive steps.
+
+    `atol` is for a state of size one, and `tabulated` replaces `rtol` for a surrogate.
+    """
 
     rtol: float
     atol: float
@@ -33,7 +36,10 @@ def default_tolerances(x: Array) -> Tolerances:
 
 
 def _loosening(plan: Plan, x: Array) -> float:
-    """A method of order two would need thousands of steps for the usual tolerance."""
+    """The factor on the default tolerances, which is above one for a solver of fields.
+
+    Its order is two, so it would need thousands of steps for the usual tolerance.
+    """
     fields = isinstance(plan.solver, AbstractBatchSolver) and plan.solver.for_fields
     return 1.0 if not fields else 100.0 if x.dtype == jnp.float64 else 2.0
 
@@ -79,7 +85,10 @@ class StepLimits(NamedTuple):
     switched: bool
 
     def max_steps(self, plan: Plan) -> int:
-        """The default grows for a system that may jump, since each takes dozens."""
+        """The limit on the steps.
+
+        The default is higher for a system that may jump, since each jump takes dozens.
+        """
         rough = self.forced or self.switched
         return plan.max_steps * (4 if rough and plan.default_max_steps else 1)
 
@@ -138,7 +147,8 @@ def state_scale(problem: Problem, size: State, x: State, limits: StepLimits) -> 
         time = jnp.minimum(jnp.abs(span), 1 / jnp.max(safe_divide(rate, size)))
         return jnp.where(size > 0, size, time * rate), None
 
-    # Golden sections of the span, on which no periodic forcing vanishes throughout.
+    # The drift is read at golden sections of the span, since no periodic forcing
+    # vanishes at all of those.
     size, _ = jax.lax.scan(guess, size, jnp.array([0, 0.382, 0.146, 0.854], x.dtype))
     smallest = jnp.min(jnp.where(size > 0, size, jnp.inf))
     smallest = jnp.where(jnp.isfinite(smallest), smallest, 1)

@@ -1,22 +1,44 @@
-"""Solving blocks on all the cores of a CPU.
+"""Cutting a batch into blocks of one shape on the host, and running them in threads.
 
-XLA runs a loop over steps on one core, because each step is too small to share out.
+One shape needs one compilation. Threads use all the cores of a CPU, where XLA would run
+a loop over steps on one, because each step is too small to share out.
 """
 
 import contextlib
 import os
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
+import numpy as np
+from jaxtyping import PyTree
 
 S = TypeVar("S")
 T = TypeVar("T")
 
 
+Rows: TypeAlias = tuple[np.ndarray, ...]
+
+
+def cut_blocks(rows: tuple[PyTree, ...], size: int) -> list[Rows]:
+    """Blocks of `size` rows of each array. The last is filled up with the last row."""
+    arrays = [np.asarray(x) for x in rows]
+    count = len(arrays[0])
+    whole = [
+        tuple(x[k : k + size] for x in arrays) for k in range(0, count - size + 1, size)
+    ]
+    rest = np.minimum(np.arange(size) + len(whole) * size, count - 1)
+    return whole + [tuple(x[rest] for x in arrays)] * (count % size > 0)
+
+
+def join_blocks(blocks: list[PyTree], count: int) -> PyTree:
+    """The first `count` rows of the results of all blocks, as NumPy arrays."""
+    return jax.tree.map(lambda *x: np.concatenate(x)[:count], *blocks)
+
+
 def cores() -> int:
-    """Those that this process may use."""
+    """The number of cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
