@@ -2,6 +2,7 @@ import gc
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -83,26 +84,34 @@ def pytest_collection_modifyitems(items):
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     """Optimise machine code only for tests that run for longer than they compile."""
-    plain = item.get_closest_marker("optimised") is None
+    mark = item.get_closest_marker("optimised")
+    plain = mark is None or mark.args == (False,)
     jax.config.update("jax_disable_most_optimizations", plain)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(plain)
 
 
 @pytest.fixture(autouse=True, scope="session")
 def compilation_cache(tmp_path_factory):
-    """Keep programs on disk, so that each is compiled once in a worker's run."""
+    """Keep programs on disk, so that each is compiled once in a run of all workers."""
     if jax.config.jax_compilation_cache_dir is None:
-        folder = tmp_path_factory.mktemp("programs")
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+        folder = tmp_path_factory.getbasetemp()
+        folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+        jax.config.update("jax_compilation_cache_dir", str(folder / "programs"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")
 def release_executables():
-    """Thousands of compiled functions would exhaust a process's memory maps."""
+    """Drop compiled functions once they hold a few gigabytes, to bound the memory.
+
+    They are counted by their memory maps, of which Linux also allows only so many.
+    Where those cannot be counted, this happens after every module.
+    """
     yield
-    jax.clear_caches()
-    gc.collect()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 10_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

@@ -12,12 +12,13 @@ import numpy as np
 from scipy import integrate, linalg, stats
 
 import pmz_jax as pmz
+from tests import drifts
 
 ROOT = Path(__file__).parent.parent
 KEY = jr.key(0)
 TS = np.linspace(0, 5, 11)
 COV0 = linalg.toeplitz([0.3025, 0.15, 0.12, 0.055, 0.02, 0, 0.02, 0.055, 0.12, 0.205])
-DECAY = pmz.ODE(lambda t, x, args: -x)
+DECAY = pmz.ODE(drifts.decaying)
 
 
 def coupled(diagonal, coupling):

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg, signal
 
 import pmz_jax as pmz
+from tests import drifts
 from tests.helpers import normal_points, solve
 
 
@@ -160,8 +161,8 @@ def hires(xp, y, k):
 HIRES = pmz.ODE(lambda t, x, args: {"y": hires(jnp, x["y"], x["k"])})
 
 
-STILL = pmz.ODE(lambda t, x, args: 0 * x)
-LINEAR = pmz.ODE(lambda t, x, matrix: matrix @ x, np.zeros((1, 1)))
+STILL = pmz.ODE(drifts.resting)
+LINEAR = pmz.ODE(drifts.linear_in, np.zeros((1, 1)))
 
 
 def with_args(system, args):

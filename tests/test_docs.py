@@ -15,13 +15,8 @@ import pmz_jax as pmz
 from docs import build as manual
 from tests.helpers import ROOT
 
-LONG = (
-    "inverse",
-    "recordings",
-    "sbml",
-    "means",
-    "stiff",
-)  # Pages that run for longer than they compile.
+# These pages run for longer than they compile.
+LONG = ("inverse", "recordings", "sbml", "means", "stiff")
 
 
 def blocks(text):
@@ -76,6 +71,7 @@ def test_the_site_builds(work):
     assert 'id="pmz_jax.linear.error"' in api
 
 
+@pytest.mark.optimised
 def test_the_readme():
     exec("\n".join(blocks((ROOT / "README.md").read_text(encoding="utf-8"))), {})
 

@@ -15,6 +15,7 @@ from pmz_jax._engine.draws import Draws
 from pmz_jax._engine.engine import Engine
 from pmz_jax._flows.model import read_model, read_task
 from pmz_jax._paths.problem import whole_state
+from tests import drifts
 from tests.helpers import KEY, close, w1
 from tests.models import HIRES, HIRES_RATES, HIRES_START, STILL, allen_cahn
 
@@ -37,7 +38,7 @@ def test_draws_are_stratified_extensible_and_the_same_under_jit():
 @pytest.mark.parametrize("steps", [5, 77])
 def test_bridge_noise_is_brownian_and_nests(steps):
     ts = np.append(0, np.cumsum(np.random.default_rng(0).uniform(0.5, 1, steps)))
-    model = read_model(pmz.SDE(lambda t, x, a: 0 * x, 1.0), [0, 0])
+    model = read_model(pmz.SDE(drifts.resting, 1.0), [0, 0])
     task = read_task(model, ts, dt=1, key=KEY, throw=True, sharding=None, options={})
     engine = Engine.of(task, whole_state)
     drawn = engine.draw(model.law, task.draws, 0, 2**14)
@@ -118,7 +119,7 @@ def test_a_few_paths_of_quantiles_are_looked_up_without_compiling(span):
 
 
 def test_more_noises_than_sobol_coordinates(float32):
-    walk = pmz.SDE(lambda t, x, args: 0 * x, 1.0)
+    walk = pmz.SDE(drifts.resting, 1.0)
     found = pmz.estimate(
         walk, lambda x: jnp.mean(x**2), np.zeros(131), [0, 2], rtol=0.01, key=KEY
     )
@@ -154,12 +155,12 @@ def test_a_field_is_reduced_to_a_point(nu, moments):
 def test_a_wide_law_of_low_rank():
     factor = np.random.default_rng(0).normal(size=(25_000, 2))
     law = pmz.Normal(np.zeros(25_000), factor=factor)
-    surrogate = pmz.reduce(pmz.ODE(lambda t, x, a: -x), law, 0, [0, 1], tolerance=0.05)
+    surrogate = pmz.reduce(pmz.ODE(drifts.decaying), law, 0, [0, 1], tolerance=0.05)
     close(pmz.simulate(surrogate, [1], [0, 1]).ys[-1], np.exp(-1), 0.01)
 
 
 BOLUS = pmz.ODE(
-    lambda t, x, args: {"c": -x["k"] * x["c"]},
+    drifts.clearing,
     jump_ts=[0, 12, 24],
     jump=lambda t, x, args: {"c": x["c"] + 10},
 )

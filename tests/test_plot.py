@@ -56,7 +56,6 @@ def test_closure(flow, ax):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_a_recording():
     xs = exact_recording(-1, 1, 0.1, 50_000)
     flow = pmz.from_paths(0.1 * np.arange(len(xs)), xs[None], names="x")

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import pmz_jax as pmz
+from tests import drifts
 from tests.helpers import DECAY, KEY, close
 
 
@@ -18,7 +19,7 @@ from tests.helpers import DECAY, KEY, close
 @pytest.mark.quick
 def test_forms_of_diffusion(noise, matrix):
     for diffusion in (noise, lambda t, x, args: noise):
-        close(pmz.SDE(lambda t, x, args: x, diffusion).diffusion(0, [1, 1]), matrix)
+        close(pmz.SDE(drifts.growing, diffusion).diffusion(0, [1, 1]), matrix)
 
 
 @pytest.mark.quick
@@ -55,7 +56,7 @@ def test_wrong_drifts_say_what_to_write(drift, error, message):
 @pytest.mark.quick
 def test_wrong_diffusion_shape():
     with pytest.raises(ValueError, match=r"`diffusion` must .* \(2,\)"):
-        pmz.simulate(pmz.SDE(lambda t, x, a: x, [1, 2, 3]), [1, 1], [0, 1], key=KEY)
+        pmz.simulate(pmz.SDE(drifts.growing, [1, 2, 3]), [1, 1], [0, 1], key=KEY)
 
 
 @pytest.mark.quick

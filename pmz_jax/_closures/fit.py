@@ -112,8 +112,13 @@ def _fit_and_check(
     Only the first holds the model, so other models share the compiled form of the rest.
     """
     surrogate, samples, recording = _fit(rates, basis, stationary, throw)
-    measured = measure_law_error(surrogate, samples)
-    return _with_findings(surrogate, samples, recording, *measured)
+    # Names are static, so they would compile the checks again for each variable.
+    unnamed = dataclasses.replace(surrogate, resolved=None, labels=None)
+    measured = measure_law_error(unnamed, samples)
+    found = _with_findings(unnamed, samples, recording, *measured)
+    return dataclasses.replace(
+        found, resolved=surrogate.resolved, labels=surrogate.labels
+    )
 
 
 def _fit_only(

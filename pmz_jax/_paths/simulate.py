@@ -250,7 +250,8 @@ def _on_host(problem: Problem, y0: Starts, single: bool) -> Run[Paths] | None:
     ):
         return None
     tables, clock = jax.device_get((tabulation(problem.system), problem.clock))
-    strays = tables.strays(clock, ys[:, 0], ys[:, -1])  # pyright: ignore[reportArgumentType]
+    with np.errstate(all="ignore"):
+        strays = tables.strays(clock, ys[:, 0], ys[:, -1])  # pyright: ignore[reportArgumentType]
     codes, errors = np.zeros(len(ys), np.int32), np.zeros(3, ys.dtype)
     return jax.device_put(_reported(problem, ys, codes, errors, strays, single))
 

@@ -353,9 +353,8 @@ def forecast(
             )
         if surrogate is not None:
             copies = jnp.tile(start, (1024 if surrogate.stochastic else 1, 1))
-            with warnings.catch_warnings(
-                action="ignore", category=AccuracyWarning
-            ):  # The figure shows its error.
+            # The figure shows the surrogate's error, so it need not warn of it.
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                 ys = simulate(
                     surrogate, copies, ts, key=jr.key(0) if key is None else key
                 ).ys

@@ -9,11 +9,12 @@ import pytest
 from scipy import linalg, stats
 
 import pmz_jax as pmz
+from tests import drifts
 from tests.helpers import KEY, close
 from tests.models import LINEAR, STILL, with_args
 
 pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("float32")]
-DECAY = pmz.ODE(lambda t, x, args: {"c": -x["k"] * x["c"]})
+DECAY = pmz.ODE(drifts.clearing)
 
 
 def linear_problem(seed, size):
@@ -157,7 +158,7 @@ def test_counts_by_a_likelihood():
 
 
 def test_draws_that_blow_up_get_no_weight_and_misfits_warn():
-    system, ts = pmz.ODE(lambda t, x, args: x**2), np.array([0, 1, 2])
+    system, ts = pmz.ODE(drifts.exploding), np.array([0, 1, 2])
     fit = pmz.calibrate(system, stats.cauchy(), ts, 1 / (4 - ts), noise=0.01, key=KEY)
     close(fit.law.quantile(0.5), 0.25, 0.001)
     with pytest.warns(
@@ -180,7 +181,7 @@ def test_draws_that_blow_up_get_no_weight_and_misfits_warn():
 @pytest.mark.parametrize(
     "change, message",
     [
-        ({"system": pmz.SDE(lambda t, x, a: x, 1.0)}, "from_paths"),
+        ({"system": pmz.SDE(drifts.growing, 1.0)}, "from_paths"),
         ({"data": {"c": [1]}}, "row of NaN"),
         ({"data": {"C": [1, 2]}}, "Did you mean 'c'"),
         ({"noise": None}, "needs `noise`"),
@@ -210,3 +211,25 @@ def test_the_rank_of_the_truth_is_uniform():
     assert all(
         stats.kstest(own, "uniform").pvalue > 0.01 for own in np.transpose(ranks)
     )
+
+
+@pytest.mark.extended
+def test_a_stiff_model_under_a_heavy_tailed_prior():
+    """A fast species follows a slow one, whose rate has a half-Cauchy prior."""
+
+    def drift(t, x, args):
+        return {"a": -x["k"] * x["a"], "b": 1e6 * (x["a"] - x["b"])}
+
+    ts, prior = np.array([0, 0.5, 1, 2, 4]), stats.halfcauchy()
+    data = np.array([np.nan, 0.74, 0.45, 0.31, 0.02])
+    law = {"a": 1, "b": 0, "k": prior}
+    fit = pmz.calibrate(pmz.ODE(drift), law, ts, {"b": data}, noise=0.1, key=KEY)
+    k = np.linspace(0, 5, 20_001)
+    joint = prior.pdf(k) * stats.norm(np.exp(-np.outer(k, ts[1:])), 0.1).pdf(
+        data[1:]
+    ).prod(1)
+    levels, below = np.array([0.05, 0.5, 0.95]), np.cumsum(joint) / joint.sum()
+    close(
+        fit.law.marginal("k").quantile(levels)[:, 0], np.interp(levels, below, k), 0.02
+    )
+    close(fit.log_evidence, np.log(np.trapezoid(joint, k)), 0.05)

@@ -7,9 +7,10 @@ from scipy import stats
 
 import pmz_jax as pmz
 from pmz_jax import examples
+from tests import drifts
 from tests.helpers import DECAY, KEY, close
 
-EXCHANGE = pmz.ODE(lambda t, x, a: [x[1], 0])
+EXCHANGE = pmz.ODE(drifts.coasting)
 
 
 def test_cubic_network_at_any_rarity():
@@ -75,7 +76,7 @@ def test_mixture_start():
 
 
 def test_fixed_noise_in_the_first_component_only():
-    system = pmz.SDE(lambda t, x, a: [x[1], 0], [1, 2])
+    system = pmz.SDE(drifts.coasting, [1, 2])
     tree = diffrax.VirtualBrownianTree(0, 1, 1e-3, (1,), KEY)
     law = pmz.Normal([0, 1], 1)
     mean = pmz.conditional_mean(

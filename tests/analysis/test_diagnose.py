@@ -6,10 +6,11 @@ import pytest
 from scipy import integrate
 
 import pmz_jax as pmz
+from tests import drifts
 from tests.helpers import KEY, close, linear_moments, normal_points
 
 MATRIX = np.array([[-1, 0.1, 0, 1], [0, -1, 0, 0], [0, 0, -1, 0], [0, 0, 0, -0.5]])
-SYSTEM = pmz.ODE(lambda t, x, a: a @ x, MATRIX)
+SYSTEM = pmz.ODE(drifts.linear_in, MATRIX)
 LAW = pmz.Normal(np.ones(4), 1)
 TS = np.linspace(0, 2, 5)
 
@@ -59,7 +60,7 @@ def test_a_poor_basis_and_a_candidate_that_acts_through_its_square():
 
 
 def test_noisy_paths_without_a_model():
-    system = pmz.SDE(lambda t, x, a: a @ x, 0.3, MATRIX)
+    system = pmz.SDE(drifts.linear_in, 0.3, MATRIX)
     ts = np.linspace(0, 1, 41)
     flow = pmz.from_paths(
         ts, pmz.simulate(system, LAW.sample(KEY, 4000), ts, key=KEY).ys

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import pmz_jax as pmz
+from tests import drifts
 from tests.helpers import KEY, close
 from tests.models import STILL, with_args
 
@@ -75,6 +76,7 @@ def test_published_prices(case, price, rtol):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_delta_and_vega_from_settings():
     def price(spot, volatility, **options):
         system = with_args(STOCK, jnp.array([0, volatility]))
@@ -96,7 +98,7 @@ def test_delta_and_vega_from_settings():
 
 @pytest.mark.quick
 def test_an_ode_from_a_law_by_name():
-    system = pmz.ODE(lambda t, x, args: {"c": -x["k"] * x["c"]})
+    system = pmz.ODE(drifts.clearing)
     ts = np.array([0, 1, 3])
     found = pmz.estimate(system, "c", {"c": 2, "k": stats.gamma(3)}, ts, atol=1e-4)
     assert (np.abs(found["c"] - 2 / (1 + ts) ** 3) <= found.bound[:, 0]).all()
@@ -137,7 +139,7 @@ def test_forecasts_of_heavy_tails():
 
 
 def test_a_digital_payoff_gives_no_false_alarm():
-    walk = pmz.SDE(lambda t, x, args: 0 * x, 1.0)
+    walk = pmz.SDE(drifts.resting, 1.0)
     found = pmz.forecast(
         walk, pmz.Normal(0, 1), 0, [0, 1], f=lambda x: x > 0.3, key=KEY
     )

@@ -8,12 +8,13 @@ from scipy import integrate, stats
 
 import pmz_jax as pmz
 from pmz_jax import examples
+from tests import drifts
 from tests.helpers import COV0, DECAY, KEY, close, coupled
 
 pytestmark = pytest.mark.optimised
 
-STILL = pmz.ODE(lambda t, x, a: 0 * x)
-WELL = pmz.SDE(lambda t, x, a: x - x**3, 0.2)
+STILL = pmz.ODE(drifts.resting)
+WELL = pmz.SDE(drifts.double_well, 0.2)
 
 
 def agrees(found, truth, doubt=0.0, solves=50_000):
@@ -117,6 +118,7 @@ def test_an_ode_that_ever_exceeds(dt, float32):
     agrees(found, np.exp(-18))
 
 
+@pytest.mark.optimised(False)
 def test_adaptive_steps_from_more_normals_than_forward_mode_takes(float32):
     law, level = pmz.Normal(jnp.zeros(80), 1), 5 * 80**0.5 / np.e
     found = pmz.probability(DECAY, law, jnp.sum, level, [0, 1], key=KEY)
@@ -167,7 +169,7 @@ def test_a_small_budget_and_long_steps_warn(float32):
 
 
 def test_paths_that_diverge_are_never_misses(float32):
-    system, law = pmz.ODE(lambda t, x, a: x**2), pmz.Normal(0, 0.25)
+    system, law = pmz.ODE(drifts.exploding), pmz.Normal(0, 0.25)
     options = {"key": KEY, "dt": 0.01}
     with pytest.raises(RuntimeError, match="paths failed"):
         pmz.probability(system, law, 0, 1, [0, 1], **options)

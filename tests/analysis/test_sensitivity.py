@@ -6,6 +6,7 @@ import pytest
 from scipy import linalg, stats
 
 import pmz_jax as pmz
+from tests import drifts
 from tests.helpers import KEY, close
 from tests.models import HIRES, HIRES_RATES, HIRES_START, LINEAR, STILL, with_args
 
@@ -89,7 +90,7 @@ def test_shapley_effects_of_many_inputs():
 
 def test_noise_is_an_input():
     ts = np.array([0, 0.3, 1])
-    system = pmz.SDE(lambda t, x, args: -x, 2**0.5)
+    system = pmz.SDE(drifts.decaying, 2**0.5)
     found = pmz.sensitivity(system, pmz.Normal(0, 1), 0, ts, key=KEY)
     assert found.inputs == ("x0", "noise")
     true = np.column_stack([np.exp(-2 * ts), 1 - np.exp(-2 * ts)])
@@ -139,3 +140,14 @@ def test_a_law_that_cannot_be_conditioned_suggests_groups():
     found = pmz.sensitivity(STILL, law, jnp.sum, [0], groups={"0+1": [0, 1], "2": [2]})
     variances = np.array([samples.sum(1).var(), 1])
     check(found, first=variances / variances.sum())
+
+
+@pytest.mark.extended
+def test_a_surrogate_in_place_of_its_model():
+    """Two resolved variables of three, of which the third stays out of their way."""
+    matrix = np.array([[-1, 2, 0], [0, -0.5, 0], [1, 0, -3]])
+    law = pmz.Normal(np.zeros(3), 1)
+    surrogate = pmz.reduce(with_args(LINEAR, matrix), law, [0, 1], [0, 1])
+    shares = linalg.expm(matrix)[0, :2] ** 2
+    found = pmz.sensitivity(surrogate, law.marginal([0, 1]), 0, [0, 1])
+    check(found, first=shares / shares.sum(), total=shares / shares.sum())

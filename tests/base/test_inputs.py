@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import pmz_jax as pmz
+from tests import drifts
 from tests.helpers import DECAY, KEY, close, run_python
 
 E = math.e
@@ -84,7 +85,7 @@ def test_units_and_far_clock(x64):
     matrix = np.array([[-0.5, 1], [-1, -0.5]])
     with jax.enable_x64(x64):
         scaled = jnp.asarray(units[:, None] * matrix / units / tick)
-        system = pmz.ODE(lambda t, x, a: a @ x, scaled)
+        system = pmz.ODE(drifts.linear_in, scaled)
         ts = 1.7e6 + tick * np.array([0, 1, 2])
         flow = pmz.evolve(system, pmz.Normal([1, 0] * units, 0.01 * units**2), ts)
         full = pmz.simulate(system, [1, 0] * units, ts).ys
@@ -105,14 +106,14 @@ def test_repeated_and_single_times(ts):
         ys = pmz.simulate(system, [1], ts, dt=dt).ys
         assert ys.shape == expected.shape
         close(ys, expected, 1e-7)
-    noisy = pmz.simulate(pmz.SDE(lambda t, x, a: -x, 1), [1], ts, key=KEY).ys
+    noisy = pmz.simulate(pmz.SDE(drifts.decaying, 1), [1], ts, key=KEY).ys
     assert noisy.shape == expected.shape and noisy[0] == 1
     assert len(ts) == 1 or noisy[-1] == noisy[-2]
 
 
 @pytest.mark.quick
 def test_empty_batch():
-    for system in (DECAY, pmz.SDE(lambda t, x, a: -x, 1)):
+    for system in (DECAY, pmz.SDE(drifts.decaying, 1)):
         paths = pmz.simulate(system, np.zeros((0, 2)), [0, 1], key=KEY)
         assert paths.ys.shape == (0, 2, 2) and paths.ok.shape == (0,)
 
@@ -134,12 +135,12 @@ def test_decreasing_times():
             1e-6,
         )
     with pytest.raises(ValueError, match="SDE cannot be solved backward"):
-        pmz.simulate(pmz.SDE(lambda t, x, a: -x, 1), [1], [1, 0], key=KEY)
+        pmz.simulate(pmz.SDE(drifts.decaying, 1), [1], [1, 0], key=KEY)
 
 
 @pytest.mark.quick
 def test_raw_and_other_keys():
-    walk = pmz.SDE(lambda t, x, a: 0 * x, 1)
+    walk = pmz.SDE(drifts.resting, 1)
     for key in (jr.PRNGKey(0), jr.key(0, impl="rbg"), jr.key(0, impl="philox4x32")):
         close(
             pmz.simulate(walk, np.zeros((4000, 1)), [0, 1], dt=0.5, key=key)

@@ -11,6 +11,7 @@ import pytest
 import pmz_jax as pmz
 from pmz_jax._base import internals
 from pmz_jax._paths.stepping.runge_kutta import dense_weights
+from tests import drifts
 from tests.helpers import close
 
 pytestmark = pytest.mark.quick
@@ -80,7 +81,7 @@ def test_diffrax_hands_a_root_finder_the_state_and_the_step():
             seen.append([jnp.shape(x) for x in (stage[5], stage[7])] + [len(stage)])
             return super().terminate(fn, y, stage, *rest)
 
-    term = diffrax.ODETerm(lambda t, y, a: -y)
+    term = diffrax.ODETerm(drifts.decaying)
     solver = diffrax.Kvaerno3(root_finder=Spy(1e-3, 1e-3))
     jax.eval_shape(
         lambda y: diffrax.diffeqsolve(term, solver, 0, 1, 0.5, y).ys, jnp.ones(3)
@@ -99,7 +100,7 @@ def test_xla_takes_our_options_and_could_retire_one(monkeypatch):
 
 def test_diffrax_checks_its_times_by_callbacks_that_can_be_removed():
     def solve(end):
-        term = diffrax.ODETerm(lambda t, y, args: -y)
+        term = diffrax.ODETerm(drifts.decaying)
         return diffrax.diffeqsolve(term, diffrax.Heun(), 0, end, 0.01, 1.0, throw=False)
 
     def bare(end):

@@ -9,6 +9,7 @@ from jax.test_util import check_grads
 
 import pmz_jax as pmz
 from pmz_jax._base.numerics import lapack
+from tests import drifts
 from tests.helpers import KEY, close
 
 RNG = np.random.default_rng(0)
@@ -63,7 +64,7 @@ def test_the_check_sees_a_batch():
 )
 def test_no_batch_reaches_lapack(method, dim):
     """Two batches at once hang a machine with two cores."""
-    system = pmz.SDE(lambda t, x, args: -x, lambda t, x, args: 2 + jnp.sin(x))
+    system = pmz.SDE(drifts.decaying, lambda t, x, args: 2 + jnp.sin(x))
 
     def pipeline(shape):
         law = pmz.Product(pmz.Gamma(shape, 1), pmz.Normal(jnp.zeros(dim - 1), 1))

@@ -9,6 +9,7 @@ import optax
 import pytest
 
 import pmz_jax as pmz
+from tests import drifts
 from tests.helpers import KEY, close, slope
 
 
@@ -74,7 +75,7 @@ def test_forward_mode_against_finite_differences():
 
 
 def scalar(rate, **options):
-    system = pmz.ODE(lambda t, x, k: -k * x, rate)
+    system = pmz.ODE(drifts.decaying_at, rate)
     surrogate = pmz.reduce(
         system,
         pmz.Normal(1, 1),
@@ -193,7 +194,7 @@ def test_gradient_in_the_weights_of_a_mixture():
     def mean(w, method):
         law = pmz.Mixture([w, 1 - w], [pmz.Normal(2, 1), pmz.Normal(-1, 1)])
         return pmz.evolve(
-            pmz.ODE(lambda t, x, a: -x), law, [0, 1], method=method, dt=0.1, snapshots=2
+            pmz.ODE(drifts.decaying), law, [0, 1], method=method, dt=0.1, snapshots=2
         ).mean()[-1, 0]
 
     for method in (pmz.Galerkin(1), pmz.Ensemble(4096)):
@@ -201,6 +202,7 @@ def test_gradient_in_the_weights_of_a_mixture():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_inverse_problem_compiles_once():
     """Recover a skewed start and a decay rate from three moments at later times."""
     ts, traces = np.array([0, 0.5, 1]), []
@@ -214,7 +216,7 @@ def test_inverse_problem_compiles_once():
         traces.append(None)
         law, rate = parameters
         flow = pmz.evolve(
-            pmz.ODE(lambda t, x, k: -k * x, rate),
+            pmz.ODE(drifts.decaying_at, rate),
             law,
             ts,
             method=pmz.Galerkin(2),

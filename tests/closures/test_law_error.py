@@ -7,6 +7,7 @@ import pytest
 
 import pmz_jax as pmz
 from pmz_jax import examples
+from tests import drifts
 from tests.helpers import DECAY, KEY, close
 from tests.models import largest_w1, model, truth
 
@@ -32,7 +33,7 @@ def test_a_large_error_is_reported_and_its_remedy_works(name, float32):
 
 @pytest.mark.slow
 def test_the_drift_of_quantiles_is_that_of_their_paths():
-    system = pmz.ODE(lambda t, x, a: -(x**3))
+    system = pmz.ODE(drifts.cubic_decay)
     options = {"method": pmz.Ensemble(4096), "basis": pmz.Quantiles()}
     surrogate = pmz.reduce(system, pmz.Normal(0, 1), 0, [0, 1], **options)
     close(surrogate.drift(0.43, [0.7]), -(0.7**3), 2e-3)
@@ -75,7 +76,7 @@ def test_a_galerkin_flow_says_when_a_pulse_or_a_tail_defeats_it(float32):
 
 
 def test_a_stationary_surrogate_reports_strays(float32):
-    system = pmz.ODE(lambda t, x, a: x - x**3)
+    system = pmz.ODE(drifts.double_well)
     surrogate = pmz.reduce(system, pmz.Normal(0, 0.01), 0, [0, 0.1], stationary=True)
     with pytest.warns(pmz.AccuracyWarning, match="ran far away"):
         assert pmz.simulate(surrogate, [0.1], [0, 30]).strayed
@@ -89,7 +90,7 @@ def test_each_warning_has_a_field_under_jit(float32):
     def fields(law):
         flow = pmz.evolve(pmz.ODE(lambda t, x, a: [x[1], -x[1]]), law, [0, 1])
         fixed = [pmz.project(flow, own).starts_fixed for own in (0, [0, 1])]
-        swing = pmz.ODE(lambda t, x, a: jnp.cos(3 * t) * x)
+        swing = pmz.ODE(drifts.pulsating)
         coarse = pmz.evolve(swing, pmz.Normal(1, 1), [0, 5], snapshots=6)
         return fixed, coarse.interpolation_error(0.5)
 

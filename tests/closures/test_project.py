@@ -7,6 +7,7 @@ from scipy import linalg
 
 import pmz_jax as pmz
 from pmz_jax import examples
+from tests import drifts
 from tests.helpers import (
     COV0,
     DECAY,
@@ -197,7 +198,7 @@ def test_cubic_network_from_the_mixture():
 def test_diffusion_is_the_root_of_the_projected_variance():
     g = np.array([[1, 0.5, 2], [0, 2, 1], [-1, 1, 0]])
     flow = pmz.evolve(
-        pmz.SDE(lambda t, x, a: -x, g),
+        pmz.SDE(drifts.decaying, g),
         pmz.Normal(np.zeros(3), 1),
         [0, 1],
         method=pmz.Galerkin(1),
@@ -214,7 +215,7 @@ def test_state_dependent_diffusion_stays_semidefinite():
     def noise(t, x, args):
         return jnp.array([[jnp.exp(-(x[0] ** 2)), 0], [jnp.sin(x[1]), 0.1]])
 
-    system = pmz.SDE(lambda t, x, a: -x, noise)
+    system = pmz.SDE(drifts.decaying, noise)
     flow = pmz.evolve(
         system,
         pmz.Normal([0, 0], 0.3),
@@ -237,7 +238,7 @@ def test_state_dependent_diffusion_stays_semidefinite():
     "method", [pmz.Galerkin(1), pmz.Ensemble(4096)], ids=["galerkin", "ensemble"]
 )
 def test_squared_radius(method):
-    system, law = pmz.SDE(lambda t, x, a: -x, 1), pmz.Normal(np.ones(5), 0.5)
+    system, law = pmz.SDE(drifts.decaying, 1), pmz.Normal(np.ones(5), 0.5)
     surrogate = pmz.reduce(system, law, lambda x: x @ x, [0, 1], method=method, key=KEY)
     for y in (1.5, 4, 7):
         close(surrogate.drift(0.6, [y]), 5 - 2 * y, rtol=0.01)
@@ -258,7 +259,7 @@ def test_a_point_that_spreads_warns_and_a_later_start_works():
 
 @pytest.mark.slow
 def test_too_few_snapshots_warn_and_interpolation_is_of_high_order():
-    system = pmz.ODE(lambda t, x, a: jnp.cos(3 * t) * x)
+    system = pmz.ODE(drifts.pulsating)
 
     def error(snapshots):
         surrogate = pmz.reduce(system, pmz.Normal(1, 1), 0, [0, 5], snapshots=snapshots)
@@ -305,7 +306,7 @@ def test_a_users_flow():
         def evaluate(self, t):
             return pmz.Normal(0, factor=jnp.array([[1.0, t], [0.0, 1.0]]))
 
-    flow = Spreading(jnp.linspace(0, 1, 21), pmz.ODE(lambda t, x, a: [x[1], 0]))
+    flow = Spreading(jnp.linspace(0, 1, 21), pmz.ODE(drifts.coasting))
     close(flow.std()[-1], [2**0.5, 1], 1e-12)
     close(pmz.simulate(pmz.project(flow, 0), [1], [0, 1]).ys[-1], 2**0.5, 1e-5)
 

@@ -216,6 +216,7 @@ def test_memory_mends_a_particle_in_a_heat_bath():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_gradients_reach_the_data():
     xs, ts = exact_recording(-1, 1, 0.2, 4000)[None], 0.2 * np.arange(4000)
 
@@ -273,6 +274,7 @@ def test_a_series_that_rises_during_its_gaps_keeps_its_long_run():
     assert w1(ys, xs) < 0.08 and 0 < surrogate.law_error < 0.08
 
 
+@pytest.mark.optimised(False)
 def test_a_single_transient_is_too_little_to_judge_a_law_by():
     rng = np.random.default_rng(0)
     xs = np.cumsum(rng.normal(0.3, 1, (64, 100, 1)), 1)

@@ -44,6 +44,7 @@ def test_double_well(float32):
     close(surrogate.sample(KEY, 2**18, [5]).ys.var(), 0.8477, 0.005)
 
 
+@pytest.mark.optimised(False)
 def test_a_linear_problem_stays_exact():
     surrogate = pmz.reduce(*examples.linear(), 0, [0, 5], tolerance=0.005)
     mean, cov = linear_moments(coupled(-1, 0.1), np.ones(10), COV0, [0, 5])
@@ -85,6 +86,7 @@ def test_a_tolerance_out_of_reach_says_what_limits_it(float32):
     close(surrogate.law_error, found, rtol=0.1)
 
 
+@pytest.mark.optimised(False)
 def test_settings_rebuild_it_under_jit_and_grad(capsys):
     def system(rate):
         return pmz.ODE(lambda t, x, rate: -rate * x**3, rate)

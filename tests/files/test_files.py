@@ -12,13 +12,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pmz_jax as pmz
+from tests import drifts
 from tests.helpers import DECAY, KEY, close, run_python
 
 V1 = Path(__file__).parent / "v1"
 V2 = V1.with_name("v2")
 V3 = V1.with_name("v3")
 V4 = V1.with_name("v4")
-NOISY = pmz.SDE(lambda t, x, a: -x, 0.5)
+NOISY = pmz.SDE(drifts.decaying, 0.5)
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import pmz_jax as pmz
+from tests import drifts
 from tests.helpers import close
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -81,9 +82,7 @@ def test_densities_in_time_at_a_boundary_and_in_a_long_tail(tmp_path):
 
 
 def test_a_dose_moves_a_density():
-    system = pmz.SDE(
-        lambda t, x, a: -x, 1.0, jump_ts=[0, 1], jump=lambda t, x, a: x + 2
-    )
+    system = pmz.SDE(drifts.decaying, 1.0, jump_ts=[0, 1], jump=lambda t, x, a: x + 2)
     flow = pmz.evolve(system, pmz.Dirac(0), [0, 1, 2], method=pmz.Grid(400))
     close(flow.mean()[:, 0], [2, 2 + 2 / np.e, 2 / np.e + 2 / np.e**2], 0.005)
 

@@ -9,6 +9,7 @@ from scipy import integrate, stats
 
 import pmz_jax as pmz
 from pmz_jax import examples
+from tests import drifts
 from tests.helpers import (
     COV0,
     DECAY,
@@ -165,9 +166,7 @@ def test_ishigami():
 
 def test_bounded_germ_under_noise_warns_where_it_matters():
     def run(noise):
-        return pmz.evolve(
-            pmz.SDE(lambda t, x, a: 0 * x, noise), pmz.Uniform(-1, 1), [0, 1]
-        )
+        return pmz.evolve(pmz.SDE(drifts.resting, noise), pmz.Uniform(-1, 1), [0, 1])
 
     close(run(0.05).cov()[-1], 1 / 3 + 0.0025, 1e-7)
     with pytest.warns(pmz.AccuracyWarning, match="bounded support"):
@@ -227,7 +226,7 @@ def test_ring_of_a_thousand():
 
 def test_no_square_array_for_a_large_state():
     system, law = examples.ring(1237)
-    noisy = pmz.SDE(lambda t, x, a: -x, 0.1)
+    noisy = pmz.SDE(drifts.decaying, 0.1)
 
     def pipeline(law):
         galerkin = pmz.evolve(system, law, [0, 1])
@@ -262,7 +261,7 @@ def test_snapshots():
 @pytest.mark.quick
 def test_singular_start_under_noise(law):
     with pytest.raises(ValueError, match="`law` that is not singular.*Ensemble"):
-        pmz.evolve(pmz.SDE(lambda t, x, a: -x, 1), law, [0, 1])
+        pmz.evolve(pmz.SDE(drifts.decaying, 1), law, [0, 1])
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,10 @@ from scipy import integrate, stats
 
 import pmz_jax as pmz
 from pmz_jax import examples
+from tests import drifts
 from tests.helpers import DECAY, KEY, close, linear_moments
 
-OU = pmz.SDE(lambda t, x, a: -x, 2**0.5)
+OU = pmz.SDE(drifts.decaying, 2**0.5)
 WELL = examples.double_well().system
 KRAMERS = pmz.SDE(lambda t, x, a: [x[1], x[0] - x[0] ** 3 - x[1] / 2], [[0], [0.5]])
 
@@ -36,7 +37,7 @@ def test_a_tail_of_one_in_a_billion(precision):
 
 
 def test_order_two_and_the_reported_error():
-    system = pmz.SDE(lambda t, x, a: jnp.cos(3 * t) * x, lambda t, x, a: 0.3 * x)
+    system = pmz.SDE(drifts.pulsating, lambda t, x, a: 0.3 * x)
     truth = stats.lognorm(0.13**0.5, scale=np.exp(np.sin(3) / 3 - 0.045))
     errors = []
     for cells in (256, 512, 1024):
@@ -53,6 +54,7 @@ def test_order_two_and_the_reported_error():
     "noise", [[[1, 0], [-0.6, 0.8]], [[0], [1]]], ids=["correlated", "one"]
 )
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_two_variables(noise, float32):
     matrix, g = np.array([[0, 1], [-1, -0.5]]), np.array(noise)
     system = pmz.SDE(lambda t, x, a: jnp.asarray(matrix) @ x, noise)
@@ -124,7 +126,7 @@ def test_kramers_equilibrium(precision):
 def test_passage_times(precision):
     close(pmz.passage_time(WELL, [[-1], [1], [0]], 0), [18.426, 18.426, 0], rtol=0.002)
     close(pmz.passage_time(WELL, [-1], lambda x: x[0] > 0), 18.426, rtol=0.002)
-    walk = pmz.SDE(lambda t, x, a: 0 * x, 1)
+    walk = pmz.SDE(drifts.resting, 1)
     close(pmz.passage_time(walk, [0.3, 0], lambda x: x @ x > 1), 0.455, rtol=0.003)
 
 
@@ -132,7 +134,7 @@ def test_steady_gradients():
     grid = pmz.Grid(400, bounds=(-6, 6))
 
     def answers(k):
-        found = pmz.equilibrium(pmz.SDE(lambda t, x, k: -k * x, 1, k), method=grid)
+        found = pmz.equilibrium(pmz.SDE(drifts.decaying_at, 1, k), method=grid)
         time = pmz.passage_time(
             pmz.SDE(lambda t, x, k: k + 0 * x, 1, k), [0], 3, method=grid
         )
@@ -158,7 +160,7 @@ def test_coarse_grids_and_near_bounds_warn(float32):
 
 
 def test_bad_input():
-    grid, walk = pmz.Grid(64, bounds=(-2, 2)), pmz.SDE(lambda t, x, a: 0 * x, 1)
+    grid, walk = pmz.Grid(64, bounds=(-2, 2)), pmz.SDE(drifts.resting, 1)
     for build, message in [
         (
             lambda: pmz.evolve(DECAY, pmz.Dirac(0), [0, 1], method=grid),

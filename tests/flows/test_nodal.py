@@ -9,6 +9,7 @@ from scipy import signal, stats
 
 import pmz_jax as pmz
 from pmz_jax import examples
+from tests import drifts
 from tests.helpers import DECAY, KEY, close, cubic_truth, normal_points, w1
 
 UP = (1 + np.tanh(0.5)) / 2
@@ -121,8 +122,8 @@ def test_double_well():
     close([flow.cov()[-1, 0, 0], ends.var()], 0.8477, rtol=0.02)
 
 
-@pytest.mark.optimised
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_hald_converges_as_nodes_are_added():
     points = np.array([[q, p] for q in (-1.5, -0.5, 1) for p in (-1, 0.5)])
     exact = np.array([[p, -q * (1 + 1 / (1 + q**2))] for q, p in points])
@@ -197,7 +198,7 @@ def test_coarse_recording_warns():
 
 @pytest.mark.quick
 def test_diverged_nodes_are_counted():
-    square, law = pmz.ODE(lambda t, x, a: x**2), pmz.Empirical([-1, 0.5, 30, 40])
+    square, law = pmz.ODE(drifts.exploding), pmz.Empirical([-1, 0.5, 30, 40])
     options = {"method": pmz.Ensemble(4), "dt": 0.01}
     with pytest.raises(RuntimeError, match="2 of 4 nodes failed"):
         pmz.evolve(square, law, [0, 1], **options)

@@ -5,6 +5,7 @@ import numpy as np
 from scipy import integrate, linalg, stats
 
 import pmz_jax as pmz
+from tests import drifts
 from tests.generated.harness import family, key, positive_law, size
 from tests.models import LINEAR, STILL, with_args
 
@@ -16,7 +17,7 @@ BINDING = pmz.ODE(
 WINDOW = pmz.ODE(
     lambda t, x, a: [-a[0] * x[0], (x[0] > a[1]) & (x[0] < a[2])], np.ones(3)
 )
-DECAY = pmz.ODE(lambda t, x, args: {"c": -x["k"] * x["c"]})
+DECAY = pmz.ODE(drifts.clearing)
 SPRING = pmz.SDE(lambda t, x, a: a[0] * (a[1] - x), lambda t, x, a: a[2], np.ones(3))
 
 

@@ -8,9 +8,10 @@ import pytest
 from scipy import integrate
 
 import pmz_jax as pmz
+from tests import drifts
 from tests.helpers import DECAY, KEY, close, run_python, solve
 
-GBM = pmz.SDE(lambda t, x, args: 0 * x, lambda t, x, args: x)
+GBM = pmz.SDE(drifts.resting, drifts.growing)
 WARMING = pmz.ODE(lambda t, x, args: (290 - x) / 3600)
 
 
@@ -122,7 +123,7 @@ def test_a_brownian_path_coarser_than_the_steps_warns(precision):
     "options", [{"dt": 0.1}, {"stepsize_controller": diffrax.PIDController(0, 0.1)}]
 )
 def test_short_intervals_get_their_variance(options, precision):
-    walk, ts = pmz.SDE(lambda t, x, a: 0 * x, 1), np.array([0, 0.001, 0.002, 0.003, 1])
+    walk, ts = pmz.SDE(drifts.resting, 1), np.array([0, 0.001, 0.002, 0.003, 1])
     paths = pmz.simulate(
         walk, np.zeros((4000, 1)), ts, key=KEY, solver=diffrax.Heun(), **options
     )
@@ -131,7 +132,7 @@ def test_short_intervals_get_their_variance(options, precision):
 
 
 def test_a_jump_in_the_noise_defeats_a_stratonovich_solver_and_says_so(precision):
-    system = pmz.SDE(lambda t, x, a: 0 * x, lambda t, x, a: jnp.where(x > 0, 2.0, 1.0))
+    system = pmz.SDE(drifts.resting, lambda t, x, a: jnp.where(x > 0, 2.0, 1.0))
     with pytest.warns(pmz.AccuracyWarning, match="jumps in the state.*Euler"):
         pmz.simulate(system, [0], [0, 1], key=KEY, solver=diffrax.Heun())
     close(
@@ -158,7 +159,7 @@ class Floored(diffrax.Heun):
     ids=lambda solver: type(solver).__name__,
 )
 def test_any_solver_gives_what_diffrax_gives(solver):
-    term, saveat = diffrax.ODETerm(lambda t, x, a: -x), diffrax.SaveAt(ts=[0, 1])
+    term, saveat = diffrax.ODETerm(drifts.decaying), diffrax.SaveAt(ts=[0, 1])
     expected = diffrax.diffeqsolve(
         term, solver, 0, 1, 0.125, jnp.array([3.0]), saveat=saveat
     ).ys
@@ -178,13 +179,13 @@ def test_stiff_kinetics(precision):
     "system, y0, cause",
     [
         (
-            pmz.SDE(lambda t, x, a: -x, lambda t, x, a: jnp.sqrt(x)),
+            pmz.SDE(drifts.decaying, lambda t, x, a: jnp.sqrt(x)),
             0.01,
             "`diffusion` gave NaN",
         ),
         (pmz.ODE(lambda t, x, a: -1 - jnp.sqrt(x)), 0.1, "`drift` gave NaN"),
-        (pmz.ODE(lambda t, x, a: -(x**3)), 1e20, "start overflows"),
-        (pmz.ODE(lambda t, x, a: x**2), 5, "blew up"),
+        (pmz.ODE(drifts.cubic_decay), 1e20, "start overflows"),
+        (pmz.ODE(drifts.exploding), 5, "blew up"),
     ],
 )
 def test_a_failure_names_its_cause(system, y0, cause, float32):

@@ -25,7 +25,6 @@ SET_UP = """
 """
 
 
-@pytest.mark.slow
 def test_two_devices():
     run_python(
         "\n    import jax\n    jax.config.update('jax_num_cpu_devices', 2)"
@@ -59,16 +58,9 @@ def test_two_devices():
         assert_allclose(flow.cov(), whole.cov(), atol=1e-12)
     drifts = (pmz.project(f, 0).drift(0.7, [1]) for f in (flow, whole))
     assert_allclose(*drifts, atol=1e-10)
-    """
-    )
 
-
-@pytest.mark.slow
-def test_questions_give_the_same_answers_on_a_mesh():
-    run_python(
-        "\n    import jax\n    jax.config.update('jax_num_cpu_devices', 2)"
-        + SET_UP
-        + """
+    problem.MAX_CHUNK = 2**20
+    # Every question gives the same answer on a mesh.
     for ask in (
         lambda **own: pmz.estimate(sde, 0, law, ts, key=key, atol=0.02, **own).value,
         lambda **own: pmz.sensitivity(ode, law, 0, ts, **own).first,
@@ -82,11 +74,21 @@ def test_questions_give_the_same_answers_on_a_mesh():
         ).log_evidence,
     ):
         assert_allclose(ask(sharding=split(AxisType.Auto)), ask(), 1e-6, 1e-12)
+
+    decay = pmz.ODE(lambda t, x, a: -x)
+    found = pmz.forecast(decay, law, 0, [0, 1], dt=0.1)
+    shards = jax.device_put(y0, split(AxisType.Explicit))
+    for mean in (found.mean(shards), jax.jit(lambda y: found.mean(y))(shards)):
+        assert mean.sharding.shard_shape(mean.shape) == (500, 2, 1)
+        assert_allclose(np.asarray(mean)[:, 1], y0 / np.e, atol=1e-5)
+
+    walk = pmz.SDE(lambda t, x, a: 0 * x, 1)
+    rare = pmz.probability(walk, pmz.Dirac(0), 0, 6, [0, 1], dt=0.1, key=key)
+    assert abs(rare.value - 9.866e-10) < 3 * rare.stderr
     """
     )
 
 
-@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -123,7 +125,6 @@ def test_two_processes():
             process.kill()
 
 
-@pytest.mark.slow
 def test_pipeline_lowers_for_cuda():
     # EQX_ON_ERROR turns off diffrax's own assertions, which are host callbacks.
     run_python(
@@ -160,23 +161,3 @@ def test_no_host_callback_of_our_own():
         return pmz.simulate(surrogate, [0], [0, 1], **options).ys
 
     assert "callback" not in str(jax.make_jaxpr(pipeline)(jax.random.key(0)))
-
-
-@pytest.mark.slow
-def test_forecasts_and_probabilities_on_two_devices():
-    run_python(
-        "\n    import jax\n    jax.config.update('jax_num_cpu_devices', 2)"
-        + SET_UP
-        + """
-    decay = pmz.ODE(lambda t, x, a: -x)
-    found = pmz.forecast(decay, law, 0, [0, 1], dt=0.1)
-    shards = jax.device_put(y0, split(AxisType.Explicit))
-    for mean in (found.mean(shards), jax.jit(lambda y: found.mean(y))(shards)):
-        assert mean.sharding.shard_shape(mean.shape) == (500, 2, 1)
-        assert_allclose(np.asarray(mean)[:, 1], y0 / np.e, atol=1e-5)
-
-    walk = pmz.SDE(lambda t, x, a: 0 * x, 1)
-    rare = pmz.probability(walk, pmz.Dirac(0), 0, 6, [0, 1], dt=0.1, key=key)
-    assert abs(rare.value - 9.866e-10) < 3 * rare.stderr
-    """
-    )

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import pmz_jax as pmz
+from tests import drifts
 from tests.helpers import KEY, close
 
 EDGES = np.sort(np.concatenate([np.arange(0, 96, 12), np.arange(0.5, 96, 12)]))
@@ -107,7 +108,7 @@ def test_default_steps_of_an_sde_land_on_doses_or_warn(precision):
 
 def test_a_burst_of_noise_between_default_steps_warns():
     burst = pmz.SDE(
-        lambda t, x, a: 0 * x,
+        drifts.resting,
         lambda t, x, a: jnp.where(abs(t - 0.5005) < 7e-4, 30, 0.1),
     )
     with pytest.warns(pmz.AccuracyWarning, match="smaller `dt`"):

@@ -6,9 +6,10 @@ from scipy import stats
 
 import pmz_jax as pmz
 from pmz_jax._paths.noise.gaussian import box_muller
+from tests import drifts
 from tests.helpers import KEY, close
 
-OU = pmz.SDE(lambda t, x, args: -x, 0.5)
+OU = pmz.SDE(drifts.decaying, 0.5)
 
 
 @pytest.mark.quick
@@ -25,7 +26,7 @@ def test_box_muller_against_numpy():
 
 @pytest.mark.quick
 def test_increments_are_independent_standard_normals():
-    walk = pmz.SDE(lambda t, x, args: 0 * x, 1.0)
+    walk = pmz.SDE(drifts.resting, 1.0)
     ys = pmz.simulate(walk, np.zeros((2**16, 3)), np.arange(10), dt=1, key=KEY).ys
     z = np.diff(ys, axis=1).reshape(2**16, -1)
     assert stats.kstest(z.ravel(), "norm").pvalue > 0.01

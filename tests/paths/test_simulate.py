@@ -7,11 +7,12 @@ from scipy import stats
 
 import pmz_jax as pmz
 from pmz_jax._paths import problem
+from tests import drifts
 from tests.helpers import DECAY, KEY, close, solve
 
 FORCED = pmz.ODE(lambda t, x, args: jnp.sin(3 * t) - x * jnp.roll(x, 1) ** 2)
 GBM = pmz.SDE(lambda t, x, args: 0.03 * x, lambda t, x, args: 0.4 * x)
-OU = pmz.SDE(lambda t, x, args: -x, 1.0)
+OU = pmz.SDE(drifts.decaying, 1.0)
 
 
 def plain(terms, solver, y0, grid, ts):
@@ -52,11 +53,11 @@ def test_fixed_wiener_path_agrees_with_diffeqsolve():
 
     tree = diffrax.VirtualBrownianTree(1, 2, 1e-3, (3,), KEY)
     terms = diffrax.MultiTerm(
-        diffrax.ODETerm(lambda t, x, a: -x), diffrax.ControlTerm(noise, tree)
+        diffrax.ODETerm(drifts.decaying), diffrax.ControlTerm(noise, tree)
     )
     ts = np.array([1, 1.5, 2])
     expected = plain(terms, diffrax.Euler(), jnp.ones(2), np.linspace(1, 2, 51), ts)
-    system = pmz.SDE(lambda t, x, a: -x, noise)
+    system = pmz.SDE(drifts.decaying, noise)
     ys = pmz.simulate(system, np.ones((2, 2)), ts, dt=0.02, brownian=tree).ys
     close(ys, np.stack([expected, expected]), 1e-10)
 
@@ -90,7 +91,7 @@ def test_adaptive_steps_against_scipy(options):
 @pytest.mark.quick
 def test_rectangular_noise_from_a_point():
     g = np.array([[1, 0.5], [0, 2], [-1, 1]])
-    system = pmz.SDE(lambda t, x, args: 0 * x, g)
+    system = pmz.SDE(drifts.resting, g)
     ys = np.asarray(
         pmz.simulate(system, np.zeros((100_000, 3)), [0, 0.5, 1], dt=0.1, key=KEY).ys
     )
@@ -172,7 +173,7 @@ def test_two_point_increments_have_weak_order_one():
 
 @pytest.mark.quick
 def test_two_point_walk_is_binomial():
-    walk = pmz.SDE(lambda t, x, args: 0 * x, 1)
+    walk = pmz.SDE(drifts.resting, 1)
     ys = pmz.simulate(
         walk, np.zeros((50_000, 2)), [0, 100], dt=1, key=KEY, increments="two-point"
     ).ys
@@ -267,11 +268,12 @@ def test_chunks_do_not_change_results(monkeypatch, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_adaptive_chunks_and_their_gradient():
     y0 = jax.random.normal(KEY, (601, 256))  # Three chunks, of which the last overlaps.
 
     def energy(rate):
-        system = pmz.ODE(lambda t, x, rate: -rate * x, rate)
+        system = pmz.ODE(drifts.decaying_at, rate)
         return (pmz.simulate(system, y0, [0, 1]).ys[:, -1] ** 2).mean()
 
     exact = (y0**2).mean() * np.exp(-2)
@@ -280,7 +282,7 @@ def test_adaptive_chunks_and_their_gradient():
 
 @pytest.mark.quick
 def test_estimate_reports_failed_paths():
-    square = pmz.ODE(lambda t, x, args: x**2)
+    square = pmz.ODE(drifts.exploding)
     mean = pmz.estimate(
         square, lambda y: y[0], [[50], [0.5], [-1]], [0, 1], dt=0.01, throw=False
     )

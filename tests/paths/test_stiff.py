@@ -9,6 +9,7 @@ from scipy import integrate, linalg
 
 import pmz_jax as pmz
 from pmz_jax._base.structure import dependence
+from tests import drifts
 from tests.helpers import KEY, close, slope, solve
 from tests.models import HIRES, HIRES_RATES, HIRES_START, hires
 
@@ -118,6 +119,7 @@ def laplacian(u):
     return sum(jnp.roll(u, 1, a) - 2 * u + jnp.roll(u, -1, a) for a in range(u.ndim))
 
 
+@pytest.mark.optimised
 def test_a_square_field_beside_a_batch_of_parameters(float32):
     system = pmz.ODE(lambda t, x, args: {"u": x["nu"] * laplacian(x["u"])})
     u0, nu = np.random.default_rng(0).normal(size=(24, 16)), np.array([30, 100, 3e4])
@@ -177,7 +179,7 @@ def test_chattering_is_named_and_its_remedy_works(float32):
 
 def bolus(dose=10.0, times=(0, 12, 24)):
     return pmz.ODE(
-        lambda t, x, dose: {"c": -x["k"] * x["c"]},
+        drifts.clearing,
         dose,
         jump_ts=times,
         jump=lambda t, x, dose: {"c": x["c"] + dose},

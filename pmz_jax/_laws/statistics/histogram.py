@@ -87,10 +87,9 @@ def with_normal_tail(
     `extreme` is the weight of the lowest node. Below four such nodes the sample says
     little, so the quantiles continue on a straight line in `z`, as a normal law's do.
     """
-    from scipy import special as on_host  # Slow to import.
-
-    xp = array_module(z, extreme)
-    own = on_host if xp is np else special
+    xp, own = array_module(z, extreme), special
+    if xp is np:
+        from scipy import special as own  # Slow to import.
     edge = own.ndtri(xp.clip(4 * extreme, 1e-12, 0.02))
     values = quantiles(own.ndtr(xp.append(xp.maximum(z, edge), edge + 0.5)))
     return values[:-1] + 2 * (values[-1] - values[0]) * xp.minimum(z - edge, 0)

@@ -18,7 +18,7 @@ from ..._base.derivatives import constant, when_differentiated, with_derivatives
 from ..._base.internals import while_loop
 from ..._base.limits import MAX_STEPS
 from ..._base.numerics.interpolation import at_place, place_among
-from ..._base.numerics.linalg import count_marks, epsilon, golden_sequence
+from ..._base.numerics.linalg import count_marks, golden_sequence
 from ..._base.results import RESULTS, Codes, code_if, first_failure
 from ..._base.transforms import where_rows
 from ..._systems.tabulated import tabulation
@@ -36,7 +36,7 @@ from ..stepping.runge_kutta import (
     used_stages,
     weighted,
 )
-from ..stepping.tolerances import default_tolerances
+from ..stepping.tolerances import default_tolerances, tabulated_bound
 
 _STRIDE = 4  # A step of the coarsest grid crosses so many snapshots.
 _BUDGET = 32  # The most steps of the coarsest grid that count against `max_steps`.
@@ -90,13 +90,11 @@ def _solve_on_grid(
     """Solve on one grid, and say which paths passed the error test throughout."""
     system, plan, counts = problem.system, problem.plan, grid.counts
     rtol = default_tolerances(y0).tabulated
-    # A law of no spread is held to the size of the state, but not below round-off.
-    floor = 1e-3 * rtol + 4 * epsilon(y0)
 
     def judge(old: Array, new: Array, error: Array, spread: Array) -> Array:
         # The verdict travels in the state, so that the step stays one fused loop: NaN
         # for too large an error, and infinity for an overflow.
-        bound = rtol * (spread + jnp.abs(new - old)) + floor * jnp.abs(new)
+        bound = tabulated_bound(rtol, spread, new - old, new, 1e-3 * rtol)
         failed = jnp.where(jnp.isfinite(new) | jnp.isnan(old), jnp.nan, jnp.inf)
         return jnp.where(jnp.abs(error) <= bound, new, failed)
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..._base.numerics.linalg import epsilon, safe_divide
+from ..._base.numerics.linalg import safe_divide
 from ..._base.results import RESULTS, Codes, code_if
 from ..._systems.tabulated import tabulation
 from ..noise.kinds import Ids
@@ -22,6 +22,7 @@ from ..stepping.runge_kutta import (
     used_stages,
     weighted,
 )
+from ..stepping.tolerances import step_factor, tabulated_bound
 
 # The tolerance is this share of the spread, which is a hundredth of any error that a
 # check looks for.
@@ -56,8 +57,7 @@ class SharedSteps(AbstractIntegrator):
             passed = error < 1
             reached = jnp.where(arrives, problem.plan.stops.arrival(k - 1), jnp.nan)
             new = jax.vmap(problem.dosed, (None, 0))(reached, new)
-            # These are the usual safety factor and limits, for a method of order five.
-            factor = jnp.clip(0.9 * error**-0.2, 0.2, 5)
+            factor = step_factor(error, order=5, low=0.2, high=5)
             width = jnp.where(passed & arrives, width, jnp.abs(end - t) * factor)
             t, y = jnp.where(passed, end, t), jnp.where(passed, new, y)
             ys, k = ys.at[k].set(y), k + (passed & arrives)
@@ -90,7 +90,7 @@ def _step(problem: Problem, t: Array, width: Array, y: Starts) -> tuple[Starts, 
         for weights in (table.weights, table.errors)
     )
     spread = jnp.asarray(tabulation(system).spread(stage(rows, -1)), y.dtype)
-    bound = _RTOL * (spread + 0.01 * jnp.abs(change)) + 4 * epsilon(y) * jnp.abs(y)
+    bound = tabulated_bound(_RTOL, spread, 0.01 * change, y)
     # A path that is lost already must not hold up the others.
     ratios = jnp.nan_to_num(safe_divide(jnp.abs(error), bound), nan=100)
     ratios = jnp.where(jnp.isfinite(y), jnp.minimum(ratios, 100), 0)

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from ..._base.numerics.linalg import clip, epsilon, safe_divide
 from .crossings import Gaps, Switches, chatters, first_crossing
 from .runge_kutta import even_edges
-from .tolerances import ROUGH_STEP, StepLimits, default_tolerances
+from .tolerances import ROUGH_STEP, StepLimits, default_tolerances, step_factor
 
 Decision: TypeAlias = tuple[PyTree, Array, Array, PyTree, PyTree, diffrax.RESULTS]
 """Whether to keep a step; the next one's ends; whether it follows a jump; the state."""
@@ -238,7 +238,7 @@ class Adaptive(diffrax.AbstractAdaptiveStepSizeController):
         # The safety factor and the limits are those of `diffrax.PIDController`, but
         # for 0.7: a step of a few units of round-off must get shorter too.
         limits = jnp.where(keep, 1, 0.2), jnp.where(keep, 10, 0.7)
-        factor = jnp.clip(0.9 * worst ** (-1 / order), *limits)
+        factor = step_factor(worst, order, *limits)
         if self.switches is not None:
             gaps = self.switches.at(t1, y1)
             # A variable that a switch sets going changes by all of its size.

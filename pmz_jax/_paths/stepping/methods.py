@@ -12,7 +12,13 @@ from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
 from ..._base.numerics.linalg import total
 from .batched import AbstractBatchSolver, Rate, cubic
-from .runge_kutta import batch_axis, dense_weights, looped_slopes, used_stages
+from .runge_kutta import (
+    batch_axis,
+    dense_weights,
+    looped_slopes,
+    unrolled_slopes,
+    used_stages,
+)
 
 Columns = Float[Array, "_ _"]
 """A batch of states, along the `axis` of its method."""
@@ -121,13 +127,13 @@ class _Explicit(AbstractMethod):
                 )
             )
         else:
-            slopes = [memory]
-            for fraction, weights in zip(table.times[1:], table.lower, strict=True):
-                at = step.time(float(fraction)), step.y + change(weights, slopes)
+
+            def slope(index: int, y: Columns) -> Columns:
                 # A branch that is never taken keeps XLA from repeating earlier stages.
-                slopes.append(
-                    jax.lax.cond(number < 0, lambda t, y: -y, step.slopes, *at)
-                )
+                t = step.time(float(table.times[index]))
+                return jax.lax.cond(number < 0, lambda t, y: -y, step.slopes, t, y)
+
+            slopes = unrolled_slopes(table, slope, change, step.y, memory)
 
         def inside(fractions: Times) -> Columns:
             pairs = zip(width * dense_weights(fractions), slopes, strict=True)

@@ -6,7 +6,7 @@ that are differentiated, the stages are a loop, and the program holds the model 
 """
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import TypeAlias, TypeVar
 
 import diffrax
@@ -104,8 +104,8 @@ def runge_kutta(
 
     The step's change is added to `base`, which is `y` by default.
     """
-    _, lower, weights, errors = used_stages(solver, estimate)
-    hints, staged = tabulation(system).hints, len(weights) > 1
+    table = used_stages(solver, estimate)
+    hints, staged = tabulation(system).hints, len(table.weights) > 1
     own = needs_own_loop(hints, staged)
 
     def slope(index: int, y: Packed) -> Packed:
@@ -120,22 +120,38 @@ def runge_kutta(
 
     if not staged:
         return once(euler, y), ()
-    slopes: list[Packed] = []
 
-    def change(coefficients: Iterable[float]) -> Packed:
+    def change(weights: np.ndarray, slopes: list[Packed]) -> Packed:
         def combine(*ks: Array) -> Array:
-            pairs = zip(coefficients, ks, strict=True)
-            return total([(float(c) * width) * k for c, k in pairs if c])
+            pairs = zip(weights.tolist(), ks, strict=True)
+            return total([(w * width) * k for w, k in pairs if w])
 
         return jax.tree.map(combine, *slopes)
 
-    def advance(coefficients: Iterable[float]) -> Packed:
-        return add(y, change(coefficients)) if any(coefficients) else y
+    def fused(index: int, y: Packed) -> Packed:
+        return once(functools.partial(slope, index), y)
 
-    for index, coefficients in enumerate([(), *lower]):
-        slopes.append(once(functools.partial(slope, index), advance(coefficients)))
-    new = add(y if base is None else base, change(weights))
-    return new, change(errors) if estimate else ()
+    slopes = unrolled_slopes(table, fused, change, y, fused(0, y))
+    new = add(y if base is None else base, change(table.weights, slopes))
+    return new, change(table.errors, slopes) if estimate else ()
+
+
+def unrolled_slopes(
+    table: Tableau,
+    slope: Callable[[int, T], T],
+    change: Callable[[np.ndarray, list[T]], T],
+    y: T,
+    first: T,
+) -> list[T]:
+    """`slope(stage, state)` at each stage, given the `first`, written out for fusing.
+
+    `change(weights, slopes)` is the step's width times the weighted sum of the slopes.
+    """
+    slopes = [first]
+    for index, weights in enumerate(table.lower, 1):
+        state = add(y, change(weights, slopes)) if weights.any() else y
+        slopes.append(slope(index, state))
+    return slopes
 
 
 def looped_slopes(
@@ -148,8 +164,8 @@ def looped_slopes(
     """`slope(stage, state)` at each stage, along a new first axis.
 
     The stages are a loop, so the program holds `slope` once. That compiles several
-    times sooner than `runge_kutta`, but does not fuse. `known` says whether the first
-    slope is known already, and gives it; there is then no reverse mode.
+    times sooner than `unrolled_slopes`, but does not fuse. `known` says whether the
+    first slope is known already, and gives it; there is then no reverse mode.
     """
     count = len(table.times)
     lower = np.zeros((count, count))

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..._base.derivatives import constant
-from ..._base.numerics.linalg import golden_sequence, safe_divide
+from ..._base.numerics.linalg import epsilon, golden_sequence, safe_divide
 from ..._systems.base import State
 from ..._systems.forcing import Forcing, reads_time
 from ..._systems.tabulated import tabulation
@@ -159,3 +159,24 @@ def state_scale(problem: Problem, size: State, x: State, limits: StepLimits) -> 
         least = jnp.minimum(smallest, 1) * jnp.minimum(jnp.abs(span), 1)
         smallest = jnp.maximum(1e-3 * least, 1e-22)
     return jnp.where(size > 0, size, smallest)
+
+
+def step_factor(ratio: Array, order: float, low: ArrayLike, high: ArrayLike) -> Array:
+    """By how much to change a step whose error was `ratio` times its tolerance.
+
+    The rule and its safety factor are those of Hairer, Nørsett and Wanner, Solving
+    Ordinary Differential Equations I, section II.4.
+    """
+    return jnp.clip(0.9 * ratio ** (-1 / order), low, high)
+
+
+def tabulated_bound(
+    rtol: float, spread: Array, change: Array, y: Array, floor: float = 0.0
+) -> Array:
+    """The error that one step of a surrogate may make in the state `y`.
+
+    A surrogate knows the `spread` of its law, and so is held to `rtol` of that and of
+    the step's `change`. A law of no spread is held to `floor` times the state, and to
+    no less than round-off.
+    """
+    return rtol * (spread + jnp.abs(change)) + (floor + 4 * epsilon(y)) * jnp.abs(y)
