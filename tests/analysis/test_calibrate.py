@@ -213,7 +213,7 @@ def test_the_rank_of_the_truth_is_uniform():
     )
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_a_stiff_model_under_a_heavy_tailed_prior():
     """A fast species follows a slow one, whose rate has a half-Cauchy prior."""
 

@@ -142,7 +142,7 @@ def test_a_law_that_cannot_be_conditioned_suggests_groups():
     check(found, first=variances / variances.sum())
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_a_surrogate_in_place_of_its_model():
     """Two resolved variables of three, of which the third stays out of their way."""
     matrix = np.array([[-1, 2, 0], [0, -0.5, 0], [1, 0, -3]])
