@@ -11,7 +11,7 @@ import jax.scipy.special as special
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._base.inputs import Data, as_array, concrete, float_dtype, require
+from ..._base.inputs import Data, as_array, concrete, float_dtype, on_host, require
 from ..._base.keyed import States, in_order
 from ..._base.limits import MAX_OUTPUT, check_size
 from ..._base.names import Labels, names_of
@@ -93,7 +93,9 @@ class Forecast(eqx.Module):
         """
         levels = as_array("q", q, self.means.dtype)
         message = "`q` must lie strictly between 0 and 1, but is {value}."
-        levels = require(lambda: (levels > 0) & (levels < 1), levels, message)
+        levels = require(
+            lambda: (on_host(levels) > 0) & (on_host(levels) < 1), levels, message
+        )
         known = concrete(levels)
         if known is not None and (np.minimum(known, 1 - known) * self.size < 4).any():
             warn(

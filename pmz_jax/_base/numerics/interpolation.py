@@ -52,6 +52,13 @@ def _take(table: Array, rows: Int[Array, "*rows"]) -> Array:
     return jnp.asarray(table).at[rows].get(mode="clip", wrap_negative_indices=False)
 
 
+def _search(table: Array, x: Array, side: str = "left") -> Int[Array, "..."]:
+    """`searchsorted`, in the form that XLA fuses if the arrays are JAX's."""
+    xp = array_module(table, x)
+    method = {"method": "scan_unrolled"} if xp is jnp else {}
+    return xp.searchsorted(table, x, side=side, **method)
+
+
 def _counts(
     forward: Float[Array, " snapshots"], t: Float[Array, "*times"], bounds: list[Array]
 ) -> Int[Array, "counts ..."]:
@@ -62,9 +69,8 @@ def _counts(
         column = forward.reshape(-1, *[1] * times.ndim)
         closed = (np.arange(len(times)) == 0).reshape(-1, *[1] * t.ndim)
         return jnp.sum((column < times) | closed & (column == times), 0, jnp.int32)
-    method = {"method": "scan_unrolled"} if xp is jnp else {}
-    find = functools.partial(xp.searchsorted, forward, **method)
-    return xp.concatenate([find(times[:1], side="right"), find(times[1:])])
+    at_most, below = _search(forward, times[:1], "right"), _search(forward, times[1:])
+    return xp.concatenate([at_most, below])
 
 
 def stencil(
@@ -132,8 +138,7 @@ def between(
 def continued_interp(x: Array, xs: Array, ys: Array) -> Array:
     """`interp` at any scale, continued along the first and last pieces."""
     xp = array_module(x, xs, ys)
-    method = {"method": "scan_unrolled"} if xp is jnp else {}
-    right = xp.clip(xp.searchsorted(xs, x, side="right", **method), 1, len(xs) - 1)
+    right = xp.clip(_search(xs, x, "right"), 1, len(xs) - 1)
     share = safe_divide(x - xs[right - 1], xs[right] - xs[right - 1])
     return ys[right - 1] + share * (ys[right] - ys[right - 1])
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from ..inputs import array_module, namespace
+from ..inputs import array_module, is_traced, namespace
 from .lapack import solve_lower
 
 
@@ -42,8 +42,8 @@ def root_of_squares(
 
 def ratio(a: ArrayLike, b: ArrayLike) -> Array:
     """`safe_divide`, in NumPy if both are concrete."""
-    xp = namespace(a, b)
-    return xp.where(b == 0, 0, a / xp.where(b == 0, 1, b))
+    pair: PyTree = (a, b) if is_traced((a, b)) else jax.device_get((a, b))
+    return safe_divide(*pair)
 
 
 def root(x: ArrayLike) -> Array:
