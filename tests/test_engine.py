@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import types
 
 import diffrax
 import jax
@@ -81,6 +82,12 @@ QUESTIONS = {
     "probability": lambda x: pmz.probability(
         pmz.ODE(swing), LAW, 0, 1.7, TS, rtol=x, key=KEY
     ),
+    "conditional_mean": lambda x: pmz.conditional_mean(
+        pmz.ODE(swing), LAW, 0, [1], TS, size=round(160 / x)
+    ),
+    "calibrate": lambda x: pmz.calibrate(
+        pmz.ODE(swing), LAW, TS, [1, -0.2], f=[0], noise=0.2, tolerance=2 * x, key=KEY
+    ),
     "sensitivity": lambda x: pmz.sensitivity(
         NOISY, LAW, jnp.sum, TS, tolerance=x, key=KEY
     ),
@@ -116,6 +123,16 @@ def test_a_few_paths_of_quantiles_are_looked_up_without_compiling(span):
         assert pmz.simulate(surrogate, [9], span).outside
     with pytest.raises(ValueError, match=r"y0\[:, None\]"):
         pmz.simulate(surrogate, [1, 2], span)
+
+
+def test_a_gpu_gets_blocks_that_fill_it(monkeypatch):
+    model = read_model(pmz.ODE(swing), LAW)
+    task = read_task(
+        model, TS, dt=None, key=None, throw=True, sharding=None, options={}
+    )
+    assert Engine.of(task, whole_state).block <= 4096
+    monkeypatch.setattr(jax, "devices", lambda: [types.SimpleNamespace(platform="gpu")])
+    assert Engine.of(task, whole_state).block >= 2**15
 
 
 def test_more_noises_than_sobol_coordinates(float32):

@@ -48,3 +48,17 @@ def test_grouped_steps_take_the_noise_of_single_ones(ts):
     every = pmz.simulate(OU, y0, np.linspace(0, 1, 101), **options).ys
     wanted = np.asarray(every)[:, np.rint(100 * np.array(ts)).astype(int)]
     close(pmz.simulate(surrogate, y0, ts, **options).ys, wanted, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "increments, ends",
+    [
+        ("gaussian", [-1.65554, 0.554953, 1.425481, 0.591158]),
+        ("two-point", [-0.632455, -0.632456, -1.264911, 1.264911]),
+    ],
+)
+def test_a_key_gives_the_noise_that_it_gave_in_the_release(increments, ends, float32):
+    """The values are those of the release at b19d6da."""
+    walk, y0 = pmz.SDE(drifts.resting, 1.0), np.zeros((2, 2))
+    paths = pmz.simulate(walk, y0, [0, 1], dt=0.1, key=KEY, increments=increments)
+    close(paths.ys[:, -1].ravel(), ends, 1e-5)
