@@ -6,6 +6,7 @@ nav:
   - index.md
   - tutorial.md
   - Questions:
+      - questions.md
       - trust.md
       - means.md
       - forecasts.md

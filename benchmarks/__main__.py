@@ -20,6 +20,7 @@ NAMES = [
     "online",
     "offline",
     "routes",
+    "loops",
     "tolerance",
     "answers",
     "events",

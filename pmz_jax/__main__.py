@@ -12,8 +12,8 @@ from scipy import stats
 from tqdm import tqdm
 
 from . import Ensemble, examples, forecast, plot, probability, reduce, simulate
-from ._analysis.forecast.result import Forecast
-from ._analysis.rare.probability import Probability
+from ._questions.forecast.result import Forecast
+from ._questions.rare.result import Probability
 
 _TS = np.linspace(0, 5, 21)
 _DT = 0.05
@@ -155,9 +155,7 @@ def main() -> None:
         _DEVIATIONS, means, truth.means[:, -1], reduced[:3, -1], strict=True
     ):
         print(f"  {u:5.0f}{own:10.4f}{true:10.4f}{biased:11.4f}")
-    print(
-        f"\nThe chance of exceeding {_THRESHOLDS[-1]}, from {int(tail.solves):,} solves"
-    )
+    print(f"\nThe chance of exceeding {_THRESHOLDS[-1]}, from {tail.solves:,} solves")
     value, stderr = np.asarray(tail.value)[-1], np.asarray(tail.stderr)[-1]
     print(f"  {value:.2e} +- {stderr:.0e}, against {truth.chances[-1]:.2e} in NumPy")
     _draw(truth, reduced, table, tail).savefig(path, dpi=110)

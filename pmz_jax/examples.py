@@ -14,7 +14,7 @@ import jax.scipy.special as special
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ._base.inputs import Data
+from ._core.inputs import Data
 from ._files.sbml.document import Element, import_libsbml
 from ._laws.base import AbstractLaw
 from ._laws.conversion.convert import Product
@@ -22,9 +22,9 @@ from ._laws.discrete import Empirical
 from ._laws.independent import Uniform
 from ._laws.mixture import Mixture
 from ._laws.normal import Dirac, Normal
-from ._polynomials.sobol import sobol_scores
-from ._systems.base import AbstractSystem, State
-from ._systems.equations import ODE, SDE
+from ._laws.polynomials.sobol import sobol_scores
+from ._models.base import AbstractSystem, State
+from ._models.equations import ODE, SDE
 
 __all__ = [
     "Example",

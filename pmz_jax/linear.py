@@ -14,18 +14,18 @@ import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ._base.inputs import Data, as_array, check_type, require
-from ._base.names import Variables, as_variables
-from ._base.numerics.linalg import cholesky, invert_lower, safe_sqrt
-from ._base.times import read_times
-from ._base.transforms import compiled
+from ._core.inputs import Data, as_array, check_type, require
+from ._core.names import Variables, as_variables
+from ._core.numerics.linalg import cholesky, invert_lower, safe_sqrt
+from ._core.times import read_times
+from ._core.transforms import compiled
 from ._laws.conversion.convert import Law, as_law
 from ._laws.normal import Normal
-from ._paths.read import describe_starts, read_starts
-from ._paths.simulate import simulate
-from ._systems.base import AbstractSystem
-from ._systems.equations import ODE, SDE
-from ._systems.noise import check_noise, dense_noise
+from ._models.base import AbstractSystem
+from ._models.equations import ODE, SDE
+from ._models.noise import check_noise, dense_noise
+from ._solve.read import describe_starts, read_starts
+from ._solve.simulate import simulate
 
 __all__ = [
     "conditional_mean",
@@ -42,7 +42,7 @@ __all__ = [
 _Series = Float[Array, "*batch times m"]
 
 
-class _Model(eqx.Module):
+class _LinearModel(eqx.Module):
     matrix: Float[Array, "state state"]
     mean: Float[Array, " state"]
     cov: Float[Array, "state state"]
@@ -93,7 +93,9 @@ class _Model(eqx.Module):
         return cov[:, self.r] @ whiten.T @ whiten
 
 
-def _read(matrix: Data, law: Law, resolved: Variables, noise: Data | None) -> _Model:
+def _read(
+    matrix: Data, law: Law, resolved: Variables, noise: Data | None
+) -> _LinearModel:
     law = as_law(law)
     check_type("law", law, Normal, "a `Normal`")
     b = jnp.atleast_2d(as_array("matrix", matrix, law.dtype))
@@ -106,7 +108,7 @@ def _read(matrix: Data, law: Law, resolved: Variables, noise: Data | None) -> _M
     check_noise(sigma, law.dim, "noise")
     sigma = dense_noise(sigma, law.dim)
     rate = jnp.matmul(sigma, sigma.T, precision="highest")
-    return _Model(
+    return _LinearModel(
         b,
         law.mean(),
         law.cov(),
@@ -116,12 +118,12 @@ def _read(matrix: Data, law: Law, resolved: Variables, noise: Data | None) -> _M
 
 
 def _elapsed(
-    model: _Model, ts: Data, noise: Data | None = None
+    model: _LinearModel, ts: Data, noise: Data | None = None
 ) -> Float[Array, " times"]:
     return read_times(ts, model.mean.dtype, sde=noise is not None).elapsed
 
 
-def _affine(model: _Model, y0: Data, level: ArrayLike, slope: Array) -> _Series:
+def _affine(model: _LinearModel, y0: Data, level: ArrayLike, slope: Array) -> _Series:
     """`level + slope @ (y0 - m[r])` at each time, for one start or a batch."""
     starts, single = read_starts(y0, model.mean.dtype)
     if starts.shape[1] != len(model.r):
@@ -141,14 +143,14 @@ def _finite(values: Array) -> Array:
 
 
 @compiled
-def _truth(model: _Model, elapsed: Array) -> tuple[Array, Array, Array]:
+def _truth(model: _LinearModel, elapsed: Array) -> tuple[Array, Array, Array]:
     """The mean, the covariance, and the slope of the conditional mean in `y0`."""
     flow, mean, cov = jax.lax.map(model.at, elapsed)
     return mean, cov, flow[:, model.r] @ model.gain(model.cov)
 
 
 @compiled
-def _slope_rates(t: Array, state: Array, model: _Model) -> Array:
+def _slope_rates(t: Array, state: Array, model: _LinearModel) -> Array:
     """For each unit of `y0 - m[r]`: `Φ' = Q Φ`, and the paper's `e' = Q e - F`."""
     m = len(model.r)
     flow, _, cov = model.at(t)
@@ -159,7 +161,7 @@ def _slope_rates(t: Array, state: Array, model: _Model) -> Array:
     return jnp.stack([q @ phi, q @ e - force]).ravel()
 
 
-def _slopes(model: _Model, elapsed: Array) -> tuple[Array, Array]:
+def _slopes(model: _LinearModel, elapsed: Array) -> tuple[Array, Array]:
     """Time-ordered exponentials have no closed form, so these are solved tightly."""
     m, dtype = len(model.r), model.mean.dtype
     tolerance = 1e-11 if dtype == jnp.float64 else 1e-6
@@ -225,7 +227,7 @@ def conditional_mean(
 
 
 @compiled
-def _surrogate_drift(t: Array, y: Array, args: tuple[_Model, Array]) -> Array:
+def _surrogate_drift(t: Array, y: Array, args: tuple[_LinearModel, Array]) -> Array:
     model, t0 = args
     _, mean, cov = model.at(t - t0)
     return model.matrix[model.r] @ (mean + model.gain(cov) @ (y - mean[model.r]))
@@ -340,7 +342,7 @@ def error(
 
 
 @compiled
-def _force_slope(model: _Model) -> Float[Array, "1 m m"]:
+def _force_slope(model: _LinearModel) -> Float[Array, "1 m m"]:
     b, rows = model.matrix, model.matrix[model.r]
     change = b @ model.cov + model.cov @ b.T + model.rate
     c, c_dot = jax.jvp(model.gain, (model.cov,), (change,))
@@ -412,7 +414,7 @@ def short_time_error(
 
 
 @compiled
-def _frozen(model: _Model, elapsed: Array) -> tuple[Array, Array]:
+def _frozen(model: _LinearModel, elapsed: Array) -> tuple[Array, Array]:
     m, rows = len(model.r), model.matrix[model.r]
     top = jnp.column_stack([rows @ model.gain(model.cov), rows @ model.mean])
     block = jnp.pad(top, ((0, 1), (0, 0)))
@@ -450,7 +452,7 @@ def optimal_prediction(
 
 @compiled
 def _spread_gap(
-    model: _Model, covs: Array, true: Array, reduced: Array, joint: bool
+    model: _LinearModel, covs: Array, true: Array, reduced: Array, joint: bool
 ) -> Array:
     """The squared Wasserstein-2 distance between the centred laws, at each time."""
     block = np.ix_(model.r, model.r)

@@ -1,4 +1,4 @@
-"""One case of every integrator, flow and basis, as XLA compiles it for users.
+"""Every integrator, stiff solver, method and basis, as XLA compiles it for users.
 
 The other tests change XLA's flags to compile sooner, which can hide a fault.
 """
@@ -21,6 +21,8 @@ SCRIPT = """
         (ode, {}),
         (ode, {"dt": 0.1}),
         (ode, {"solver": diffrax.Kvaerno3()}),
+        (ode, {"solver": pmz.Rosenbrock()}),
+        (ode, {"solver": pmz.Chebyshev()}),
         (sde, {"key": key}),
         (sde, {"key": key, "increments": "two-point"}),
         (sde, {"key": key, "dt": 0.01, "solver": diffrax.Heun()}),
@@ -39,6 +41,7 @@ SCRIPT = """
     for flow, basis in [
         (pmz.evolve(ode, law, ts), pmz.Polynomials(3)),
         (pmz.evolve(sde, law, ts, method=ensemble, key=key), pmz.Splines(8)),
+        (pmz.evolve(sde, law, ts, method=pmz.Grid(256)), pmz.Polynomials(2)),
         (nodal, pmz.Quantiles()),
         (pmz.from_paths(times, recorded, deterministic=True), pmz.Polynomials(1)),
     ]:

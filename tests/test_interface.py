@@ -48,6 +48,8 @@ def test_released_names_and_signatures_stay():
             # A default that is an object may become `None`, which then stands for it.
             now = set(positional + keywords)
             now |= {word.replace("=None", "=...") for word in keywords}
-            assert set(released[1]) <= now, name
+            # An argument that was required may gain a default.
+            optional = {word.split("=")[0] for word in keywords}
+            assert set(released[1]) <= now | optional, name
             added = now - set(released[0] + released[1])
             assert all("=" in new or "*" in new for new in added), name

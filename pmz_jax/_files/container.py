@@ -18,7 +18,7 @@ Node: TypeAlias = dict[str, Any]
 """An object in the manifest."""
 
 FORMAT = "pmz_jax"
-VERSION = 4
+VERSION = 5
 _MANIFEST = "manifest.json"
 _DTYPES = ("<f4", "<f8", "<i4", "<u4", "|b1")
 _MAX_MANIFEST = 2**26

@@ -9,19 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._analysis.forecast.result import Forecast
-from .._base.inputs import check_type, is_traced
-from .._base.keyed import Naming
-from .._base.results import warn
-from .._closures.surrogate import Surrogate
+from .._compat.tracing import is_traced
+from .._core.inputs import check_type
+from .._core.keyed import Naming
+from .._core.results import warn
 from .._flows.base import AbstractFlow, AbstractStoredFlow
 from .._laws.base import AbstractLaw
 from .._laws.conversion.convert import as_law
 from .._laws.conversion.foreign import from_library
-from .._systems.base import AbstractSystem, check_fits, check_system
+from .._laws.fit import Fit
+from .._models.base import AbstractSystem, check_fits, check_system
+from .._questions.result import AbstractResult
+from .._solve.simulate import Paths
+from .._surrogates.surrogate import Surrogate
 from . import container, schema
 
-Saved = AbstractLaw | AbstractFlow | Surrogate | Forecast
+Saved = AbstractLaw | AbstractFlow | Surrogate | AbstractResult | Paths | Fit
 
 
 def _read_path(path: str | os.PathLike[str]) -> str:
@@ -30,14 +33,14 @@ def _read_path(path: str | os.PathLike[str]) -> str:
 
 
 def save(path: str | os.PathLike[str], obj: Saved) -> None:
-    """Write a law, a flow, a surrogate or a forecast to exactly `path`.
+    """Write a law, a flow, a surrogate or a result to exactly `path`.
 
     An interrupted save leaves the old file whole. A flow is saved without its
     system, which is code.
 
     Args:
         path: The file to write. No suffix is added.
-        obj: A law, a flow, a surrogate or a forecast.
+        obj: A law, a flow, a surrogate or a result.
 
     Returns:
         Nothing.
@@ -52,7 +55,7 @@ def save(path: str | os.PathLike[str], obj: Saved) -> None:
     obj = from_library(obj, "obj") or (
         as_law(obj, "obj") if isinstance(obj, Mapping) else obj
     )
-    check_type("obj", obj, Saved, "a law, a flow, a surrogate or a forecast")
+    check_type("obj", obj, Saved, "a law, a flow, a surrogate or a result")
     if is_traced(obj):
         raise TypeError(
             "`obj` is traced. Call `save` outside `jit`, `vmap` and `grad`."
@@ -75,7 +78,7 @@ def load(path: str | os.PathLike[str], system: AbstractSystem | None = None) -> 
             projected, but not for its statistics.
 
     Returns:
-        The law, flow, surrogate or forecast that was saved.
+        The law, flow, surrogate or result that was saved.
 
     Example:
         ```python
@@ -92,7 +95,7 @@ def load(path: str | os.PathLike[str], system: AbstractSystem | None = None) -> 
 
     try:
         obj = schema.decode(tree, arrays, convert)
-        check_type("its object", obj, Saved, "a law, a flow, a surrogate or a forecast")
+        check_type("its object", obj, Saved, "a law, a flow, a surrogate or a result")
     except FloatingPointError:
         cause = "its float64 numbers overflow float32; turn on `jax_enable_x64`"
         raise container.unreadable(name, cause) from None

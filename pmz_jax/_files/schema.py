@@ -1,7 +1,7 @@
 """Objects as a JSON tree and a list of arrays.
 
-The names of types and fields in a file are those of the table here, and never change.
-The classes and attributes that they stand for may.
+The names of types and fields in a file are those of the table here. Any that change
+must be read from older files by `_upgraded`. Classes and attributes may be renamed.
 """
 
 from collections.abc import Callable
@@ -12,25 +12,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._analysis.forecast.design import Lattice, Scatter
-from .._analysis.forecast.region import Region
-from .._analysis.forecast.result import Forecast
-from .._base.results import RESULTS, as_result, code
-from .._base.times import Clock
-from .._closures.bases.polynomials import Harmonics, Polynomials
-from .._closures.bases.quantiles import Quantiles
-from .._closures.bases.splines import PeriodicSplines, Splines
-from .._closures.bases.table import Frame, Series, Table
-from .._closures.doses import Doses
-from .._closures.memory import Estimation, Filters, Memory
-from .._closures.start import Start
-from .._closures.surrogate import Surrogate
+from .._core.results import RESULTS, as_result, code
+from .._core.times import Clock
+from .._densities.grid.flow import GridFlow
+from .._densities.steady.equilibrium import Equilibrium
 from .._flows.base import AbstractFlow
 from .._flows.galerkin.flow import GalerkinFlow
-from .._flows.grid.flow import GridFlow
-from .._flows.nodal import NodalFlow
-from .._flows.recordings.ragged import RaggedFlow
-from .._flows.recordings.runs import Sampling
+from .._flows.nodal import EnsembleFlow
 from .._flows.resolved import Record
 from .._flows.timeline import Dosing, Timeline
 from .._laws.base import AbstractLaw, Selection
@@ -38,16 +26,37 @@ from .._laws.chaos import Chaos
 from .._laws.conversion.convert import Product
 from .._laws.copula import Copula
 from .._laws.discrete import Empirical
+from .._laws.fit import Fit
 from .._laws.gridded import Gridded
 from .._laws.independent import Beta, Gamma, LogNormal, Uniform
 from .._laws.mixture import Mixture
 from .._laws.normal import Dirac, Normal
+from .._laws.polynomials.families import AbstractFamily, Hermite, Legendre
+from .._laws.polynomials.indices import IndexSet
+from .._laws.polynomials.shaped import Jacobi, Laguerre
 from .._laws.posterior import Posterior
 from .._laws.product import Blocks
 from .._laws.tabulated import Tabulated
-from .._polynomials.families import AbstractFamily, Hermite, Legendre
-from .._polynomials.indices import IndexSet
-from .._polynomials.shaped import Jacobi, Laguerre
+from .._questions.calibration.result import Calibration
+from .._questions.forecast.design import Lattice, Scatter
+from .._questions.forecast.region import Region
+from .._questions.forecast.result import Forecast
+from .._questions.means.result import Estimate
+from .._questions.rare.result import Probability
+from .._questions.result import AbstractResult
+from .._questions.sensitivity.result import Sensitivity
+from .._recordings.flows import AlignedFlow, RaggedFlow
+from .._recordings.runs import Sampling
+from .._solve.simulate import Paths
+from .._surrogates.bases.polynomials import Harmonics, Polynomials
+from .._surrogates.bases.quantiles import Quantiles
+from .._surrogates.bases.splines import PeriodicSplines, Splines
+from .._surrogates.bases.table import Frame, Series, Table
+from .._surrogates.doses import Doses
+from .._surrogates.fitted import Closure, Quality
+from .._surrogates.memory import Estimation, Filters, Memory
+from .._surrogates.start import Start
+from .._surrogates.surrogate import Surrogate
 from .container import Node
 from .sbml.derived import Derived
 
@@ -63,6 +72,11 @@ def _entry(kind: type, same: str, **renamed: str) -> _Entry:
     return _Entry(kind, {name: name for name in same.split()} | renamed)
 
 
+def _result(kind: type, same: str) -> _Entry:
+    return _entry(kind, f"{same} result converged solves")
+
+
+_NODAL = "record states weights diverged modelled rough"
 _TYPES = {
     "Normal": _entry(Normal, "loc factor"),
     "Dirac": _entry(Dirac, "loc"),
@@ -80,7 +94,8 @@ _TYPES = {
     "Selection": _entry(Selection, "law indices"),
     "Chaos": _entry(Chaos, "coeffs germ", indices="terms"),
     "GalerkinFlow": _entry(GalerkinFlow, "record weights parts mixture"),
-    "NodalFlow": _entry(NodalFlow, "record states weights diverged rough sampling"),
+    "EnsembleFlow": _entry(EnsembleFlow, _NODAL),
+    "AlignedFlow": _entry(AlignedFlow, f"{_NODAL} sampling"),
     "RaggedFlow": _entry(
         RaggedFlow, "record states sampling elapsed spans modelled rough"
     ),
@@ -95,12 +110,15 @@ _TYPES = {
         Timeline, "clock grid reported breaks dosing", snapshots="snapshot_rows"
     ),
     "Clock": _entry(Clock, "ts origin elapsed"),
-    "Surrogate": _entry(
-        Surrogate,
-        "basis origin tables error snapshot_error fingerprint result resolved "
-        "stationary points breaks curvature start memory estimation labels doses",
-        law_error="measured",
+    "Surrogate": _entry(Surrogate, "closure start report resolved labels"),
+    "Closure": _entry(
+        Closure,
+        "basis origin tables stationary points breaks doses memory estimation",
         knots="snapshots",
+    ),
+    "Quality": _entry(
+        Quality,
+        "error snapshot_error fingerprint result law_error curvature converged solves",
     ),
     "Dosing": _entry(Dosing, "times nodes"),
     "Doses": _entry(Doses, "times centre shift gain spreads"),
@@ -108,11 +126,29 @@ _TYPES = {
     "Quantiles": _entry(Quantiles, "intervals"),
     "Gridded": _entry(Gridded, "bounds masses edges"),
     "GridFlow": _entry(GridFlow, "record bounds masses boundary_mass edges"),
-    "Forecast": _entry(
+    "Forecast": _result(
         Forecast,
-        "ts region design means stds quantiles error result given size "
-        "labels given_labels effective",
+        "ts region design means stds quantiles error given size labels given_labels "
+        "effective",
     ),
+    "Estimate": _result(
+        Estimate, "ts value stderr count error strayed labels bound effective"
+    ),
+    "Probability": _result(
+        Probability,
+        "threshold value stderr bound paths step_error largest_weight diverged",
+    ),
+    "Sensitivity": _result(
+        Sensitivity, "ts first total shapley variance error effective inputs labels"
+    ),
+    "Calibration": _result(
+        Calibration,
+        "ts law noise mode log_evidence error divergence misfit failed draws data band "
+        "unknowns columns",
+    ),
+    "Equilibrium": _result(Equilibrium, "law timescales error boundary_mass"),
+    "Paths": _entry(Paths, "ts ys result error strayed outside labels"),
+    "Fit": _entry(Fit, "law losses error result"),
     "Region": _entry(Region, "centre lower whiten low high knee"),
     "Lattice": _entry(Lattice, "cells"),
     "Scatter": _entry(Scatter, "dim degree"),
@@ -124,16 +160,16 @@ _TYPES = {
 }
 _ADDED: dict[str, Node] = {
     "Timeline": {"breaks": None, "dosing": None},
-    "Surrogate": dict.fromkeys(
-        "breaks law_error curvature start memory estimation labels doses".split()
-    ),
+    "Surrogate": {"start": None, "labels": None},
+    "Closure": dict.fromkeys(["breaks", "doses", "memory", "estimation"]),
+    "Quality": dict.fromkeys(["law_error", "curvature", "converged", "solves"]),
     "Record": {"labels": None, "periods": None, "unit": None},
     "Tabulated": {"exact": None, "gaps": None},
     "Estimation": {"memory": 0},
     "Gridded": {"edges": None},
     "GridFlow": {"edges": None},
-    "NodalFlow": {"sampling": None},
-    "Forecast": {"labels": None, "given_labels": None, "effective": None},
+    "AlignedFlow": {"sampling": None},
+    "Forecast": dict.fromkeys("labels given_labels effective converged solves".split()),
 }
 """What a file of an earlier version means by the fields that it lacks."""
 
@@ -166,16 +202,15 @@ def encode(obj: PyTree) -> tuple[Node, list[np.ndarray]]:
         if type(x) not in _NAMES:
             raise TypeError(
                 f"`obj` holds a `{type(x).__name__}`, which `save` does not know. It "
-                "saves the built-in laws, flows and surrogates; for your own classes, "
-                "use `equinox.tree_serialise_leaves`."
+                "saves the built-in laws, flows, surrogates and results; for your own "
+                "classes, use `equinox.tree_serialise_leaves`."
             )
         attributes = _TYPES[_NAMES[type(x)]].attributes
-        fields = {name: node(getattr(x, own)) for name, own in attributes.items()}
+        fields = {
+            name: node(getattr(x, attribute)) for name, attribute in attributes.items()
+        }
         if isinstance(x, AbstractLaw) and x.labels is not None:
             fields["labels"] = node(x.labels)
-        if isinstance(x, NodalFlow):
-            recorded = "increments" if x.rough else "differences"
-            fields["source"] = "system" if x.modelled else recorded
         return {"type": _NAMES[type(x)], "fields": fields}
 
     return node(obj), arrays
@@ -198,20 +233,22 @@ def decode(
             return as_result(convert(arrays[node["result"]]))
         if "multi_indices" in node:
             return IndexSet.from_array(arrays[node["multi_indices"]])
+        node = _upgraded(node)
         stored = _ADDED.get(node["type"], {}) | node["fields"]
         if node["type"] == "Family":
             family = _FAMILIES[stored["name"]]
             return family(build(stored["fixed"]), build(stored["traced"]))
         kind, attributes = _TYPES[node["type"]]
-        fields = {own: build(stored[name], name) for name, own in attributes.items()}
+        fields = {
+            attribute: build(stored[name], name)
+            for name, attribute in attributes.items()
+        }
         if issubclass(kind, AbstractLaw):
             fields["_labels"] = build(stored.get("labels"))
         if issubclass(kind, AbstractFlow):
             fields["system"] = None
-        if kind in (Surrogate, Forecast):
+        if issubclass(kind, AbstractResult | Quality):
             fields["recipe"] = None
-        if kind is NodalFlow:
-            fields["modelled"] = stored["source"] == "system"
         if not issubclass(kind, eqx.Module):
             return kind(**fields)
         obj = object.__new__(kind)
@@ -220,6 +257,19 @@ def decode(
         return obj
 
     return build(tree)
+
+
+def _upgraded(node: Node) -> Node:
+    """A node of a type that version 5 split up, as that version writes it."""
+    kind, fields = node["type"], node["fields"]
+    if kind == "Surrogate" and "closure" not in fields:
+        parts = {"closure": "Closure", "report": "Quality"}
+        fields = fields | {k: {"type": x, "fields": fields} for k, x in parts.items()}
+    if kind == "NodalFlow":
+        fields = fields | {"modelled": fields["source"] == "system"}
+        simulated = fields["modelled"] and fields.get("sampling") is None
+        kind = "EnsembleFlow" if simulated else "AlignedFlow"
+    return {"type": kind, "fields": fields}
 
 
 def _split_origin(origin: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,23 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree, UInt32
 
-from .._base.inputs import (
+from .._compat.tracing import is_traced
+from .._core.inputs import (
     Data,
     check_type,
     float_dtype,
-    is_traced,
     namespace,
     on_device,
     shape_of_data,
 )
-from .._base.keyed import Naming, of_state
-from .._base.limits import MAX_OUTPUT, WORKSPACE, check_size
-from .._base.names import Labels, names_of
-from .._base.numerics.linalg import safe_divide
-from .._base.periods import Period, select_periods
-from .._base.printing import names_row, numbers, outcome, summary
-from .._base.results import RESULTS, warn_if_above
-from .._base.times import (
+from .._core.keyed import Naming, of_state
+from .._core.limits import MAX_OUTPUT, WORKSPACE, check_size
+from .._core.names import Labels, names_of
+from .._core.numerics.blocks import map_blocks
+from .._core.numerics.linalg import safe_divide
+from .._core.periods import Period, select_periods
+from .._core.printing import names_row, numbers, outcome, summary
+from .._core.results import RESULTS, warn_if_above
+from .._core.times import (
     Clock,
     check_within,
     describe_times,
@@ -35,16 +36,21 @@ from .._base.times import (
     read_times,
     within,
 )
-from .._base.transforms import compiled, map_blocks
+from .._core.transforms import compiled
 from .._laws.base import AbstractLaw, Nodes, representative_nodes
 from .._laws.chaos import freeze_germs
 from .._laws.nodes import NodeRequest
-from .._systems.base import AbstractSystem
-from .observe import Observable, Observations, Observer
-from .recordings.frames import Frames
-from .recordings.runs import Run
+from .._models.base import AbstractSystem
+from .._solve.observe import Observable, Observations, Observer
 from .resolved import SAMPLE, AbstractResolvedFlow, Record
 from .timeline import Timeline
+
+
+class Run(NamedTuple):
+    """Frames that follow each other with nothing missing."""
+
+    ts: Float[np.ndarray, " frames"]
+    xs: Float[np.ndarray, "frames state"]
 
 
 class AbstractFlow(eqx.Module):
@@ -128,10 +134,6 @@ class AbstractFlow(eqx.Module):
     def shares_times(self) -> bool:
         """Whether every path has the flow's times."""
         return True
-
-    def frames(self) -> Frames | None:
-        """All the frames of a recording that has no model, and otherwise `None`."""
-        return None
 
     @compiled
     def mean(self) -> Float[Array, "times state"]:

@@ -9,40 +9,34 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._base.inputs import (
+from .._compat.tracing import is_eager
+from .._core.devices import Placement, batch_placement, placement_of, read_sharding
+from .._core.inputs import (
     Data,
+    Numbers,
     as_array,
     as_count,
+    as_key,
     concrete,
     namespace,
     on_device,
     power_of_two,
 )
-from .._base.internals import is_eager
-from .._base.limits import MAX_NODES, MAX_OUTPUT, check_size
-from .._base.numerics.linalg import ratio
-from .._base.results import as_result, raise_if_failed
-from .._base.transforms import compiled
-from .._engine.draws import Drawn
-from .._engine.engine import Engine
-from .._engine.steps import checked_steps
+from .._core.limits import MAX_NODES, MAX_OUTPUT, check_size
+from .._core.numerics.linalg import ratio
+from .._core.results import as_result, raise_if_failed
+from .._core.transforms import compiled
 from .._laws.base import AbstractLaw, Nodes, sobol_nodes
 from .._laws.nodes import NodeRequest, Observe, tail_nodes
-from .._paths.devices import (
-    Placement,
-    batch_placement,
-    placement_of,
-    read_sharding,
-)
-from .._paths.explain import Explanation, first_starts
-from .._paths.problem import Keep, whole_state
-from .._paths.step_error import warn_of_step_errors
-from .._polynomials.families import Numbers
-from .._systems.base import State
+from .._models.base import State
+from .._solve.draws import Drawn
+from .._solve.driver import Driver
+from .._solve.observe import Observable, Observations, Observer, Rates
+from .._solve.problem import Keep, whole_state
+from .._solve.step_error import warn_of_step_errors
 from .base import fingerprint_of
 from .method import AbstractMethod, Evolution
-from .nodal import NodalFlow, sampling_error, stencil_size
-from .observe import Observable, Observations, Observer, Rates
+from .nodal import EnsembleFlow, sampling_error, stencil_size
 from .resolved import AbstractResolvedFlow, Record
 from .timeline import Timeline
 
@@ -102,10 +96,12 @@ class Ensemble(AbstractMethod):
     def nodes(self) -> int:
         return self.size
 
-    def evolve(self, evolution: Evolution) -> NodalFlow:
-        system = evolution.system
+    def evolve(self, evolution: Evolution) -> EnsembleFlow:
+        system = evolution.task.system
+        if system.stochastic:
+            as_key(evolution.key, "An SDE")
         run = self._carry(evolution, evolution.law.dim, whole_state)
-        return NodalFlow(
+        return EnsembleFlow(
             system,
             run.record,
             states=jnp.asarray(run.kept),
@@ -119,8 +115,8 @@ class Ensemble(AbstractMethod):
         self, evolution: Evolution, observable: Observable
     ) -> AbstractResolvedFlow:
         """Keep only the resolved variables and their rates, and only at snapshots."""
-        system, m = evolution.system, observable.size
-        observer = Observer(observable, system, evolution.clock)
+        system, m = evolution.task.system, observable.size
+        observer = Observer(observable, system, evolution.task.clock)
         # A node keeps its variables, their drift and a triangle of their variance rate.
         width = 2 * m + m * (m + 1) // 2
         evolution = evolution.at_ends()
@@ -143,16 +139,20 @@ class Ensemble(AbstractMethod):
         width: int,
         keep: Keep,
         observe: Observe | None = None,
-    ) -> "_Run":
+    ) -> "_Carried":
         """Solve from each node, keeping `width` numbers of it at each time.
 
         Nodes that are sharded stay on their devices.
         """
         law, timeline = evolution.law, evolution.timeline()
-        task = evolution.task(timeline.clock.with_elapsed(timeline.grid))
-        engine = Engine.of(task, keep, block=power_of_two(self.size))
-        if in_place := (placement := self._placement(law)) is not None:
-            engine.placement = placement
+        clock, placement = (
+            timeline.clock.with_elapsed(timeline.grid),
+            self._placement(law),
+        )
+        task = evolution.task.but(
+            clock=clock, placement=placement or evolution.task.placement
+        )
+        driver = Driver.of(task, keep, block=power_of_two(self.size))
         nodes = self.size // (placement.devices if placement else 1)
         check_size(
             "numbers in the ensemble",
@@ -160,28 +160,26 @@ class Ensemble(AbstractMethod):
             MAX_OUTPUT,
             "Use fewer nodes, `ts` or `snapshots`, or `reduce`, which keeps no states.",
         )
-        x0, weights, drawn = self._nodes(engine, law, evolution.key, observe)
-        solved, steps = checked_steps(engine, x0, *drawn[:2], in_place)
-        finish = _finish_on_devices if in_place or not is_eager() else _finish
+        x0, weights, drawn = self._nodes(driver, law, evolution.key, observe)
+        solve = driver.solve_in_place if placement else driver.solve
+        solved, steps = driver.with_checked_steps(solve, x0, *drawn[:2])
+        finish = _finish_on_devices if placement or not is_eager() else _finish
         run = finish(solved.kept, solved.codes, weights, steps, timeline)
-        warn_of_step_errors(steps, run.record.result, evolution.throw)
+        warn_of_step_errors(steps, run.record.result, task.throw)
         count = concrete(run.diverged)
         context = f"{count} of {self.size} nodes failed. " if count else ""
-        explain = Explanation(
-            engine.problem, lambda: first_starts(jnp.asarray(x0), run.weights == 0)
-        )
-        result = run.record.result
-        return raise_if_failed(run, result, evolution.throw, context, explain=explain)
+        result, explain = run.record.result, driver.explanation(x0, solved.codes)
+        return raise_if_failed(run, result, task.throw, context, explain=explain)
 
     def _nodes(
         self,
-        engine: Engine,
+        driver: Driver,
         law: AbstractLaw,
         key: PRNGKeyArray | None,
         observe: Observe | None,
     ) -> tuple[Numbers, Numbers, Drawn]:
         """The starts, their weights, and the draws for their noise."""
-        draws = engine.task.draws
+        draws = driver.task.draws
         if (rows := self.directions) is not None:
             if rows.shape[1:] != (law.scores,) or self.tails is not None:
                 raise ValueError(
@@ -189,15 +187,17 @@ class Ensemble(AbstractMethod):
                     f"and cannot go with `tails`, but has shape {rows.shape}."
                 )
             count, xp = len(rows), namespace(rows, draws.seed)
-            drawn = draws.take(0, self.size, count + engine.noise_scores, law.dtype)
+            drawn = draws.take(
+                0, self.size, count + driver.sizes.noise_scores, law.dtype
+            )
             scores = drawn.scores[:, :count] @ xp.asarray(rows, law.dtype)
             noise = drawn._replace(scores=drawn.scores[:, count:])
-            return *engine.starts(law, scores), noise
+            return *driver.starts(law, scores), noise
         if law.finite_support() is None and (self.tails is None or not law.scores):
-            drawn = engine.draw(law, draws, 0, self.size)
-            x0, weights = engine.starts(law, drawn.scores[:, : law.scores])
+            drawn = driver.draw(law, draws, 0, self.size)
+            x0, weights = driver.starts(law, drawn.scores[:, : law.scores])
             return x0, weights, drawn._replace(scores=drawn.scores[:, law.scores :])
-        drawn = draws.take(0, self.size, engine.noise_scores, law.dtype)
+        drawn = draws.take(0, self.size, driver.sizes.noise_scores, law.dtype)
         return *_placed_nodes(self, law, key, observe), drawn
 
     def _placement(self, law: AbstractLaw) -> Placement | None:
@@ -214,7 +214,7 @@ def rates_keeper(evolution: Evolution, observable: Observable) -> Keep:
     if not evolution.rates:
         return jax.tree_util.Partial(_values_at, observable)
     evolution = evolution.at_ends()
-    observer = Observer(observable, evolution.system, evolution.clock)
+    observer = Observer(observable, evolution.task.system, evolution.task.clock)
     return jax.tree_util.Partial(_rates_at, observer, evolution.timeline())
 
 
@@ -252,7 +252,7 @@ class _KeptRates(AbstractResolvedFlow):
         return self.observer.constant_noise(self.dim)
 
 
-class _Run(NamedTuple):
+class _Carried(NamedTuple):
     """What was kept of an ensemble. Each leaf of `kept` starts `(grid, nodes)`."""
 
     record: Record
@@ -263,7 +263,7 @@ class _Run(NamedTuple):
 
 def _finish(
     kept: PyTree, codes: Numbers, weights: Numbers, steps: Numbers, timeline: Timeline
-) -> _Run:
+) -> _Carried:
     xp, ok, dtype = namespace(kept, codes), codes == 0, timeline.grid.dtype
 
     def turned(x: Numbers) -> Numbers:
@@ -278,7 +278,7 @@ def _finish(
     ends = jax.tree.map(lambda x: (x[0], x[-1]), kept)
     fingerprint = fingerprint_of((ends, timeline.grid))
     record = Record(timeline, error, as_result(codes.max()), fingerprint)
-    return _Run(
+    return _Carried(
         record, kept, on_device(weights, dtype), on_device((~ok).sum(), "int32")
     )
 

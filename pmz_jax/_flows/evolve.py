@@ -5,25 +5,22 @@ from typing import Unpack
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.inputs import Data, check_type, is_traced, shape_of_data
-from .._base.times import Clock, read_times
-from .._base.transforms import compiled
-from .._engine.budget import Budget
-from .._engine.draws import Draws
+from .._compat.tracing import is_traced
+from .._core.inputs import Data, check_type, shape_of_data
+from .._core.times import Clock
+from .._core.transforms import compiled
 from .._laws.base import AbstractLaw
 from .._laws.conversion.convert import Law
-from .._paths.devices import read_sharding
-from .._paths.planning.plan import SolverOptions, as_meter
-from .._paths.planning.schedule import make_stops
-from .._systems.base import AbstractSystem, check_fits
+from .._models.base import AbstractSystem, check_fits
+from .._solve.draws import Draws
+from .._solve.planning.plan import SolverOptions
+from .._solve.planning.schedule import snapped
+from .._solve.task import Task, read_model, read_task
 from .base import AbstractStoredFlow
-from .breaks import with_found_breaks
 from .galerkin.method import Galerkin
 from .method import AbstractMethod, Evolution
-from .model import read_model
 from .timeline import Dosing
 
 DEFAULT_METHOD = Galerkin(3)
@@ -66,51 +63,29 @@ def evolve(
         assert jnp.allclose(flow.std()[-1], 2 / jnp.e, rtol=1e-4)
         ```
     """
-    system, law, naming = read_model(system, law)
-    evolution = read_evolution(
-        system,
-        law,
-        ts,
-        snapshots=snapshots,
-        dt=dt,
-        key=key,
-        throw=throw,
-        options=options,
-    )
+    model, search = read_model(system, law), searches_breaks(snapshots)
+    task = read_task(model, ts, dt, key, throw, None, options, find_breaks=search)
+    evolution = read_evolution(task, model.law, snapshots, key)
     check_method(method)
-    with evolution.budget:
-        return method.evolve(evolution).labelled(naming.labels)
+    with task.budget:
+        return method.evolve(evolution).labelled(model.naming.labels)
+
+
+def searches_breaks(snapshots: Data | None) -> bool:
+    """Whether a model is searched for pulses, which snapshots given as times forbid."""
+    return snapshots is None or shape_of_data(snapshots) == ()
 
 
 def read_evolution(
-    system: AbstractSystem,
-    law: AbstractLaw,
-    ts: Data,
-    *,
-    snapshots: Data | None,
-    dt: Data | None,
-    key: PRNGKeyArray | None,
-    throw: bool,
-    options: SolverOptions,
-    sharding: NamedSharding | None = None,
+    task: Task, law: AbstractLaw, snapshots: Data | None, key: PRNGKeyArray | None
 ) -> Evolution:
-    clock = read_times(ts, law.dtype, sde=system.stochastic)
-    breaks = system.jumps_since(clock.origin)
-    if snapshots is None or shape_of_data(snapshots) == ():
-        breaks = with_found_breaks(system, law, clock, breaks)
-    read_sharding(sharding)
-    budget = Budget(as_meter(options.get("progress_meter")))
-    return Evolution(
-        *(system, law, clock, snapshots, dt, key, bool(throw), options, breaks),
-        *(budget, _dosing(system, law, clock), sharding),
-    )
+    return Evolution(task, law, snapshots, key, _dosing(task.system, law, task.clock))
 
 
 def _dosing(system: AbstractSystem, law: AbstractLaw, clock: Clock) -> Dosing | None:
     if (times := system.doses_since(clock.origin)) is None:
         return None
-    times = make_stops(clock, times, times).doses
-    assert times is not None
+    times = snapped(times, clock)
     first = is_traced(times) or (np.asarray(times) == 0).any()
     return Dosing(times, _first_dose(system, law, clock, times) if first else None)
 

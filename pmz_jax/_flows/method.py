@@ -5,19 +5,13 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-from jax.sharding import NamedSharding
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from .._base.inputs import Data
-from .._base.times import Clock
-from .._engine.budget import Budget
-from .._engine.draws import Draws
-from .._engine.engine import Task
+from .._core.inputs import Data
 from .._laws.base import AbstractLaw
-from .._paths.planning.plan import SolverOptions
-from .._systems.base import AbstractSystem
+from .._solve.observe import Observable
+from .._solve.task import Task
 from .base import AbstractStoredFlow
-from .observe import Observable
 from .resolved import AbstractResolvedFlow
 from .timeline import Dosing, Timeline, read_timeline
 
@@ -28,37 +22,27 @@ class Evolution(NamedTuple):
     `rates` is false if the closure will need only the values of the variables.
     """
 
-    system: AbstractSystem
+    task: Task
     law: AbstractLaw
-    clock: Clock
-    snapshots: Data | None
-    dt: Data | None
-    key: PRNGKeyArray | None
-    throw: bool
-    options: SolverOptions
-    breaks: Float[Array, " breaks"] | None
-    budget: Budget
+    snapshots: Data | None = None
+    key: PRNGKeyArray | None = None
     dosing: Dosing | None = None
-    sharding: NamedSharding | None = None
     rates: bool = True
 
     def timeline(self) -> Timeline:
-        return read_timeline(self.clock, self.snapshots, self.breaks, self.dosing)
+        task = self.task
+        return read_timeline(task.clock, self.snapshots, task.breaks, self.dosing)
 
-    def task(self, clock: Clock) -> Task:
-        """The engine's task, for paths that report at the times of `clock`."""
-        draws = Draws.of(self.key, "An SDE" if self.system.stochastic else None)
-        return Task(
-            *(self.system, clock, self.law.dim, self.dt, self.throw, self.options),
-            *(draws, self.budget, self.sharding, self.breaks),
-        )
+    def but(self, **changes: object) -> "Evolution":
+        """The same evolution, with other fields in its task."""
+        return self._replace(task=self.task.but(**changes))
 
     def at_ends(self) -> "Evolution":
         """The same evolution, reported at the first and the last time only."""
-        clock = self.clock
+        clock = self.task.clock
         with jax.ensure_compile_time_eval():
             ends = clock.with_elapsed(clock.elapsed[:: max(len(clock.ts) - 1, 1)])
-        return self._replace(clock=ends)
+        return self.but(clock=ends)
 
 
 class AbstractMethod(eqx.Module):

@@ -6,24 +6,18 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._base.derivatives import constant
-from .._base.inputs import namespace
-from .._base.numerics.interpolation import interpolate, stencil
-from .._base.numerics.linalg import centre, safe_divide, safe_sqrt
+from .._core.derivatives import constant
+from .._core.inputs import namespace
+from .._core.numerics.interpolation import interpolate, stencil
+from .._core.numerics.linalg import centre, safe_divide, safe_sqrt
 from .._laws.discrete import Empirical
-from .._systems.base import AbstractSystem
+from .._models.base import AbstractSystem
 from .base import AbstractStoredFlow
-from .observe import Observable
-from .recordings.differences import Differences, Increments
-from .recordings.frames import Frames
-from .recordings.runs import Run, Sampling
-from .resolved import AbstractResolvedFlow
 
 
-class NodalFlow(AbstractStoredFlow):
+class AbstractNodalFlow(AbstractStoredFlow):
     """Weighted paths.
 
     Attributes:
@@ -37,21 +31,6 @@ class NodalFlow(AbstractStoredFlow):
     diverged: Int[Array, ""]
     modelled: bool = eqx.field(static=True)
     rough: bool = eqx.field(static=True)
-    sampling: Sampling | None = None
-
-    @property
-    def runs(self) -> list[Run] | None:
-        if (sampling := self._sampling()) is None:
-            return None
-        paths = np.asarray(self.states).swapaxes(0, 1)
-        return [run for path in paths for run in sampling.split(path)]
-
-    def frames(self) -> Frames | None:
-        if (sampling := self._sampling()) is None or self.modelled:
-            return None
-        xs = jnp.swapaxes(self.states, 0, 1).reshape(-1, self.states.shape[2])
-        steps, followed = sampling.tiled(len(self.weights))
-        return Frames(xs, steps, followed, self.record.periods, self.rough)
 
     @property
     def _stencil(self) -> int:
@@ -64,31 +43,6 @@ class NodalFlow(AbstractStoredFlow):
     def with_system(self, system: AbstractSystem) -> Self:
         rough = system.stochastic
         return dataclasses.replace(self, system=system, modelled=True, rough=rough)
-
-    def resolve(self, observable: Observable) -> AbstractResolvedFlow:
-        if (sampling := self._sampling()) is None or self.modelled:
-            return super().resolve(observable)
-        # An increment is mostly noise, the more so the shorter its step, so its closure
-        # holds over that step alone.
-        kind, points = (Increments, 1) if self.rough else (Differences, self._stencil)
-        return kind(
-            self.record,
-            observable,
-            points,
-            self._nodes,
-            self.states,
-            self.weights,
-            sampling.steps,
-        )
-
-    def _sampling(self) -> Sampling | None:
-        """When each frame was recorded.
-
-        Files before version 3 hold the times of a recording in their clock alone.
-        """
-        if self.sampling is not None or self.modelled:
-            return self.sampling
-        return Sampling.on(self.record.timeline.clock)
 
     def law_at_row(self, row: ArrayLike) -> Empirical:
         return Empirical(self.states[row], self.weights)
@@ -116,6 +70,10 @@ class NodalFlow(AbstractStoredFlow):
         ratio = safe_sqrt(safe_divide(blend @ variances[:-1], variances[-1]))
         mean = means[-1] + blend @ (means[:-1] - means[-1])
         return Empirical(mean + ratio * gaps[-1], self.weights)
+
+
+class EnsembleFlow(AbstractNodalFlow):
+    """The paths of an `Ensemble`."""
 
 
 def stencil_size(rough: bool) -> int:

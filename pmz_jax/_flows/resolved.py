@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
-from .._base.names import Labels
-from .._base.periods import Periods
-from .._base.results import RESULTS
+from .._core.names import Labels
+from .._core.periods import Periods
+from .._core.results import RESULTS
 from .._laws.base import AbstractLaw, Nodes
 from .._laws.nodes import NodeRequest
-from .._systems.base import AbstractSystem
-from .observe import Observable, Observations
+from .._models.base import AbstractSystem
+from .._solve.observe import Observable, Observations
 from .timeline import Timeline
 
 SAMPLE = 8192

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.inputs import Data, as_array, as_count, is_traced, on_device, shape_of_data
-from .._base.limits import check_size
-from .._base.times import Clock, check_within, inside, offset, read_times
-from .._polynomials.families import Numbers
+from .._compat.tracing import is_traced
+from .._core.inputs import Data, Numbers, as_array, as_count, on_device, shape_of_data
+from .._core.limits import check_size
+from .._core.times import Clock, check_within, inside, offset, read_times
 
 # The default has a hundred even intervals, of which the first are halved. Laws change
 # fastest at the start, and one that leaves a point does so with infinite speed.

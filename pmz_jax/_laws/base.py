@@ -12,7 +12,8 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._base.inputs import (
+from .._compat.tracing import is_traced
+from .._core.inputs import (
     Data,
     as_array,
     as_count,
@@ -20,13 +21,12 @@ from .._base.inputs import (
     concrete,
     float_dtype,
     host_array,
-    is_traced,
     on_host,
     require,
 )
-from .._base.keyed import Naming, States, in_order, of_state
-from .._base.limits import MAX_OUTPUT, check_size
-from .._base.names import (
+from .._core.keyed import Naming, States, in_order, of_state
+from .._core.limits import MAX_OUTPUT, check_size
+from .._core.names import (
     Labels,
     Variables,
     as_variables,
@@ -34,11 +34,11 @@ from .._base.names import (
     names_of,
     select,
 )
-from .._base.numerics.linalg import safe_divide, safe_sqrt
-from .._base.printing import names_row, numbers, summary
-from .._base.transforms import compiled, with_static
-from .._polynomials.sobol import sobol_scores
+from .._core.numerics.linalg import safe_divide, safe_sqrt
+from .._core.printing import names_row, numbers, summary
+from .._core.transforms import compiled, with_static
 from .expansion import Expansion
+from .polynomials.sobol import sobol_scores
 from .statistics.expectation import Expectation, expectation, warn_of_dominant_nodes
 from .statistics.weighted import (
     TailFunction,

@@ -9,21 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.inputs import Data, as_array, as_count
-from .._base.numerics.linalg import combine_rows, root_of_squares, safe_divide
-from .._base.transforms import compiled, in_blocks
-from .._polynomials.families import (
+from .._core.inputs import Data, as_array, as_count
+from .._core.numerics.blocks import in_blocks
+from .._core.numerics.linalg import combine_rows, root_of_squares, safe_divide
+from .._core.transforms import compiled
+from .base import AbstractLaw, Conditioned, Points, Vector
+from .conversion.convert import as_law
+from .expansion import Expansion
+from .normal import Normal
+from .polynomials.families import (
     HERMITE,
     AbstractFamily,
     Germ,
     from_scores,
     is_gaussian,
 )
-from .._polynomials.indices import IndexSet, basis_matrix, index_set
-from .base import AbstractLaw, Conditioned, Points, Vector
-from .conversion.convert import as_law
-from .expansion import Expansion
-from .normal import Normal
+from .polynomials.indices import IndexSet, basis_matrix, index_set
 from .product import MAX_COMPONENTS
 
 T = TypeVar("T")

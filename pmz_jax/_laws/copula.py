@@ -10,17 +10,17 @@ import jax.scipy.special as special
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.derivatives import constant
-from .._base.inputs import Data, as_array, check_type, concrete, float_dtype, require
-from .._base.keyed import labels_for
-from .._base.numerics.linalg import safe_divide
-from .._base.transforms import cast, compiled
-from .._polynomials.families import HERMITE
-from .._polynomials.indices import IndexSet
+from .._core.derivatives import constant
+from .._core.inputs import Data, as_array, check_type, concrete, float_dtype, require
+from .._core.keyed import labels_for
+from .._core.numerics.linalg import safe_divide
+from .._core.transforms import cast, compiled
 from .base import AbstractLaw, Conditioned, Points, Vector, shape_of
 from .conversion.convert import Law, as_law
 from .expansion import Expansion
 from .normal import Normal
+from .polynomials.families import HERMITE
+from .polynomials.indices import IndexSet
 from .statistics.weighted import TailFunction, invert_tails
 from .tabulated import SCORES, Tabulated, hermite_series, slopes_of
 

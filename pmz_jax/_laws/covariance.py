@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.inputs import as_array, concrete
-from .._base.numerics.linalg import cholesky, epsilon, safe_sqrt
-from .._base.transforms import compiled
+from .._core.inputs import as_array, concrete
+from .._core.numerics.linalg import cholesky, epsilon, safe_sqrt
+from .._core.transforms import compiled
 
 
 def factor_of(cov: Array) -> Float[Array, "state state"]:

@@ -9,17 +9,12 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from .._base.inputs import Data, as_array, require
-from .._base.names import frame_labels
-from .._base.numerics.linalg import centre, root_of_squares, safe_divide
-from .._base.transforms import compiled
-from .._paths.devices import with_auto_axes
-from .base import (
-    AbstractLaw,
-    Nodes,
-    Points,
-    Vector,
-)
+from .._core.devices import with_auto_axes
+from .._core.inputs import Data, as_array, require
+from .._core.names import frame_labels
+from .._core.numerics.linalg import centre, root_of_squares, safe_divide
+from .._core.transforms import compiled
+from .base import AbstractLaw, Nodes, Points, Vector
 from .statistics.expectation import Expectation, weighted_moments
 
 

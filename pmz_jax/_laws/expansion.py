@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from .._polynomials.families import Germ
-from .._polynomials.indices import IndexSet
+from .polynomials.families import Germ
+from .polynomials.indices import IndexSet
 
 
 class Expansion(NamedTuple):

@@ -12,12 +12,13 @@ import jax.random as jr
 import jax.scipy.special as special
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._base.functions import as_function, call
-from .._base.inputs import Data, as_array, as_count, as_key, require
-from .._base.limits import check_size
-from .._base.numerics.linalg import centre, cholesky, safe_divide, safe_sqrt
-from .._base.printing import numbers, outcome, summary
-from .._base.results import (
+from .._core.functions import as_function, call
+from .._core.inputs import Data, as_array, as_count, as_key, require
+from .._core.limits import check_size
+from .._core.numerics.linalg import centre, cholesky, safe_divide, safe_sqrt
+from .._core.printing import numbers, outcome, summary
+from .._core.progress import as_meter
+from .._core.results import (
     RESULTS,
     all_finite,
     as_result,
@@ -26,14 +27,13 @@ from .._base.results import (
     raise_if_failed,
     warn_if_above,
 )
-from .._base.transforms import compiled
-from .._paths.planning.plan import as_meter
-from .._polynomials.indices import IndexSet, index_set
-from .._polynomials.sobol import sobol_scores
+from .._core.transforms import compiled
 from .base import AbstractLaw, Points, representative_nodes
 from .chaos import Chaos
 from .conversion.convert import as_law
 from .discrete import Empirical
+from .polynomials.indices import IndexSet, index_set
+from .polynomials.sobol import sobol_scores
 from .statistics.distances import wasserstein
 from .statistics.weighted import weighted_quantile
 

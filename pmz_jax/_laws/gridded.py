@@ -8,10 +8,11 @@ import jax.scipy.special as special
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.inputs import Data
-from .._base.numerics.interpolation import continued_interp
-from .._base.numerics.linalg import safe_divide
-from .._base.transforms import compiled, map_blocks
+from .._core.inputs import Data
+from .._core.numerics.blocks import map_blocks
+from .._core.numerics.interpolation import continued_interp
+from .._core.numerics.linalg import safe_divide
+from .._core.transforms import compiled
 from .base import AbstractLaw, Nodes, Points, Vector
 from .statistics.expectation import Expectation, weighted_moments
 from .statistics.weighted import TailFunction

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.inputs import Data, as_vectors, require
-from .._base.numerics.linalg import safe_sqrt
-from .._base.transforms import compiled
-from .._polynomials.families import HERMITE, LEGENDRE, Germ, from_scores
-from .._polynomials.indices import IndexSet
-from .._polynomials.shaped import Jacobi, Laguerre
+from .._core.inputs import Data, as_vectors, require
+from .._core.numerics.linalg import safe_sqrt
+from .._core.transforms import compiled
 from .base import AbstractLaw, Conditioned, Points, Vector
 from .expansion import Expansion
 from .normal import Dirac
+from .polynomials.families import HERMITE, LEGENDRE, Germ, from_scores
+from .polynomials.indices import IndexSet
+from .polynomials.shaped import Jacobi, Laguerre
 from .product import join
 from .statistics.weighted import TailFunction
 

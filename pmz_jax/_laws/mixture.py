@@ -8,17 +8,10 @@ import jax.numpy as jnp
 import jax.scipy.special as special
 from jaxtyping import Array, Float
 
-from .._base.inputs import Data, float_dtype
-from .._base.numerics.linalg import centre, root_of_squares, safe_divide
-from .._base.transforms import cast, compiled
-from .base import (
-    AbstractLaw,
-    Components,
-    Conditioned,
-    Points,
-    Vector,
-    shape_of,
-)
+from .._core.inputs import Data, float_dtype
+from .._core.numerics.linalg import centre, root_of_squares, safe_divide
+from .._core.transforms import cast, compiled
+from .base import AbstractLaw, Components, Conditioned, Points, Vector, shape_of
 from .conversion.convert import as_law
 from .discrete import choose, read_weights, unit_weights
 from .statistics.weighted import TailFunction, invert_tails

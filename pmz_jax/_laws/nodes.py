@@ -9,11 +9,11 @@ import jax.scipy.special as special
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.numerics.lapack import solve
-from .._base.numerics.linalg import centre, orthonormalise, safe_divide
-from .._polynomials.quadrature import TensorGauss, tensor_points
-from .._polynomials.sobol import sobol_scores
+from .._compat.lapack import solve
+from .._core.numerics.linalg import centre, orthonormalise, safe_divide
 from .base import AbstractLaw, Nodes, Vector, representative_nodes
+from .polynomials.quadrature import TensorGauss, tensor_points
+from .polynomials.sobol import sobol_scores
 
 Observe = Callable[[Vector], Float[Array, " m"]]
 

@@ -9,21 +9,21 @@ import jax.scipy.special as special
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.inputs import Data, as_array, as_vectors, concrete, float_dtype
-from .._base.limits import MAX_TABLE, check_size
-from .._base.numerics.linalg import (
+from .._core.inputs import Data, as_array, as_vectors, concrete, float_dtype
+from .._core.limits import MAX_TABLE, check_size
+from .._core.numerics.linalg import (
     epsilon,
     invert_lower,
     orthonormalise,
     root_of_squares,
     safe_divide,
 )
-from .._base.transforms import compiled
-from .._polynomials.families import HERMITE
-from .._polynomials.indices import IndexSet
+from .._core.transforms import compiled
 from .base import AbstractLaw, Conditioned, Points, Vector
 from .covariance import factor_of
 from .expansion import Expansion
+from .polynomials.families import HERMITE
+from .polynomials.indices import IndexSet
 from .statistics.weighted import TailFunction
 
 

@@ -7,12 +7,12 @@ import jax.scipy.special as special
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.numerics.linalg import safe_divide
-from .._base.transforms import compiled
-from .._polynomials.families import HERMITE
+from .._core.numerics.linalg import safe_divide
+from .._core.transforms import compiled
 from .base import AbstractLaw, Components, Conditioned, Latent, Points, Selection
 from .discrete import choose
 from .normal import Normal
+from .polynomials.families import HERMITE
 from .statistics.weighted import TailFunction
 
 

@@ -10,9 +10,8 @@ import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.inputs import float_dtype
-from .._base.transforms import cast, compiled
-from .._polynomials.indices import IndexSet
+from .._core.inputs import float_dtype
+from .._core.transforms import cast, compiled
 from .base import (
     AbstractLaw,
     Components,
@@ -23,6 +22,7 @@ from .base import (
     shape_of,
 )
 from .expansion import Expansion
+from .polynomials.indices import IndexSet
 from .statistics.weighted import TailFunction
 
 MAX_COMPONENTS = 64

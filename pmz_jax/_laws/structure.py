@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.numerics.linalg import golden_sequence, ratio
-from .._base.structure import dependence
-from .._base.transforms import compiled_plainly, numpy_promotion
-from .._polynomials.families import Numbers
+from .._compat.structure import dependence
+from .._core.inputs import Numbers
+from .._core.numerics.linalg import golden_sequence, ratio
+from .._core.transforms import compiled_plainly, numpy_promotion
 from .base import AbstractLaw
 
 _MAX_ENTRIES = 2**22  # The largest Jacobian that is formed to find dependent entries.

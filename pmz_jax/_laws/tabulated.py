@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.derivatives import constant, with_derivatives_of
-from .._base.inputs import concrete
-from .._base.numerics.linalg import clip, root_of_squares, safe_divide
-from .._base.transforms import compiled, with_static
-from .._polynomials.families import HERMITE, Germ, Numbers
+from .._core.derivatives import constant, with_derivatives_of
+from .._core.inputs import Numbers, concrete
+from .._core.numerics.linalg import clip, root_of_squares, safe_divide
+from .._core.transforms import compiled, with_static
 from .base import Points, Vector
 from .expansion import Expansion
 from .independent import AbstractIndependent
+from .polynomials.families import HERMITE, Germ
 
 _REACH, _SPACING = 8, 1 / 64
 SCORES = np.arange(-_REACH, _REACH + _SPACING, _SPACING)

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._analysis.calibration.result import Calibration
-from .._analysis.means.result import Estimate
-from .._analysis.sensitivity.result import Sensitivity
-from .._base.inputs import check_type
-from .._base.names import as_variable, label_of
+from .._core.inputs import check_type
+from .._core.names import as_variable, label_of
+from .._questions.calibration.result import Calibration
+from .._questions.means.result import Estimate
+from .._questions.sensitivity.result import Sensitivity
 from ._axes import axes_for, finish
 
 if TYPE_CHECKING:

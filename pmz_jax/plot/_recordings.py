@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._analysis.recording import RecordingReport
-from .._base.inputs import check_type
-from .._base.names import as_variable, label_of
-from .._base.transforms import compiled
-from .._closures.recording.moments import spread_rows
-from .._closures.surrogate import Surrogate
-from .._flows.recordings.frames import Frames
-from .._flows.recordings.runs import Run
+from .._core.inputs import check_type
+from .._core.names import as_variable, label_of
+from .._core.transforms import compiled
+from .._flows.base import Run
+from .._recordings.fitting.moments import spread_rows
+from .._recordings.frames import Frames
+from .._recordings.report import RecordingReport
+from .._surrogates.surrogate import Surrogate
 from ._axes import axes_for, finish
 
 if TYPE_CHECKING:

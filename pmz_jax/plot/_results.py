@@ -10,26 +10,26 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._analysis.diagnose import Report
-from .._analysis.forecast.result import Forecast
-from .._analysis.rare.probability import Probability
-from .._analysis.recording import RecordingReport
-from .._analysis.residuals import observable_of
-from .._analysis.steady.equilibrium import Equilibrium
-from .._base.inputs import Data, as_array, check_type, host_array
-from .._base.keyed import Naming, in_order
-from .._base.names import Variables, as_variable, as_variables, label_of
-from .._base.printing import numbers
-from .._base.results import AccuracyWarning
-from .._base.transforms import compiled
-from .._closures.project import recorded_frames
-from .._closures.surrogate import Surrogate
+from .._core.inputs import Data, as_array, check_type, host_array
+from .._core.keyed import Naming, in_order
+from .._core.names import Variables, as_variable, as_variables, label_of
+from .._core.printing import numbers
+from .._core.results import AccuracyWarning
+from .._core.transforms import compiled
+from .._densities.steady.equilibrium import Equilibrium
 from .._flows.base import AbstractFlow, check_flow
-from .._flows.observe import Observable
 from .._laws.base import AbstractLaw
 from .._laws.conversion.convert import as_law
-from .._paths.read import read_starts
-from .._paths.simulate import Paths, simulate
+from .._questions.forecast.result import Forecast
+from .._questions.rare.result import Probability
+from .._recordings.flows import recorded_frames
+from .._recordings.report import RecordingReport
+from .._reduce.diagnose import Report
+from .._reduce.residuals import observable_of
+from .._solve.observe import Observable
+from .._solve.read import read_starts
+from .._solve.simulate import Paths, simulate
+from .._surrogates.surrogate import Surrogate
 from ._axes import axes_for, finish
 from ._recordings import autocorrelation, binned_drift, pooled_density
 
@@ -252,7 +252,7 @@ def closure(
     if surrogate.estimation and (frames := recorded_frames(flow, found)):
         return binned_drift(frames, surrogate, index, axes_for(ax))
     line, t = flow.full_timeline(), float(flow.ts[-1]) if t is None else t
-    surrogate.check_times(
+    surrogate.state_scope().check_times(
         line.clock.with_elapsed(as_array("t", [t], flow.ts.dtype) - flow.ts[0]), "t"
     )
     row = jnp.argmin(jnp.abs(flow.ts[0] + line.grid - float(t)))

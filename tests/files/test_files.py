@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import pmz_jax as pmz
 from tests import drifts
@@ -19,6 +20,7 @@ V1 = Path(__file__).parent / "v1"
 V2 = V1.with_name("v2")
 V3 = V1.with_name("v3")
 V4 = V1.with_name("v4")
+V5 = V1.with_name("v5")
 NOISY = pmz.SDE(drifts.decaying, 0.5)
 
 
@@ -89,10 +91,28 @@ def test_version_4_files_still_open():
     close(law.marginal("A").mean(), np.log(2), 1e-3)
 
 
+def test_version_5_files_still_open():
+    """They hold decay at unit rate on [0, 1], from N(1, I), with noise 0.5 or none."""
+    held = {path.stem: pmz.load(path) for path in V5.iterdir()}
+    close(pmz.simulate(held["surrogate"], [2], [0, 1]).ys[-1], 2 / np.e, 1e-4)
+    assert held["surrogate"].converged and held["surrogate"].solves == 8192
+    close(held["estimate"].value[-1], 1 / np.e, held["estimate"].bound.max())
+    close(held["probability"].value, stats.norm.sf(3), held["probability"].bound)
+    close(held["sensitivity"].first[-1], [0.2, 0.8], 0.01)  # Of x0 + 2 x1.
+    close(held["forecast"].mean([2])[-1], 2 / np.e, 1e-4)
+    # A standard normal prior, and one measurement of 2 with unit noise.
+    close(held["calibration"].log_evidence, stats.norm(0, 2**0.5).logpdf(2), 0.02)
+    close(held["equilibrium"].law.std(), 0.125**0.5, 1e-3)
+    close(held["paths"].ys[-1], [1 / np.e, 2 / np.e], 1e-5)
+    close(held["fit"].law.mean(), 2, 0.01)  # A chaos fitted to N(2, 1).
+    close(held["ensemble"].mean()[-1], 3.5 / np.e, 1e-5)  # From 0, 1, ... 7.
+    close(held["aligned"].evaluate(1).samples[:, 0], np.arange(4) / np.e, 1e-6)
+
+
 @pytest.mark.parametrize(
     "path",
-    sorted([*V1.iterdir(), *V2.iterdir(), *V3.iterdir(), *V4.iterdir()]),
-    ids=lambda path: path.name,
+    sorted(V1.parent.glob("v?/*.npz")),
+    ids=lambda path: f"{path.parent.name}-{path.name}",
 )
 @pytest.mark.quick
 def test_saving_again_changes_nothing(path, tmp_path):
@@ -100,7 +120,7 @@ def test_saving_again_changes_nothing(path, tmp_path):
     pmz.save(tmp_path / name, obj)
     assert eqx.tree_equal(pmz.load(tmp_path / name), obj)
     with np.load(tmp_path / name, allow_pickle=False) as plain:
-        assert json.loads(plain["manifest.json"])["version"] == 4 and plain["0"].size
+        assert json.loads(plain["manifest.json"])["version"] == 5 and plain["0"].size
 
 
 @pytest.mark.quick
@@ -201,9 +221,9 @@ def foreign():
         (lambda: (V1 / "law.npz").read_bytes()[:-100], "cut short"),
         (
             lambda: rewritten(
-                "manifest.json", lambda b: b.replace(b'"version": 1', b'"version": 5')
+                "manifest.json", lambda b: b.replace(b'"version": 1', b'"version": 6')
             ),
-            "version 5.*upgrade",
+            "version 6.*upgrade",
         ),
         (
             lambda: rewritten(

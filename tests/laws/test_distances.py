@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pmz_jax._base.transforms import compiled
+from pmz_jax._core.transforms import compiled
 from pmz_jax._laws.statistics import distances
 from tests.helpers import close
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base.transforms import compiled
+from ..._core.transforms import compiled
 from ..._laws.base import AbstractLaw, Components, Conditioned, Points
 from ..._laws.statistics.weighted import TailFunction
 from .formulas import Definitions, Formula, names_in

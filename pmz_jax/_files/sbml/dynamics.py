@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ..._base.inputs import float_dtype, is_traced
-from ..._base.names import unknown_name
-from ..._base.numerics.linalg import safe_sqrt
-from ..._systems.equations import ODE, SDE
+from ..._compat.tracing import is_traced
+from ..._core.inputs import float_dtype
+from ..._core.names import unknown_name
+from ..._core.numerics.linalg import safe_sqrt
+from ..._models.equations import ODE, SDE
 from .events import Moment, Timing
 from .formulas import TIME, Definitions, Formula, evaluate, names_in, rate_of
 from .langevin import sources

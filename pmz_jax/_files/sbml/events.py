@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._densities.grid.line import changes
 from .formulas import RELATIONS, TIME, Formula, evaluate, names_in, parts, substituted
-from .network import Event, Network
+from .network import Network, TimedEvent
 
 _PERIODIC = (
     "sin",
@@ -31,7 +32,7 @@ class Moment(NamedTuple):
     time: float
     before: float
     after: float
-    events: tuple[Event, ...]
+    events: tuple[TimedEvent, ...]
 
 
 class Timing:
@@ -106,7 +107,7 @@ class Timing:
         self.read |= names_in(formula) if roots else set()
         return list(itertools.product(roots, (False, True)))
 
-    def _firings(self, event: Event) -> list[tuple[float, bool]]:
+    def _firings(self, event: TimedEvent) -> list[tuple[float, bool]]:
         """The times at which an event's trigger turns true.
 
         Each comes with whether the trigger holds only just after that time.
@@ -138,7 +139,7 @@ class Timing:
                 held = holds
         return found
 
-    def _ordered(self, events: list[Event], time: float) -> tuple[Event, ...]:
+    def _ordered(self, events: list[TimedEvent], time: float) -> tuple[TimedEvent, ...]:
         """Simultaneous events in the order of their priorities.
 
         Without priorities, SBML allows any order.
@@ -176,12 +177,8 @@ def _zeros(formula: Formula) -> set[float]:
         return np.nan_to_num(np.sign(evaluate(formula, {TIME: t}) + 0 * t))
 
     signs = sign(_GRID)
-    changes = np.flatnonzero(signs[:-1] != signs[1:])
-    low, high = _GRID[changes], _GRID[changes + 1]
-    for _ in range(64):
-        middle = (low + high) / 2
-        same = sign(middle) == signs[changes]
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    rows = np.flatnonzero(signs[:-1] != signs[1:])
+    _, high = changes(sign, _GRID[rows], _GRID[rows + 1])
     # Rounding gives a time that the file wrote in decimals exactly.
     return {float(f"{time:.14g}") if time > 1e-20 else 0.0 for time in high}
 

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ..._base.inputs import is_traced, namespace
+from ..._compat.tracing import is_traced
+from ..._core.inputs import namespace
 
 Formula: TypeAlias = "float | str | tuple[Formula, ...]"
 

@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ..._base.inputs import (
+from ..._compat.tracing import is_traced
+from ..._core.inputs import (
     Data,
     as_array,
     check_type,
     float_dtype,
     host_array,
-    is_traced,
     on_device,
 )
-from ..._base.transforms import numpy_promotion
+from ..._core.transforms import numpy_promotion
 from ..._laws.base import AbstractLaw
 from ..._laws.conversion.convert import Law, Product, as_law, holds_law
 from ..._laws.normal import Dirac
-from ..._paths.simulate import Paths
-from ..._systems.equations import ODE, SDE
+from ..._models.equations import ODE, SDE
+from ..._solve.simulate import Paths
 from .derived import Derived
 from .document import read_document
 from .dynamics import CLOCK, Dynamics

@@ -24,7 +24,7 @@ class Reaction(NamedTuple):
     changes: dict[str, Formula]
 
 
-class Event(NamedTuple):
+class TimedEvent(NamedTuple):
     """An event of SBML.
 
     If it is `armed`, a trigger that holds at the start fires then. If it is `early`,
@@ -58,7 +58,7 @@ class Network:
     rates: dict[str, Formula] = dataclasses.field(default_factory=dict)
     volumes: dict[str, str] = dataclasses.field(default_factory=dict)
     reactions: list[Reaction] = dataclasses.field(default_factory=list)
-    events: list[Event] = dataclasses.field(default_factory=list)
+    events: list[TimedEvent] = dataclasses.field(default_factory=list)
     variables: list[str] = dataclasses.field(default_factory=list)
     shown: list[str] = dataclasses.field(default_factory=list)
     particles: float | str = 1.0
@@ -206,7 +206,7 @@ def _read_event(event: Element, reader: MathReader, network: Network) -> None:
         raise ValueError(f"The event {name} has a delay, which is not supported.")
     ranked = event.isSetPriority() and event.getPriority().isSetMath()
     network.events.append(
-        Event(
+        TimedEvent(
             name,
             reader.read(trigger.getMath(), owner, {}),
             not trigger.getInitialValue(),

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base.inputs import concrete
-from ..._base.numerics.interpolation import durations
-from ..._base.numerics.linalg import epsilon, safe_divide, safe_sqrt
-from ..._base.results import warn_if_above
+from ..._core.inputs import concrete
+from ..._core.numerics.interpolation import durations
+from ..._core.numerics.linalg import epsilon, safe_divide, safe_sqrt
+from ..._core.results import warn_if_above
 from ..._laws.base import AbstractLaw
 from ..._laws.chaos import Chaos
-from ..._polynomials.quadrature import SobolPoints
+from ..._laws.polynomials.quadrature import SobolPoints
 from ..resolved import Record
 from .projector import projector
 from .weak_form import WeakForm

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._base.numerics.interpolation import interpolate
+from ..._core.numerics.interpolation import interpolate
 from ..._laws.base import AbstractLaw
 from ..._laws.chaos import Chaos, with_coeffs
 from ..._laws.mixture import Mixture

@@ -1,48 +1,39 @@
 """Choosing the terms and the quadratures of a Galerkin flow."""
 
-import dataclasses
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._base.inputs import Data, as_count, check_type, concrete, host_array
-from ..._base.internals import is_eager
-from ..._base.limits import MAX_OUTPUT, check_size
-from ..._base.results import (
-    RESULTS,
-    raise_if_failed,
-    succeeded,
-)
-from ..._base.transforms import compiled
+from ..._core.inputs import Data, as_count, check_type, concrete, host_array
+from ..._core.limits import MAX_OUTPUT, check_size
+from ..._core.results import RESULTS, raise_if_failed
+from ..._core.transforms import compiled
 from ..._laws.base import AbstractLaw
 from ..._laws.chaos import expand, freeze_germs, germ_dims
-from ..._paths.explain import Explanation
-from ..._paths.integrators.diffeqsolve import Diffeqsolve
-from ..._paths.planning.plan import make_plan
-from ..._paths.problem import Problem
-from ..._paths.stepping.chebyshev import Chebyshev
-from ..._paths.stepping.rosenbrock import Rosenbrock
-from ..._polynomials.indices import IndexSet, index_set
-from ..._polynomials.quadrature import (
+from ..._laws.polynomials.indices import IndexSet, index_set
+from ..._laws.polynomials.quadrature import (
     AbstractQuadrature,
     SobolPoints,
     SparseGauss,
     TensorGauss,
     tensor_points,
 )
-from ..._systems.base import AbstractSystem
-from ..._systems.tabulated import tabulation
+from ..._models.base import AbstractSystem
+from ..._solve.driver import Driver
+from ..._solve.explain import Explanation
+from ..._solve.problem import Problem
 from ..method import AbstractMethod, Evolution
 from .audit import warn_of_error
 from .flow import GalerkinFlow
 from .solve import Discretisation, solve_parts
 from .weak_form import is_singular
 
-# A stiff flow of more coefficients than this is solved without forming a matrix.
-_MAX_FACTORED = 256
 _MAX_STEPS = 4096
 
+_BREAKDOWN = (
+    "A Galerkin flow also fails where its expansion breaks down: use another degree, "
+    "or `method=Ensemble(size)`."
+)
 _SHRINK = (
     "Use `method=Ensemble(size)`, whose cost does not grow with the germ. To stay with "
     "Galerkin, shrink the germ with `Normal.truncate`, or thin the terms with "
@@ -106,42 +97,21 @@ class Galerkin(AbstractMethod):
         self.max_interaction = max_interaction
 
     def evolve(self, evolution: Evolution) -> GalerkinFlow:
-        system, law, timeline = evolution.system, evolution.law, evolution.timeline()
-        grid = timeline.clock.with_elapsed(timeline.grid)
-        tabulation(system).check_times(grid)
-        plan = make_plan(
-            grid,
-            evolution.breaks,
-            False,
-            evolution.dt,
-            evolution.options,
-            _MAX_STEPS,
-            system.doses_since(grid.origin),
-        )
-        problem = Problem(
-            system, grid, plan, None, Diffeqsolve(), evolution.throw, not is_eager()
-        )
+        law, timeline = evolution.law, evolution.timeline()
+        task = evolution.task.but(clock=timeline.clock.with_elapsed(timeline.grid))
+        system, driver = task.system, Driver.of_equation(task, _MAX_STEPS)
+        explain = Explanation(driver.problem, also=_BREAKDOWN)
         parts = self._discretise(system, law, len(timeline.grid))
-        flow, bounded = solve_parts(problem, law, timeline, parts)
-        if _may_be_stiff(evolution, flow):
-            # Each coefficient moves every other, so the Jacobian is full.
-            size = max(len(part.terms) for part in parts) * law.dim
-            solver = Rosenbrock() if size <= _MAX_FACTORED else Chebyshev()
-            stable = dataclasses.replace(plan, solver=solver)
-            again = solve_parts(
-                dataclasses.replace(problem, plan=stable), law, timeline, parts
-            )
-            if succeeded(again[0].result):
-                (flow, bounded), evolution.budget.chosen["solver"] = again, solver
+
+        def solve(problem: Problem) -> tuple[tuple[GalerkinFlow, Array], RESULTS]:
+            flow, bounded = solve_parts(problem, law, timeline, parts)
+            return (flow, bounded), flow.result
+
+        size = max(len(part.terms) for part in parts) * law.dim
+        flow, bounded = driver.solve_equation(solve, size)
         flow = freeze_germs(flow).with_system(system)
-        remedy = (
-            "A Galerkin flow also fails where its expansion breaks down: use another "
-        )
-        explain = Explanation(
-            problem, also=remedy + "degree, or `method=Ensemble(size)`."
-        )
         warn_of_error(flow.record, bounded)
-        return raise_if_failed(flow, flow.result, evolution.throw, explain=explain)
+        return raise_if_failed(flow, flow.result, task.throw, explain=explain)
 
     def _discretise(
         self, system: AbstractSystem, law: AbstractLaw, times: int
@@ -205,11 +175,3 @@ class Galerkin(AbstractMethod):
 def _singular(law: AbstractLaw) -> Array:
     parts = (expand(part, index_set(law.dim, 1)) for part in law.mixture_parts().laws)
     return jnp.stack([is_singular(part) for part in parts]).any()
-
-
-def _may_be_stiff(evolution: Evolution, flow: GalerkinFlow) -> bool:
-    """Whether the default steps of a concrete flow have run out."""
-    chosen = [evolution.options.get(k) for k in ("solver", "stepsize_controller")]
-    if not is_eager() or any(x is not None for x in (*chosen, evolution.dt)):
-        return False
-    return bool(flow.result == RESULTS.max_steps_reached)

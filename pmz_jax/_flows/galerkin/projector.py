@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base.numerics.lapack import Positive
-from ..._base.numerics.linalg import combine_rows
+from ..._compat.lapack import Positive
+from ..._core.numerics.linalg import combine_rows
 from ..._laws.chaos import Chaos
-from ..._polynomials.indices import basis_matrix
-from ..._polynomials.quadrature import AbstractQuadrature
+from ..._laws.polynomials.indices import basis_matrix
+from ..._laws.polynomials.quadrature import AbstractQuadrature
 
 Coeffs = Float[Array, "terms columns"]
 Values = Float[Array, "_ _"]
@@ -48,7 +48,7 @@ class AbstractProjector(eqx.Module):
         return self._fit(weighted, terms, axis).at[0].add(level.ravel())
 
 
-class _Table(eqx.Module):
+class _NodeTable(eqx.Module):
     """Terms at nodes, in both layouts. A program keeps only those that it uses."""
 
     rows: Float[Array, "terms nodes"]
@@ -71,7 +71,7 @@ class _Table(eqx.Module):
 
 
 class _Plain(AbstractProjector):
-    table: _Table
+    table: _NodeTable
     weights: Float[Array, " nodes"]
     gram: Positive | None
 
@@ -90,7 +90,7 @@ class _Antithetic(AbstractProjector):
     same up to its sign.
     """
 
-    tables: tuple[_Table, ...]
+    tables: tuple[_NodeTable, ...]
     weights: Float[Array, " nodes"]
     parities: tuple[int, ...] = eqx.field(static=True)
 
@@ -102,7 +102,7 @@ class _Antithetic(AbstractProjector):
     ):
         self.parities = tuple((chaos.multi_indices.sum(1) % 2).tolist())
         basis = basis_matrix(chaos.germ, chaos.terms, xi)
-        self.tables = tuple(_Table(basis[rows]) for rows in self._rows(len(basis)))
+        self.tables = tuple(_NodeTable(basis[rows]) for rows in self._rows(len(basis)))
         self.weights = jnp.tile(weights, 2)
 
     def _rows(self, terms: int) -> list[np.ndarray]:
@@ -137,4 +137,4 @@ def projector(
     gram = None
     if solve and not quadrature.gaussian:
         gram = Positive.of((basis * weights) @ basis.T)
-    return _Plain(table=_Table(basis), weights=weights, gram=gram)
+    return _Plain(table=_NodeTable(basis), weights=weights, gram=gram)

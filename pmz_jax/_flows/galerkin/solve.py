@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._base.numerics.linalg import epsilon
-from ..._base.results import (
+from ..._core.numerics.linalg import epsilon
+from ..._core.results import (
     RESULTS,
     Codes,
     all_finite,
@@ -14,17 +14,17 @@ from ..._base.results import (
     code_if,
     first_failure,
 )
-from ..._base.transforms import compiled
+from ..._core.transforms import compiled
 from ..._laws.base import AbstractLaw
 from ..._laws.chaos import Chaos, expand, with_coeffs
 from ..._laws.mixture import Mixture
-from ..._paths.integrators.single import solve_equation
-from ..._paths.problem import Problem
-from ..._paths.stepping.equation import Equation
-from ..._paths.stepping.tolerances import default_tolerances, state_scale, step_limits
-from ..._polynomials.indices import IndexSet
-from ..._polynomials.quadrature import AbstractQuadrature
-from ..._systems.base import State, check_fits
+from ..._laws.polynomials.indices import IndexSet
+from ..._laws.polynomials.quadrature import AbstractQuadrature
+from ..._models.base import State, check_fits
+from ..._solve.integrators.single import solve_equation
+from ..._solve.problem import Problem
+from ..._solve.stepping.equation import Equation
+from ..._solve.stepping.tolerances import default_tolerances, state_scale, step_limits
 from ..base import fingerprint_of
 from ..resolved import Record
 from ..timeline import Timeline
@@ -123,7 +123,7 @@ def _solve(
 
 def _sizes(size: State, spread: State, terms: int) -> Float[Array, "terms state"]:
     """The size of each coefficient: the state's for the mean, else the spread's."""
-    rtol, atol, _ = default_tolerances(size)
+    rtol, atol = default_tolerances(size)
     # Most coefficients are near zero, so the absolute tolerance decides their accuracy.
     spread = jnp.maximum(spread * (0.1 * rtol / atol), size * (epsilon(size) / atol))
     return jnp.tile(spread, (terms, 1)).at[0].set(jnp.maximum(size, spread))

@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..._base.numerics.lapack import one_at_a_time, solve
-from ..._base.numerics.linalg import safe_divide, safe_sqrt
-from ..._base.times import Origin
+from ..._compat.lapack import one_at_a_time, solve
+from ..._core.numerics.linalg import safe_divide, safe_sqrt
+from ..._core.times import Origin
 from ..._laws.chaos import Chaos
-from ..._paths.stepping.runge_kutta import batch_axis
-from ..._polynomials.indices import derivative_tensor
-from ..._polynomials.quadrature import AbstractQuadrature
-from ..._systems.base import AbstractSystem
-from ..._systems.noise import dense_noise
+from ..._laws.polynomials.indices import derivative_tensor
+from ..._laws.polynomials.quadrature import AbstractQuadrature
+from ..._models.base import AbstractSystem
+from ..._models.noise import dense_noise
+from ..._solve.stepping.runge_kutta import batch_axis
 from .projector import AbstractProjector, projector
 
 Coeffs = Float[Array, "terms state"]

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from ..._base.inputs import as_array, shape_of_data
-from ..._base.keyed import labels_for
-from ..._base.names import frame_labels, groups
+from ..._core.inputs import as_array, shape_of_data
+from ..._core.keyed import labels_for
+from ..._core.names import frame_labels, groups
 from ..base import FIELD, AbstractLaw
 from ..discrete import Empirical
 from ..normal import Dirac

@@ -10,10 +10,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from ..._base.derivatives import constant, with_derivatives_of
-from ..._base.inputs import concrete, float_dtype
-from ..._base.transforms import cast, numpy_promotion
-from ..._polynomials.families import Numbers
+from ..._core.derivatives import constant, with_derivatives_of
+from ..._core.inputs import Numbers, concrete, float_dtype
+from ..._core.transforms import cast, numpy_promotion
 from ..base import AbstractLaw
 from ..independent import Beta, Gamma, LogNormal, Uniform
 from ..normal import Normal

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base.inputs import array_module, namespace
-from ..._base.numerics.linalg import epsilon, safe_divide, safe_sqrt
-from ..._polynomials.families import Numbers
+from ..._core.inputs import Numbers, array_module, namespace
+from ..._core.numerics.linalg import epsilon, safe_divide, safe_sqrt
 from .histogram import Bins, Values, mean_and_std
 
 

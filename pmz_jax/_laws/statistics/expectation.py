@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._base.functions import call
-from ..._base.inputs import Data
-from ..._base.numerics.linalg import heaviest, safe_divide
-from ..._base.results import RESULTS, warn_if_above
-from ..._base.transforms import checkpoint, split_rows
-from ..._polynomials.quadrature import (
+from ..._core.functions import call
+from ..._core.inputs import Data
+from ..._core.numerics.blocks import split_rows
+from ..._core.numerics.linalg import heaviest, safe_divide
+from ..._core.results import RESULTS, warn_if_above
+from ..._core.transforms import checkpoint
+from ..expansion import Expansion
+from ..polynomials.quadrature import (
     AbstractQuadrature,
     SparseGauss,
     TensorGauss,
     tensor_points,
 )
-from ..expansion import Expansion
 from .weighted import Weights
 
 _SAMPLE = 2**14

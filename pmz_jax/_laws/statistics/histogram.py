@@ -12,11 +12,10 @@ import jax.scipy.special as special
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base.derivatives import constant, with_derivatives_of
-from ..._base.inputs import array_module
-from ..._base.numerics.interpolation import continued_interp
-from ..._base.numerics.linalg import centre, clip, safe_divide, safe_sqrt
-from ..._polynomials.families import Numbers
+from ..._core.derivatives import constant, with_derivatives_of
+from ..._core.inputs import Numbers, array_module
+from ..._core.numerics.interpolation import continued_interp
+from ..._core.numerics.linalg import centre, clip, safe_divide, safe_sqrt
 
 Values = Float[Array, " nodes"]
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base.derivatives import with_derivatives_of
-from ..._base.numerics.linalg import (
+from ..._core.derivatives import with_derivatives_of
+from ..._core.numerics.blocks import in_blocks
+from ..._core.numerics.linalg import (
     centre,
     invert_lower,
     orthonormalise,
     safe_divide,
     total,
 )
-from ..._base.transforms import in_blocks
 
 Points = Float[Array, "nodes state"]
 Weights = Float[Array, " nodes"]

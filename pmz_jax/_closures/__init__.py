@@ -1,1 +1,0 @@
-"""Regressing the dynamics on the resolved variables."""

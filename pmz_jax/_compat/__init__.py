@@ -1,0 +1,1 @@
+"""What depends on the internals of JAX, XLA, equinox or diffrax, and all threads."""

@@ -1,0 +1,1 @@
+"""Laws on a grid: in time, in equilibrium, and until a first passage."""

@@ -1,1 +1,0 @@
-"""The layer that turns normal scores into observed paths, for every question."""

@@ -1,0 +1,147 @@
+"""What every system can do, and the checks that one fits its problem."""
+
+import abc
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._core.inputs import Data, as_array, check_type, shape_of_data
+from .._core.keyed import Naming
+from .._core.times import Clock, Origin, absolute
+from .scope import Scope, StepHints, Strays
+
+State = Float[Array, " state"]
+Noise = Float[Array, ""] | Float[Array, " state"] | Float[Array, "state noise"]
+"""A diffusion in its compact form: a multiple of the identity, a diagonal, or full."""
+
+
+class AbstractSystem(eqx.Module):
+    """The Itô equation `dx = drift(t, x) dt + diffusion(t, x) dW`.
+
+    A subclass defines `drift`; for an SDE, also `diffusion` and `stochastic`.
+
+    Solvers reach a system through `tabulate`, `drift_from` and `noise_from`. If much
+    of the work depends on the time alone, do it in `tabulate`, which runs once per
+    step for a whole batch, and override the other two to use what it returns.
+    """
+
+    @abc.abstractmethod
+    def drift(self, t: Data, x: Data) -> State:
+        """The drift at one time `t` and one state `x`."""
+
+    def diffusion(self, t: Data, x: Data) -> Float[Array, "state noise"]:
+        """The diffusion matrix at one time and one state. It is zero for an ODE."""
+        x = as_state(x)
+        return jnp.zeros((len(x), len(x)), x.dtype)
+
+    @property
+    def stochastic(self) -> bool:
+        """Whether there is noise."""
+        return False
+
+    def tabulate(self, origin: Origin, elapsed: Float[Array, ""]) -> PyTree:
+        """All that depends only on the time, `origin.sum() + elapsed`, as arrays."""
+        return absolute(origin, elapsed)
+
+    def drift_from(self, row: PyTree, x: State) -> State:
+        """The drift, given what `tabulate` returned."""
+        return jnp.asarray(self.drift(row, x), x.dtype)
+
+    def noise_from(self, row: PyTree, x: State) -> Noise:
+        """The diffusion, given what `tabulate` returned: scalar, diagonal or full."""
+        return jnp.asarray(self.diffusion(row, x), x.dtype)
+
+    def with_names(self, naming: Naming, dtype: DTypeLike) -> "AbstractSystem":
+        """The system for a state that has names. By default it still takes arrays."""
+        return self
+
+    def variable_shapes(self, y0: Mapping[str, Data]) -> dict[str, tuple[int, ...]]:
+        """The shape of each variable in a dict of one start, or of a batch.
+
+        A value with two or more axes has a batch axis in front. Beside it, a vector
+        is a batch of scalars if it has the length of that axis.
+        """
+        shapes = {name: shape_of_data(value) for name, value in y0.items()}
+        batch = max((shape[:1] for shape in shapes.values() if shape[1:]), default=None)
+        return {
+            name: shape[1:] if shape[1:] or shape == batch else shape
+            for name, shape in shapes.items()
+        }
+
+    def jumps_since(self, origin: Origin) -> Float[Array, " jumps"] | None:
+        """The sorted times at which the system jumps, counted from `origin`."""
+        return None
+
+    def doses_since(self, origin: Origin) -> Float[Array, " doses"] | None:
+        """The times at which the state itself jumps, counted from `origin`."""
+        return None
+
+    def after_dose(self, number: Int[Array, ""], x: State) -> State:
+        """The state just after the time with that `number` among `doses_since`."""
+        return x
+
+    def constant_entries(
+        self, size: int, dtype: DTypeLike
+    ) -> Bool[np.ndarray, " state"]:
+        """The entries of the state whose drift is known to be zero."""
+        return np.zeros(size, bool)
+
+    # A fitted system, such as a surrogate, describes itself by these four methods.
+
+    def state_scope(self) -> Scope:
+        """Its variables, and where it holds."""
+        return Scope()
+
+    def step_hints(self) -> StepHints:
+        """How it is best stepped, or its paths looked up."""
+        return StepHints()
+
+    def with_hidden(self, y0: Float[Array, " m"], z: Float[Array, " hidden"]) -> State:
+        """The whole start, with its hidden part drawn by the standard normals `z`."""
+        return y0
+
+    def find_strays(self, clock: Clock, first: Array, last: Array) -> Strays:
+        """Which paths, given their `first` and `last` states, are out of its scope."""
+        return Strays(*jnp.zeros((3, len(first)), bool))
+
+
+def as_state(x: Data, dtype: DTypeLike | None = None) -> State:
+    state = jnp.atleast_1d(as_array("x", x, dtype))
+    if state.ndim != 1:
+        raise ValueError(
+            f"`x` must be one state, but has shape {state.shape}. Use `jax.vmap` for "
+            "a batch."
+        )
+    return state
+
+
+def check_system(system: object) -> None:
+    check_type("system", system, AbstractSystem, "an `ODE`, an `SDE` or a surrogate")
+
+
+def check_fits(system: AbstractSystem, clock: Clock, size: int, source: str) -> None:
+    """Trace the system once, so that a mismatch is reported outside any solver.
+
+    `source` says which argument gave the state its `size`.
+    """
+
+    def trace(clock: Clock, x: State) -> None:
+        row = system.tabulate(clock.origin, clock.elapsed[0])
+        system.drift_from(row, x)
+        if system.stochastic:
+            system.noise_from(row, x)
+        system.after_dose(jnp.int32(0), x)
+
+    try:
+        jax.eval_shape(trace, clock, jax.ShapeDtypeStruct((size,), clock.ts.dtype))
+    except (IndexError, TypeError, ValueError) as error:
+        if isinstance(error, TypeError) and str(error).startswith("`"):
+            raise  # `call` has said what to write instead.
+        raise ValueError(
+            f"{source} The system failed on such a state: {error}"
+        ) from error

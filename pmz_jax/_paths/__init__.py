@@ -1,1 +1,0 @@
-"""Solving a system from a batch of starts."""

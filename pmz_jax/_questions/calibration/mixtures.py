@@ -1,0 +1,151 @@
+"""Mixtures of normal laws, fitted to weighted points by expectation-maximisation."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+Points = Float[np.ndarray, "points scores"]
+Weights = Float[np.ndarray, " points"]
+
+
+def log_sum(logs: np.ndarray) -> np.ndarray:
+    """The logarithm of the sum of exponentials, over the first axis."""
+    return np.logaddexp.reduce(logs)
+
+
+def normalised(logs: Weights) -> Weights:
+    return np.exp(logs - log_sum(logs))
+
+
+def effective_size(weights: Weights) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+class NormalMixture(NamedTuple):
+    """A mixture of normal laws, whose covariances have lower triangular `factors`.
+
+    With `freedom`, each component is Student's law with so many degrees of freedom,
+    whose tails are wider.
+    """
+
+    weights: Float[np.ndarray, " parts"]
+    means: Float[np.ndarray, "parts scores"]
+    factors: Float[np.ndarray, "parts scores scores"]
+    freedom: float | None = None
+
+    @classmethod
+    def standard(cls, size: int) -> "NormalMixture":
+        return cls(np.ones(1), np.zeros((1, size)), np.eye(size)[None])
+
+    def parts(self, x: Points) -> Float[np.ndarray, "parts points"]:
+        """The logarithm of each component's weight times its density."""
+        size, nu = x.shape[1], self.freedom
+        squares = np.empty((len(self.weights), len(x)))
+        for k, inverse in enumerate(np.linalg.inv(self.factors)):
+            z = (x - self.means[k]) @ inverse.T
+            squares[k] = np.einsum("ij,ij->i", z, z)
+        volumes = np.log(np.diagonal(self.factors, 0, 1, 2)).sum(1)
+        scales = (np.log(self.weights) - volumes)[:, None]
+        if nu is None:
+            return scales - (squares + size * math.log(2 * math.pi)) / 2
+        constant = math.lgamma((nu + size) / 2) - math.lgamma(nu / 2)
+        constant -= size * math.log(nu * math.pi) / 2
+        return scales + constant - (nu + size) / 2 * np.log1p(squares / nu)
+
+    def log_density(self, x: Points) -> Weights:
+        return log_sum(self.parts(x))
+
+    def at(self, levels: Weights, z: Points) -> Points:
+        """Points of the mixture, for quasi-random sampling.
+
+        Uniform `levels` choose the components, and normals `z` the points in them.
+        """
+        chosen = np.searchsorted(np.cumsum(self.weights)[:-1], levels)
+        x = np.empty(z.shape)
+        for k in np.unique(chosen):
+            x[chosen == k] = self.means[k] + z[chosen == k] @ self.factors[k].T
+        return x
+
+    def sample(self, rng: np.random.Generator, count: int) -> Points:
+        z = rng.standard_normal((count, self.means.shape[1]))
+        if self.freedom is not None:
+            z *= np.sqrt(self.freedom / rng.chisquare(self.freedom, (count, 1)))
+        return self.at(rng.random(count), z)
+
+    @property
+    def parameters(self) -> int:
+        count, size = self.means.shape
+        return count * (size + 1) * (size + 2) // 2
+
+
+def _maximised(x: Points, shares: Float[np.ndarray, "parts points"]) -> NormalMixture:
+    """The maximisation step, given each component's share of each point.
+
+    A component with too few points to estimate its covariance is dropped.
+    """
+    size, found = x.shape[1], []
+    for own in shares:
+        used = own > 1e-6 * own.max()
+        if len(shares) > 1 and not (own.any() and effective_size(own) > 3 * size + 5):
+            continue
+        weights, points = own[used] / own[used].sum(), x[used]
+        gaps = points - (mean := weights @ points)
+        cov = (gaps.T * weights) @ gaps
+        cov += np.diag(1e-12 * np.diagonal(cov) + 1e-15)
+        found.append((own.sum(), mean, np.linalg.cholesky(cov)))
+    if not found:
+        return _maximised(x, shares.sum(0, keepdims=True))
+    weights, means, factors = map(np.array, zip(*found, strict=True))
+    return NormalMixture(weights / weights.sum(), means, factors)
+
+
+def fit(
+    x: Points,
+    weights: Weights,
+    count: int,
+    rng: np.random.Generator,
+    start: NormalMixture | None = None,
+    rounds: int = 20,
+) -> NormalMixture:
+    """Fit up to `count` components, splitting those of `start` until there are so many.
+
+    The method is that of Dempster, Laird and Rubin, J. R. Stat. Soc. B 39, 1 (1977).
+    """
+    found = start._replace(freedom=None) if start else _maximised(x, weights[None])
+    shares = np.exp((parts := found.parts(x)) - log_sum(parts)) * weights
+    while len(shares) < count:
+        k = np.argmax(shares.sum(1))
+        upper = _halves(x, shares[k], rng)
+        shares = np.vstack(
+            [np.delete(shares, k, 0), shares[k] * upper, shares[k] * ~upper]
+        )
+    score = -np.inf
+    for _ in range(rounds):
+        found = _maximised(x, shares)
+        total = log_sum(parts := found.parts(x))
+        shares, before, score = np.exp(parts - total) * weights, score, weights @ total
+        if abs(score - before) < 1e-3:
+            break
+    return found
+
+
+def _halves(x: Points, weights: Weights, rng: np.random.Generator) -> np.ndarray:
+    """A cut across the direction in which points look most like two groups.
+
+    That is the one of least kurtosis, among the axes and the principal directions.
+    """
+    if not weights.any():
+        return np.zeros(len(x), bool)
+    own = x[rng.choice(len(x), 1024, p=weights / weights.sum())]
+    mean = own.mean(0)
+    axes = np.linalg.eigh(np.atleast_2d(np.cov(own.T)))[1][:, ::-1]
+    axes = np.hstack([axes, np.eye(len(mean))])
+    z = (own - mean) @ axes
+    z /= z.std(0) + 1e-300
+    # The kurtosis less the squared skewness less one is zero for two points, and two
+    # for a normal law.
+    flatness = (z**4).mean(0) - (z**3).mean(0) ** 2 - 1
+    flatness[0] -= 0.4  # Unless another is clearly better, the longest axis is cut.
+    return (x - mean) @ axes[:, np.argmin(flatness)] > 0

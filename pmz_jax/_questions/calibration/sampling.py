@@ -1,0 +1,262 @@
+"""Weighted draws from a posterior, in the normal scores of its prior.
+
+Tempered sequential Monte Carlo (Del Moral, Doucet and Jasra, J. R. Stat. Soc. B 68,
+411, 2006) finds where the posterior lies. Importance sampling from a mixture that is
+fitted to its particles then gives the answer, whose accuracy does not rest on their
+having mixed.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .mixtures import (
+    NormalMixture,
+    Points,
+    Weights,
+    effective_size,
+    fit,
+    log_sum,
+    normalised,
+)
+
+BATCH = 4096
+"""The draws in each of the first rounds of importance sampling."""
+
+_MAX_SWEEPS = 24
+_MAX_PARTS = 32
+
+
+class Target(NamedTuple):
+    """What a sampler needs to know of an inverse problem.
+
+    Attributes:
+        log_likelihood: Takes rows of scores, and gives NaN where the solve fails.
+        affords: Says whether the budget allows this many more solves.
+        next_stage: Is called between two rounds of sampling.
+    """
+
+    log_likelihood: Callable[[Points], Weights]
+    affords: Callable[[int], bool]
+    next_stage: Callable[[], None]
+
+    def logs(self, x: Points) -> Weights:
+        found = self.log_likelihood(x)
+        return np.where(np.isnan(found), -np.inf, found)
+
+
+def log_prior(x: Points) -> Weights:
+    return -(np.einsum("ij,ij->i", x, x) + x.shape[1] * math.log(2 * math.pi)) / 2
+
+
+class Tempered(NamedTuple):
+    """Particles for the prior times the likelihood to the power `reached`.
+
+    `mixture` is fitted to them.
+    """
+
+    x: Points
+    mixture: NormalMixture
+    log_evidence: float
+    reached: float
+
+
+def temper(
+    target: Target, x: Points, logs: Weights, rng: np.random.Generator
+) -> Tempered:
+    """Carry the prior's draws `x`, of log likelihood `logs`, to the posterior."""
+    count, size = x.shape
+    power, evidence, mixture = 0.0, 0.0, None
+    parts, even = max(1, min(6, count // (12 * size))), np.full(count, 1 / count)
+    while True:
+        step = _next_step(logs, 1 - power)
+        evidence += float(log_sum(step * logs)) - math.log(count)
+        power = 1.0 if step == 1 - power else power + step
+        levels = (np.arange(count) + rng.random()) / count
+        rows = np.searchsorted(np.cumsum(normalised(step * logs))[:-1], levels)
+        x, logs = x[rows], logs[rows]
+        target.next_stage()
+        moved, scale = np.zeros(count), 1.0
+        for sweep in range(_MAX_SWEEPS):
+            if sweep % 6 == 0:
+                mixture = fit(x, even, parts, rng, mixture, rounds=6)
+            assert mixture is not None
+            if not target.affords(count):
+                return Tempered(x, mixture, evidence, power)
+            jumps, scale = _sweep(target, x, logs, power, mixture, scale, rng)
+            moved += jumps
+            if np.mean(moved >= 1) > 0.6 and sweep:
+                break
+        if power == 1:
+            assert mixture is not None
+            return Tempered(x, fit(x, even, parts, rng, mixture), evidence, power)
+
+
+def _next_step(logs: Weights, most: float) -> float:
+    """The rise in the likelihood's power that halves the effective number of particles.
+
+    Particles of zero likelihood do not count, and the rise is at `most` this much.
+    """
+    alive = logs[logs > -np.inf]
+    low, high = math.log(most) - 200, math.log(most)
+    if effective_size(normalised(most * alive)) >= len(alive) / 2:
+        return most
+    for _ in range(20):
+        middle = (low + high) / 2
+        enough = effective_size(normalised(math.exp(middle) * alive)) >= len(alive) / 2
+        low, high = (middle, high) if enough else (low, middle)
+    return math.exp(low)
+
+
+def _sweep(
+    target: Target,
+    x: Points,
+    logs: Weights,
+    power: float,
+    mixture: NormalMixture,
+    scale: float,
+    rng: np.random.Generator,
+) -> tuple[Weights, float]:
+    """One Metropolis move of each particle, in place.
+
+    Half are fresh draws from the mixture. The rest move by differential evolution (ter
+    Braak, Stat. Comput. 16, 239, 2006), which follows ridges that the mixture cannot.
+
+    Returns:
+        How far each has moved, where a fresh draw counts as one; and the next `scale`.
+    """
+    (count, size), wide = x.shape, mixture._replace(freedom=6.0 + x.shape[1] / 2)
+    fresh = rng.random(count) < 0.5
+    shares = scale * 2.38 / math.sqrt(2 * size) * np.exp(rng.normal(0, 0.7, count))
+    steps = x[rng.permutation(count)] - x[rng.permutation(count)]
+    # A small jitter separates the copies that resampling has made of one particle.
+    steps += 1e-3 * rng.standard_normal(x.shape) * (x.std(0) + (np.ptp(x, axis=0) == 0))
+    new = np.where(fresh[:, None], wide.sample(rng, count), x + shares[:, None] * steps)
+    found = target.logs(new)
+    odds = power * (found - logs) + log_prior(new) - log_prior(x)
+    odds[fresh] += wide.log_density(x[fresh]) - wide.log_density(new[fresh])
+    taken = -rng.exponential(size=count) < odds
+    x[taken], logs[taken] = new[taken], found[taken]
+    scale = min(scale * math.exp(3 * (taken[~fresh].mean() - 0.25)), 1.0)
+    return taken * np.where(fresh, 1, np.clip(2 * shares**2, 0.1, 1)), scale
+
+
+class WeightedDraws(NamedTuple):
+    """Draws, their weights, and the logarithm of the prior times the likelihood there.
+
+    `failed` is the share of the posterior that draws whose solves failed might hold.
+    """
+
+    x: Points
+    weights: Weights
+    log_joint: Weights
+    log_evidence: float
+    failed: float
+
+    @property
+    def size(self) -> float:
+        return effective_size(self.weights)
+
+
+class Importance:
+    """Rounds of importance sampling, each from a mixture fitted to those before."""
+
+    def __init__(self, target: Target, start: Tempered, rng: np.random.Generator):
+        self.target, self.rng, self.mixture = target, rng, start.mixture
+        self.particles, self.rounds = start.x, list[WeightedDraws]()
+
+    def extend(self, size: float) -> WeightedDraws:
+        """Add rounds until `size` draws are effective, or that is out of reach."""
+        while not self.rounds or self.pooled().size < size:
+            count = BATCH << min(len(self.rounds) // 2, 4)
+            if self.rounds:
+                rate = self.rounds[-1].size / len(self.rounds[-1].x)
+                stuck = len(self.rounds) >= 8 and not self.target.affords(
+                    int(size / rate / 2)
+                )
+                if stuck or len(self.rounds) >= 24 or not self.target.affords(count):
+                    break
+                self._adapt(self.pooled(), rate)
+            while count > 64 and not self.target.affords(count):
+                count //= 2
+            self.target.next_stage()
+            self.rounds.append(self._round(count))
+        return self.pooled()
+
+    def _adapt(self, found: WeightedDraws, rate: float) -> None:
+        if rate > 0.5:
+            return
+        x, weights = thinned(found, self.rng, 8192)
+        # The tempered particles join the fit, and count the more the fewer draws are
+        # effective.
+        share = len(self.particles) / (len(self.particles) + 4 * found.size)
+        even = np.full(len(self.particles), share / len(self.particles))
+        x = np.vstack([x, self.particles])
+        weights = np.append((1 - share) * weights, even)
+        most = int(effective_size(weights) / (20 * x.shape[1] + 20))
+        count = min(2 * len(self.mixture.weights), _MAX_PARTS, most)
+        self.mixture = fit(x, weights, count, self.rng, self.mixture, rounds=12)
+
+    def _round(self, count: int) -> WeightedDraws:
+        own, size = self.mixture, self.mixture.means.shape[1]
+        # Wider components, and the prior itself, bound the weights and look further.
+        laws = [
+            own._replace(freedom=8.0 + size),
+            own._replace(factors=1.5 * own.factors, freedom=3.0),
+            NormalMixture.standard(size),
+        ]
+        counts = np.array([28, 3, 1]) * count // 32
+        x = np.vstack(
+            [law.sample(self.rng, n) for law, n in zip(laws, counts, strict=True)]
+        )
+        densities = np.array([law.log_density(x) for law in laws])
+        proposed = log_sum(densities + np.log(counts / len(x))[:, None])
+        found = self.target.log_likelihood(x)
+        failed = np.isnan(found)
+        joint = np.where(failed, -np.inf, found + log_prior(x))
+        evidence = float(log_sum(joint - proposed)) - math.log(len(x))
+        weights = (
+            normalised(joint - proposed) if evidence > -np.inf else np.eye(1, len(x))[0]
+        )
+        lost = normalised(own.log_density(x) - proposed)[failed].sum()
+        return WeightedDraws(x, weights, joint, evidence, float(lost))
+
+    def pooled(self) -> WeightedDraws:
+        """The draws of all rounds, with each round weighted by its effective size.
+
+        A round whose evidence is far below another's has missed part of the posterior,
+        and is left out.
+        """
+        sizes = np.array([own.size for own in self.rounds])
+        evidence = np.array([own.log_evidence for own in self.rounds])
+        sure = np.max(evidence - 4 / np.sqrt(sizes))
+        sizes *= evidence + 4 / np.sqrt(sizes) >= sure
+        used = [
+            (s / sizes.sum(), own)
+            for s, own in zip(sizes, self.rounds, strict=True)
+            if s
+        ]
+        return WeightedDraws(
+            np.vstack([own.x for _, own in used]),
+            np.concatenate([share * own.weights for share, own in used]),
+            np.concatenate([own.log_joint for _, own in used]),
+            float(
+                log_sum(np.array([math.log(s) + own.log_evidence for s, own in used]))
+            ),
+            sum(share * own.failed for share, own in used),
+        )
+
+
+def thinned(
+    found: WeightedDraws, rng: np.random.Generator, most: int
+) -> tuple[Points, Weights]:
+    """About `most` weighted draws that stand for all of them.
+
+    A light draw is kept with a probability in proportion to its weight.
+    """
+    floor = 1 / most if len(found.x) > most else 1e-6 / most
+    kept = rng.random(len(found.x)) * floor < found.weights
+    weights = np.maximum(found.weights[kept], floor)
+    return found.x[kept], weights / weights.sum()

@@ -1,0 +1,192 @@
+"""Fresh paths of the full model, which a surrogate is measured against."""
+
+import math
+import warnings
+
+import jax
+import jax.random as jr
+import numpy as np
+from jaxtyping import Float
+
+from ..._compat.tracing import is_eager
+from ..._core.inputs import Numbers, on_device, power_of_two
+from ..._core.numerics.linalg import golden_sequence
+from ..._core.results import AccuracyWarning
+from ..._core.times import Clock
+from ..._core.transforms import compiled_plainly, numpy_promotion
+from ..._flows.ensemble import rates_keeper
+from ..._flows.method import Evolution
+from ..._flows.resolved import AbstractResolvedFlow
+from ..._laws.statistics.ordered import largest_distance, merged, ordered, scale_of
+from ..._questions.steps import settle_steps, trial_size, with_first_steps
+from ..._solve.draws import Draws, joined
+from ..._solve.driver import Driver
+from ..._solve.observe import Observable
+from ..._solve.task import Task
+from ..._surrogates.law_error import TRUSTED_LAW
+from ..._surrogates.surrogate import Surrogate
+
+_MAX_PATHS = 2**20
+_STEP_PATHS = 8192  # The paths that measure the error of an SDE's steps.
+# This many evenly ranked starts stand for a law to about 2e-4 standard deviations.
+_ATOMS = 2**14
+
+
+class Truth:
+    """The resolved variables of equally likely paths, from two scramblings.
+
+    Attributes:
+        values: Their sorted values, for each time and variable.
+        scale: What a distance at each is divided by.
+        noise: The sampling error of the largest distance, at this size.
+    """
+
+    def __init__(self, evolution: Evolution, observable: Observable):
+        self.law, self.observable = evolution.law, observable
+        self.dosed = evolution.dosing is not None and evolution.dosing.nodes is not None
+        # These paths share nothing with the nodes of a flow.
+        clock, draws = _check_clock(evolution), evolution.task.draws.scramble(0)
+        task = with_first_steps(
+            evolution.task.but(clock=clock, throw=True, draws=draws)
+        )
+        self.driver = Driver.of(task, rates_keeper(evolution, observable))
+        shape = (len(task.clock.ts), observable.size, 0)
+        self._halves = [np.zeros(shape, self.law.dtype)] * 2
+        self._starts = [np.zeros((0, observable.size), self.law.dtype)] * 2
+        self.values, self.scale, self.noise = self._halves[0], np.zeros(0), math.inf
+
+    @property
+    def size(self) -> int:
+        return self.values.shape[-1]
+
+    def may_grow(self, size: int) -> bool:
+        fits = size * self.values[..., 0].size <= 2**27
+        return size <= _MAX_PATHS and fits and self.driver.affords(size - self.size)
+
+    def _solve(
+        self, driver: Driver, half: int, first: int, count: int
+    ) -> tuple[Float[np.ndarray, "paths times m"], Float[np.ndarray, "paths m"]]:
+        draws, ys, starts = driver.task.draws.scramble(half), [], []
+        piece = power_of_two(2**23 / (self.law.dim + self.law.scores + 128))
+        for start in range(first, first + count, piece):
+            size = min(piece, first + count - start)
+            drawn = driver.draw(self.law, draws, start, size)
+            solved, x0, _ = driver.sample(self.law, drawn)
+            ys.append(driver.checked(solved._replace(kept=solved.kept.y), x0).kept)
+            starts.append(
+                driver.in_blocks(_observe, self.observable, x0)
+                if self.dosed
+                else ys[-1][:, 0]
+            )
+        return ys[0] if len(ys) == 1 else np.concatenate(ys), np.concatenate(starts)
+
+    def grow(self, size: int) -> None:
+        """Solve further paths, until there are `size`, which is a power of two."""
+        first = self.size // 2
+        for k in (0, 1):
+            ys, starts = self._solve(self.driver, k, first, size // 2 - first)
+            self._halves[k] = merged(self._halves[k], ordered(ys))
+            self._starts[k] = np.concatenate([self._starts[k], starts])
+        self.values = merged(*self._halves)
+        self.scale = scale_of(self.values)
+        one, other = self._halves
+        self.noise = largest_distance(one, other, self.scale) / math.sqrt(2)
+
+    def settle_steps(self, room: float, given: bool) -> float:
+        """Shorten an SDE's steps to an error within `room`, and return that error."""
+
+        def gap(coarse: Driver, fine: Driver) -> float:
+            size = trial_size(fine, _STEP_PATHS, 1 / 4)
+            both = [ordered(self._solve(x, 2, 0, size)[0]) for x in (coarse, fine)]
+            return largest_distance(both[0], both[1], scale_of(both[1]))
+
+        self.driver, error = settle_steps(self.driver, self.law, gap, room, given)
+        return error
+
+    def distance(self, surrogate: Surrogate) -> float:
+        """The largest Wasserstein-1 distance, in standard deviations.
+
+        The surrogate runs as for a user: by `simulate`, or from a point by `sample`.
+        """
+        task, starts = self.driver.task, np.concatenate(self._starts)
+        smooth = surrogate.dim == 1 and not surrogate.stochastic
+        if surrogate.starts_fixed:
+            clock, size = task.clock, min(self.size, 2**17)
+            ts = np.asarray(clock.origin, float).sum() + np.asarray(
+                clock.elapsed, float
+            )
+            ys = surrogate.sample(jr.key(0), size, ts, throw=False).ys
+            return largest_distance(ordered(ys), self.values, self.scale)
+        # Smooth paths of one variable keep their ranks, so fewer stand for them all.
+        if smooth and (stride := self.size // _ATOMS) > 1:
+            starts = np.sort(starts, 0).reshape(-1, stride, 1).mean(1)
+        trial = Task(surrogate, task.clock, surrogate.dim, throw=False)
+        driver = Driver.of(trial.but(draws=task.draws, placement=task.placement))
+        ys = driver.solve(starts, *self._noise(driver, len(starts))).kept
+        return largest_distance(ordered(ys), self.values, self.scale)
+
+    def _noise(self, driver: Driver, count: int) -> tuple[Numbers, ...]:
+        """The scores and streams for the noise of the surrogate's paths.
+
+        They are further coordinates of the Sobol points that gave the starts.
+        """
+        if not driver.task.system.stochastic:
+            return ()
+        draws: Draws = driver.task.draws
+        halves = [
+            driver.draw(self.law, draws.scramble(k), 0, count // 2) for k in (0, 1)
+        ]
+        drawn = joined(halves)
+        return drawn.scores[:, self.law.scores :], drawn.streams
+
+
+@compiled_plainly
+def _observe(observable: Observable, x: jax.Array) -> jax.Array:
+    return jax.vmap(observable)(x)
+
+
+def _check_clock(evolution: Evolution) -> Clock:
+    """Times all over the span that are no snapshots, and some of the user's own.
+
+    Where they can be, they are as many as the snapshots, so one program solves both.
+    """
+    elapsed = np.asarray(evolution.task.clock.elapsed)
+    asked = elapsed[np.linspace(0, len(elapsed) - 1, 17).round().astype(int)]
+    asked, count = np.unique(np.abs(asked)), len(evolution.at_ends().timeline().grid)
+    count = (count if 64 <= count <= 512 else 64) - len(asked)
+    early = [0.0031, 0.0043, 0.0061]  # A stiff model does much in its first moments.
+    count -= len(early)
+    fractions = np.append(
+        early, (np.arange(count) + golden_sequence((count,), float) - 0.5) / count
+    )
+    times = np.union1d(asked, (asked[-1] * fractions).astype(elapsed.dtype))
+    return evolution.task.clock.with_elapsed(
+        on_device(np.sign(elapsed[-1]) * times, elapsed.dtype)
+    )
+
+
+@numpy_promotion
+def rechecked(surrogate: Surrogate, flow: AbstractResolvedFlow) -> Surrogate:
+    """Before warning of an ODE's surrogate, measure it against the model itself.
+
+    A surrogate can be far from a Galerkin flow and yet right, where the flow is wrong.
+    """
+    if not is_eager() or surrogate.stochastic or surrogate.stationary:
+        return surrogate
+    doubtful = TRUSTED_LAW < float(surrogate.law_error) < math.inf
+    if not doubtful or not (origin := flow.origin()):
+        return surrogate
+    (system, law), line = origin, flow.record.timeline
+    # The flow holds the law after a jump at the first time, which would be repeated.
+    if system.stochastic or line.dosing and line.dosing.nodes is not None:
+        return surrogate
+    task = Task(system, line.clock, law.dim, breaks=line.breaks)
+    evolution = Evolution(task, law, rates=False)
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        truth = Truth(evolution, flow.observable)
+        try:
+            truth.grow(int(np.clip(power_of_two(2**21 / law.dim), 2048, 16384)))
+        except RuntimeError:  # The model needs options that the flow does not keep.
+            return surrogate
+        error = truth.distance(surrogate)
+    return surrogate.reporting(law_error=on_device(error, surrogate.dtype))

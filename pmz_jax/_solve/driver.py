@@ -1,0 +1,416 @@
+"""The driver, through which every call solves its paths.
+
+It cuts a batch into blocks, spreads those over threads and devices, changes to a stiff
+solver where one is needed, and checks the steps. With concrete input a question's
+blocks have one shape and the counts of its steps are arrays, so more paths or shorter
+steps compile nothing. Under a transformation the same program runs once, on all paths.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._compat.threads import cores, on_all_cores
+from .._compat.tracing import is_eager
+from .._compat.xla import on_cpu
+from .._core.devices import beside, home_of
+from .._core.inputs import Numbers, on_host, power_of_two
+from .._core.limits import WORKSPACE
+from .._core.numerics.blocks import Rows, cut_blocks, join_blocks
+from .._core.results import (
+    RESULTS,
+    as_result,
+    code,
+    number_of,
+    raise_if_failed,
+    succeeded,
+    with_finite_reports,
+)
+from .._core.settings import Keywords
+from .._core.transforms import compiled, numpy_promotion
+from .._laws.base import AbstractLaw
+from .budget import path_cost
+from .chunks import Groups, kept_shape
+from .draws import Drawn, Draws
+from .explain import Explanation, first_starts
+from .integrators.diffeqsolve import Diffeqsolve
+from .noise.bridge import BridgeNoise
+from .noise.kinds import NoiseSource
+from .problem import Keep, Problem, Solved, Starts, whole_state
+from .program import (
+    Order,
+    checked_noise,
+    compiled_quickly,
+    for_any_steps,
+    measure_steps,
+    program_for_a_batch,
+)
+from .read import read_plan, read_problem
+from .step_error import CHECKED_PATHS, TRUSTED_STEPS
+from .stepping.batched import AbstractBatchSolver
+from .stiffness import (
+    is_stiff,
+    may_change_solver,
+    stabilised,
+    stiffer,
+    stiffer_equation,
+    watching,
+)
+from .task import Task
+
+T = TypeVar("T")
+
+# The numbers in the states of a block, so that its stages fit the cache of a core.
+_BLOCK_NUMBERS = 2**13
+# A GPU fills its cores only with this many paths, and idles at the same cost on fewer.
+_LARGEST_BLOCK = 2**16
+# Each size of block is another program, so a GPU's sizes are this factor apart.
+_BLOCK_RATIO = 32
+# The paths of a typical question, which decide if stiffness is worth another solver.
+_USUAL_PATHS = 2**15
+_FEW_LOOKUPS = 2**17  # The states that NumPy looks up in a few milliseconds.
+
+
+class _Sizes(NamedTuple):
+    """The Wiener processes, the normals for them, and the numbers kept of a path."""
+
+    noises: int
+    noise_scores: int
+    outputs: int
+
+
+class Driver:
+    """Solves the problem of a `task` from any starts, and reports `keep` of each path.
+
+    Only the driver changes its problem: to a stiff solver, or to stable steps.
+    """
+
+    def __init__(
+        self, task: Task, problem: Problem, keep: Keep = whole_state, block: int = 4096
+    ):
+        self.task, self.keep = task, keep
+        self._problem, self._first, self._most = problem, problem, block
+
+    @classmethod
+    @numpy_promotion
+    def of(
+        cls,
+        task: Task,
+        keep: Keep = whole_state,
+        *,
+        source: NoiseSource | None = None,
+        block: int = 4096,
+        paths: int = _USUAL_PATHS,
+    ) -> Self:
+        """A driver of paths.
+
+        Args:
+            task: What to solve.
+            keep: It must be a PyTree, such as a `Partial`, to be compiled only once.
+            source: By default a Brownian bridge, whose coarse shape the caller draws.
+            block: The most paths that the caller usually has at once.
+            paths: About how many it will solve in all.
+        """
+        if source is None:
+            source = NoiseSource(None, chosen=BridgeNoise.of(task.draws.seed))
+        problem = watching(read_problem(task, source), task.options, paths * task.dim)
+        return cls(task, problem, keep, block)
+
+    @classmethod
+    def of_equation(cls, task: Task, max_steps: int) -> Self:
+        """A driver of one large equation without noise, for `solve_equation`."""
+        plan, traced = read_plan(task, False, max_steps), not is_eager()
+        parts = task.system, task.clock, plan, None, Diffeqsolve(), task.throw, traced
+        return cls(task, Problem(*parts))
+
+    @property
+    def problem(self) -> Problem:
+        return self._problem
+
+    @functools.cached_property
+    @numpy_promotion
+    def sizes(self) -> _Sizes:
+        dim = self.task.dim
+        problem, noises = checked_noise(self._problem, dim, self._order().sized_by)
+        start = jax.ShapeDtypeStruct((1, dim), problem.clock.ts.dtype)
+        shapes = jax.tree.leaves(kept_shape(problem, start, self.keep))
+        scores = 0 if problem.noise is None else problem.noise.scores(problem.plan)
+        return _Sizes(noises, scores, sum(x.size for x in shapes))
+
+    @property
+    def cost(self) -> int:
+        """The work of one path, in the units of the budget."""
+        return path_cost(self._problem.plan, self.task.dim)
+
+    @property
+    def settings(self) -> Keywords:
+        """The keywords that give the same steps under a transformation."""
+        dt = self._problem.plan.dt
+        return {**self.task.settings} | ({} if dt is None else {"dt": dt})
+
+    def affords(self, paths: float) -> bool:
+        return self.task.budget.allows(paths, self.cost)
+
+    def block(self, count: int = 0) -> int:
+        """The paths in each block of a batch of `count`. No result depends on it."""
+        dim, placement = self.task.dim, self.task.placement
+        devices = placement.devices if placement else 1
+        fitting = power_of_two(WORKSPACE / (self.sizes.outputs + 8 * dim))
+        size = min(
+            max(power_of_two(_BLOCK_NUMBERS / dim), 256), self._most, 4096, fitting
+        )
+        if not (placement.on_cpu if placement and is_eager() else on_cpu()):
+            # A larger block is taken only if the paths fill half of it.
+            largest = min(8 * fitting, _LARGEST_BLOCK)
+            while (
+                size
+                < (larger := min(_BLOCK_RATIO * size, largest))
+                <= 2 * count / devices
+            ):
+                size = larger
+        return size * devices
+
+    def divided(self, parts: int) -> "Driver":
+        """A driver with each fixed step cut into `parts`."""
+        return self._with(plan=self._problem.plan.divided(parts))
+
+    def halved(self) -> "Driver":
+        """A driver with steps of half the length, on the same Wiener paths."""
+        plan, noise = self._problem.plan.divided(2), self._problem.noise
+        return self._with(plan=plan, noise=noise and noise.halving())
+
+    def with_peaks(self) -> "Driver":
+        """A driver that reports peaks between its times, if its integrator can."""
+        return self._with(integrator=self._problem.integrator.with_peaks())
+
+    def with_blocks_of(self, most: int) -> "Driver":
+        return Driver(self.task, self._problem, self.keep, most)
+
+    def restart(self) -> None:
+        """Go back to the first solver, for starts that may no longer be stiff."""
+        self._problem = self._first
+
+    def _with(self, **changes: PyTree) -> "Driver":
+        problem = dataclasses.replace(self._problem, **changes)
+        return Driver(self.task, problem, self.keep, self._most)
+
+    def _order(self, **changes: PyTree) -> Order:
+        sized_by = self.task.sized_by.format(self.task.dim)
+        return Order(self.keep, sized_by, self.task.placement, **changes)
+
+    def draw(self, law: AbstractLaw, draws: Draws, first: int, count: int) -> Drawn:
+        """Scores for the start, followed by those for the noise."""
+        return draws.take(first, count, law.scores + self.sizes.noise_scores, law.dtype)
+
+    def starts(self, law: AbstractLaw, scores: Numbers) -> tuple[Numbers, Numbers]:
+        """The points of `law` for these `scores`, and a weight for each.
+
+        The weights equal one, but carry the derivatives of any discrete choice in the
+        law.
+        """
+        return self.in_blocks(_transform, law, scores)
+
+    def sample(self, law: AbstractLaw, drawn: Drawn) -> "Sampled":
+        """Paths from a law, with the failures among them marked but not raised."""
+        starts, tilts = self.starts(law, drawn.scores[:, : law.scores])
+        solved = self.solve(starts, drawn.scores[:, law.scores :], drawn.streams)
+        return Sampled(solved, starts, drawn.weights * tilts)
+
+    def in_blocks(
+        self, fn: Callable[..., PyTree], shared: PyTree, *rows: Numbers
+    ) -> PyTree:
+        """`fn(shared, *rows)` for a compiled `fn` that works row by row."""
+        if not is_eager():
+            return fn(shared, *rows)
+        blocks = cut_blocks(rows, self.block(count := len(rows[0])))
+        return join_blocks([fn(shared, *block) for block in blocks], count)
+
+    def solve(self, starts: Numbers, *noise: Numbers) -> Solved:
+        """Solve a question's paths, as NumPy arrays unless they are traced.
+
+        `noise` holds the scores and the streams that choose the noise of each path.
+        """
+        if not is_eager():
+            return self.solve_in_place(starts, *noise)
+        self.task.budget.spend(len(starts), self.cost)
+        rows = (starts, *noise) if self._problem.noise else (starts,)
+        return self._looked_up(starts) or self._solve_blocks(
+            _block_program, rows, self.block(len(starts))
+        )
+
+    def solve_in_place(
+        self, starts: Numbers, *noise: Numbers, groups: Groups | None = None
+    ) -> Solved:
+        """Solve one batch, and leave the results on the devices of its starts."""
+        self.task.budget.spend(len(starts), self.cost)
+        return self._solve_in_place(starts, noise, groups)
+
+    def _solve_in_place(
+        self, starts: Numbers, noise: tuple[Numbers, ...], groups: Groups | None
+    ) -> Solved:
+        count, placement, home = len(starts), self.task.placement, home_of(starts)
+        rows = (starts, *noise) if self._problem.noise else (starts,)
+        with jax.default_device(home) if home else contextlib.nullcontext():
+            if groups is None and placement is None:
+                few = count * len(self.task.clock.ts) <= _FEW_LOOKUPS
+                if few and (solved := self._looked_up(starts)):
+                    return beside(starts, solved)
+                if self._repays_threads(count):
+                    size = -(-count // cores())
+                    return beside(starts, self._solve_blocks(_program, rows, size))
+            if spare := -count % (placement.devices if placement else 1):
+                filled = np.minimum(np.arange(count + spare), count - 1)
+                rows = tuple(x[filled] for x in rows)
+            order = self._order(groups=groups)
+            solved = _program(self._problem)(order, *rows)
+        if self._changes_solver(solved.codes):
+            return self._solve_in_place(starts, noise, groups)
+        return jax.tree.map(lambda x: x[:count], solved) if spare else solved
+
+    def solve_for_a_check(self, starts: Starts) -> PyTree:
+        """What is kept of each path, by a short program that has no derivatives."""
+        integrator = self._problem.integrator.for_a_check()
+        problem = self._with(traced=False, integrator=integrator).problem
+        ids = jnp.arange(len(starts), dtype=jnp.uint32)
+        return problem.solve(starts, ids, self.keep)[0]
+
+    def solve_equation(
+        self, solve: Callable[[Problem], tuple[T, RESULTS]], size: int
+    ) -> T:
+        """`solve` one equation in `size` unknowns, again if it stalls as if stiff."""
+        answer, result = solve(self._problem)
+        if not may_change_solver(self._problem, self.task.options):
+            return answer
+        if int(code(result)) == number_of(RESULTS.max_steps_reached):
+            stiff = stiffer_equation(self._problem, size)
+            again, result = solve(stiff)
+            if succeeded(result):
+                answer = again
+                self._change_to(stiff)
+        return answer
+
+    def _looked_up(self, starts: Numbers) -> Solved | None:
+        if not is_eager() or self.keep is not whole_state:
+            return None
+        return self._problem.integrator.solve_on_host(self._problem, starts)
+
+    def _repays_threads(self, count: int) -> bool:
+        """Whether to split one batch among threads, which costs a copy of it.
+
+        That pays for the costly steps of a stiff or large ODE.
+        """
+        problem, plan = self._problem, self._problem.plan
+        costly = isinstance(plan.solver, AbstractBatchSolver) or self.task.dim >= 64
+        plain = problem.noise is None and isinstance(
+            plan.meter, diffrax.NoProgressMeter
+        )
+        return costly and plain and is_eager() and on_cpu() and count >= 8 * cores()
+
+    def _solve_blocks(
+        self,
+        program: Callable[[Problem], Callable[..., Solved]],
+        rows: tuple[Numbers, ...],
+        size: int,
+    ) -> Solved:
+        """Solve blocks of `size` in order. A new solver serves from its block on."""
+        blocks, done = cut_blocks(rows, size), list[Solved]()
+        placed = self.task.placement is not None
+        order, cost = self._order(gather=placed), self.cost
+        # The processes of a mesh must call their blocks in the same order.
+        each = on_all_cores if on_cpu() and not placed else map
+        while len(done) < len(blocks):
+            solve = functools.partial(_to_host, program(self._problem), order)
+            for solved in each(solve, blocks[len(done) :]):
+                if self._changes_solver(solved.codes):
+                    break
+                done.append(solved)
+                self.task.budget.advance(size, cost)
+        return join_blocks(done, len(rows[0]))
+
+    def _changes_solver(self, codes: Numbers) -> bool:
+        """Go on to the next solver if these paths have stopped for stiffness."""
+        if self._problem.plan.patience is None or not is_stiff(codes):
+            return False
+        self._change_to(stiffer(self._problem, self.task.dim))
+        return True
+
+    def _change_to(self, problem: Problem) -> None:
+        self._problem, self.task.chosen["solver"] = problem, problem.plan.solver
+
+    def with_checked_steps(
+        self, solve: Callable[..., Solved], starts: Numbers, *noise: Numbers
+    ) -> tuple[Solved, Numbers]:
+        """Call `solve`, one of this driver's, and measure the errors of its steps.
+
+        Default steps that prove unstable are shortened, for later paths too.
+        """
+        solved, plan = solve(starts, *noise), self._problem.plan
+        if self._problem.noise is None or not len(starts):
+            return solved, np.zeros(3, starts.dtype)
+        few, placement = on_host(starts), self.task.placement
+        if isinstance(few, np.ndarray):
+            few = few[np.linspace(0, len(few) - 1, CHECKED_PATHS).astype(int)]
+        if isinstance(few, np.ndarray) or placement and len(few) % placement.devices:
+            placement = None
+        errors = on_host(measure_steps(self._problem.silent(), few, placement))
+        if plan.default_dt and is_eager():
+            doubtful = errors[0] > TRUSTED_STEPS or on_host(solved.codes).any()
+            if doubtful and (
+                shorter := stabilised(self._problem, first_starts(few)[0])
+            ):
+                self._problem = shorter
+                return self.with_checked_steps(solve, starts, *noise)
+        return solved, errors
+
+    def checked(
+        self, solved: Solved, starts: Numbers, throw: bool | None = None
+    ) -> Solved:
+        """`solved`, with each path that is not finite marked as failed.
+
+        Failures raise if the task throws, unless `throw` says otherwise.
+        """
+        solved = solved._replace(codes=with_finite_reports(solved.codes, solved.kept))
+        throw = self.task.throw if throw is None else throw
+        if not throw or isinstance(solved.codes, np.ndarray) and not solved.codes.any():
+            return solved
+        explain = self.explanation(starts, solved.codes)
+        return raise_if_failed(solved, as_result(solved.codes), True, explain=explain)
+
+    def explanation(
+        self, starts: Numbers, codes: Numbers | None, also: str = ""
+    ) -> Explanation:
+        """Says why the paths from `starts` failed. `also` is advice to add."""
+        return Explanation(self._problem, lambda: first_starts(starts, codes), also)
+
+
+class Sampled(NamedTuple):
+    """Paths from a law, their starts, and their weights, which are about one."""
+
+    solved: Solved
+    starts: Numbers
+    weights: Numbers
+
+
+def _block_program(problem: Problem) -> Callable[..., Solved]:
+    return functools.partial(compiled_quickly, for_any_steps(problem))
+
+
+def _program(problem: Problem) -> Callable[..., Solved]:
+    return functools.partial(program_for_a_batch(problem), problem)
+
+
+def _to_host(solve: Callable[..., Solved], order: Order, rows: Rows) -> Solved:
+    return jax.tree.map(np.asarray, solve(order, *rows))
+
+
+@compiled
+def _transform(law: AbstractLaw, z: Array) -> tuple[Array, Array]:
+    return law.transform(z), law.score_weights(z)

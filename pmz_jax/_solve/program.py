@@ -1,0 +1,112 @@
+"""The compiled programs that the driver runs."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from .._compat.xla import WIDE
+from .._core.devices import Placement, over_devices
+from .._core.inputs import Numbers
+from .._core.limits import MAX_STEPS
+from .._core.transforms import compiled
+from .._models.base import check_fits
+from .._models.noise import noise_size
+from .chunks import Groups, solve_paths
+from .planning.schedule import Schedule
+from .problem import Keep, Problem, Solved, Starts
+from .step_error import StepErrors, step_errors
+
+
+class Order(NamedTuple):
+    """What to report of a batch, and where to solve it.
+
+    Attributes:
+        sized_by: Says which argument set the size of a start, for an error message.
+        gather: Whether every process of a mesh gets the results of all.
+    """
+
+    keep: Keep
+    sized_by: str
+    placement: Placement | None
+    groups: Groups | None = None
+    gather: bool = False
+
+
+def checked_noise(problem: Problem, dim: int, sized_by: str) -> tuple[Problem, int]:
+    """Check that the system takes starts of `dim` variables, and count its noises."""
+    system, clock = problem.system, problem.clock
+    size = dim + system.state_scope().hidden
+    check_fits(system, clock, size, sized_by)
+    state: PyTree = jax.ShapeDtypeStruct((size,), clock.ts.dtype)
+    count = noise_size(system, clock, state)
+    noise = problem.noise and problem.noise.of_size(count, clock, problem.plan)
+    return dataclasses.replace(problem, noise=noise), count
+
+
+def solve_block(
+    problem: Problem,
+    order: Order,
+    starts: Numbers,
+    scores: Numbers | None = None,
+    streams: Numbers | None = None,
+) -> Solved:
+    """Solve a block of paths. `scores` and `streams` choose the noise of each."""
+    keep, sized_by, placement, groups, gather = order
+    problem = checked_noise(problem, starts.shape[1], sized_by)[0].given(
+        scores, streams
+    )
+    solved = solve_paths(problem, jnp.asarray(starts), keep, placement, groups)
+    if placement is None or not gather:
+        return solved
+    everywhere = NamedSharding(placement.mesh, PartitionSpec())
+    return jax.lax.with_sharding_constraint(solved, everywhere)
+
+
+compiled_quickly = compiled(solve_block)
+_compiled_wide = compiled(solve_block, WIDE)
+_compiled_fully = compiled(solve_block, ())
+
+
+def program_for_a_batch(problem: Problem) -> Callable[..., Solved]:
+    """`solve_block`, under the compiler's options that suit one large batch."""
+    # Looking paths up has no loop that would repay much optimising.
+    if problem.integrator.looks_up:
+        return compiled_quickly
+    # A closure gains from a CPU's widest vectors, but drawing normals loses.
+    wide = problem.system.step_hints().wide_vectors
+    wide = wide and (problem.noise is None or problem.noise.wide_vectors)
+    return _compiled_wide if wide else _compiled_fully
+
+
+def for_any_steps(problem: Problem) -> Problem:
+    """`problem`, with nothing static that depends on the length of its steps."""
+    plan = problem.plan.silent()
+    if (schedule := plan.schedule) is not None:
+        plan = dataclasses.replace(
+            plan,
+            schedule=Schedule(schedule.counts, 1, None, True),
+            adjoint=diffrax.ForwardMode(),
+            max_steps=MAX_STEPS if plan.default_max_steps else plan.max_steps,
+            compensated=problem.clock.ts.dtype == np.float32,
+            default_dt=False,
+        )
+    integrator = problem.integrator.compiling_sooner()
+    return dataclasses.replace(problem, plan=plan, integrator=integrator, throw=False)
+
+
+@compiled
+def measure_steps(
+    problem: Problem, starts: Starts, placement: Placement | None
+) -> StepErrors:
+    """The `step_errors` of a batch, each device judging by its own starts."""
+    errors = over_devices(
+        lambda y0, _: step_errors(problem, y0)[None], starts, placement
+    )
+    return errors.max(0)

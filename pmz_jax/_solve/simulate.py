@@ -1,0 +1,204 @@
+"""Paths of a system."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, Literal, Unpack
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._core.devices import batch_placement, beside
+from .._core.inputs import Data, Numbers, on_host
+from .._core.keyed import Naming, States
+from .._core.labelled import dataset, pick
+from .._core.limits import MAX_OUTPUT, check_size
+from .._core.names import Labels, names_of
+from .._core.printing import names_row, numbers, outcome, summary
+from .._core.results import RESULTS, as_result, code, raise_if_failed
+from .._core.times import describe_times, read_times
+from .._models.base import AbstractSystem
+from .chunks import Groups
+from .driver import Driver
+from .explain import Explanation
+from .noise.kinds import NoiseSource
+from .planning.plan import SolverOptions
+from .problem import Keep, Solved, Starts, whole_state
+from .read import describe_starts, read_named_starts
+from .step_error import warn_of_long_steps, warn_of_step_errors
+from .task import Task
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+class Paths(eqx.Module):
+    """What `simulate` returns.
+
+    Attributes:
+        ts: The reported times.
+        ys: The states: `(T, m)` for one start, `(batch, T, m)` for many. A path that
+            blew up is NaN or infinite from there on.
+        result: A member of `RESULTS` for each path.
+        error: For an SDE, the relative error of the default steps, of a `brownian`
+            that is coarser than the steps, or of a solver that does not suit the
+            noise. Above 0.02 it warns. For an ODE, zero.
+        strayed: Whether each path of a surrogate ran far away from the flow's nodes,
+            where its closure is only a guess. Any such path gives a warning. So do
+            starts that are `outside`, which are marked here too, if they make up over
+            5 % of the batch.
+        outside: Whether each start lies beyond the nodes of a surrogate whose closure
+            is not linear.
+    """
+
+    ts: Float[Array, " times"]
+    ys: Float[Array, "*batch times state"]
+    result: RESULTS
+    error: Float[Array, ""]
+    strayed: Bool[Array, "*batch"]
+    outside: Bool[Array, "*batch"] | None = None
+    labels: Labels = eqx.field(static=True, default=None)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of the variables, in the order of `ys`, if they have any."""
+        return names_of(self.labels)
+
+    def __getitem__(self, name: str | int) -> Float[Array, "..."]:
+        """One variable: `(batch, T)` for a scalar, with one more axis for a vector."""
+        return pick(self.ys, name, self.labels)
+
+    def to_xarray(self) -> "Dataset":
+        """A `Dataset` with one variable for each name, over `path` and `time`."""
+        return dataset(
+            self.ts, ("path", "time")[3 - self.ys.ndim :], self.labels, self.ys
+        )
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Whether each path succeeded."""
+        return code(self.result) == 0
+
+    def __repr__(self) -> str:
+        def describe() -> tuple[str, dict[str, str]]:
+            ok = self.ok.reshape(-1)
+            last = self.ys[..., -1, :].reshape(-1, self.ys.shape[-1])
+            return f"Paths: {int(ok.sum()):,} of {ok.size:,} ok", {
+                **names_row(self.labels),
+                "ys": f"{self.ys.dtype} {self.ys.shape}, at {describe_times(self.ts)}",
+                "final mean": numbers(jnp.mean(last, 0, where=ok[:, None])),
+                "result": outcome(self.result),
+            }
+
+        return summary(self, describe)
+
+
+def simulate(
+    system: AbstractSystem,
+    y0: States,
+    ts: Data,
+    *,
+    dt: Data | None = None,
+    key: PRNGKeyArray | None = None,
+    brownian: diffrax.AbstractPath | None = None,
+    increments: Literal["gaussian", "two-point"] = "gaussian",
+    throw: bool = True,
+    **options: Unpack[SolverOptions],
+) -> Paths:
+    """Solve a surrogate or a full system from one start or a batch.
+
+    Large batches run in chunks, and a sharded `y0` runs on the devices that hold it.
+    Neither changes the result.
+
+    Args:
+        system: An `ODE`, an `SDE` or a `Surrogate`.
+        y0: The state at `ts[0]`: `(m,)` for one start, `(batch, m)` for many. Or a
+            dict by name, or a pandas frame with a row for each start.
+        ts: Where to report. Decreasing times solve an ODE backward.
+        dt: The longest fixed step; steps land on every `ts`. With a controller, the
+            first step. Without it, an ODE is adaptive and an SDE takes steps of a
+            thousandth of the span, with a warning if those are too long.
+        key: Gives each path of an SDE its own noise.
+        brownian: In place of `key`, one diffrax path of shape `(q,)` for all paths.
+        increments: `"two-point"` draws ±√dt. That is several times faster and right
+            in law only, to first order in `dt`.
+        throw: Whether a failed path raises. If not, it is marked in `result` and
+            `ok`, and touches neither the other paths nor their gradients.
+        **options: See `SolverOptions`.
+
+    Returns:
+        `Paths`.
+
+    Example:
+        ```python
+        paths = pmz.simulate(pmz.ODE(lambda t, x, args: -x), [[1], [2]], [0, 1])
+        assert jnp.allclose(paths.ys[:, -1, 0], jnp.array([1, 2]) / jnp.e, rtol=1e-4)
+        ```
+    """
+    task, starts, single, naming = read_batch(system, y0, ts, dt, throw, options)
+    paths = paths_from(task, starts, NoiseSource(key, brownian, increments), single)
+    return dataclasses.replace(paths, labels=naming.labels)
+
+
+def read_batch(
+    system: AbstractSystem,
+    y0: States,
+    ts: Data,
+    dt: Data | None,
+    throw: bool,
+    options: SolverOptions,
+) -> tuple[Task, Starts, bool, Naming]:
+    """The task for given starts, those as a batch, whether it was one, and names."""
+    system, starts, single, naming = read_named_starts(system, y0)
+    clock, dim = read_times(ts, starts.dtype, sde=system.stochastic), starts.shape[1]
+    task = Task(system, clock, dim, dt, bool(throw), options)
+    task = task.but(
+        placement=batch_placement(starts), sized_by=describe_starts(dim, single)
+    )
+    return task, starts, single, naming
+
+
+def solve_batch(
+    task: Task,
+    starts: Starts,
+    source: NoiseSource,
+    keep: Keep = whole_state,
+    groups: Groups | None = None,
+) -> tuple[Solved, Numbers, Explanation]:
+    """Solve from given starts, and warn of doubts. A failure is left to the caller.
+
+    It returns the paths, the error of their steps, and the account of any failure.
+    """
+    driver = Driver.of(task, keep, source=source, paths=len(starts))
+    warn_of_long_steps(driver.problem, task.dt)
+    solve = functools.partial(driver.solve_in_place, groups=groups)
+    solved, errors = driver.with_checked_steps(solve, starts)
+    warn_of_step_errors(errors, as_result(solved.codes), task.throw)
+    if solved.strays is not None:
+        solved.strays.warn(len(starts))
+    codes = solved.codes if groups is None else None
+    return solved, errors.max(), driver.explanation(starts, codes)
+
+
+def paths_from(
+    task: Task, starts: Starts, source: NoiseSource, single: bool = False
+) -> Paths:
+    """`simulate`, for arguments that are checked already."""
+    devices = task.placement.devices if task.placement else 1
+    check_size(
+        "numbers in `ys`",
+        starts.size * len(task.clock.ts) // devices,
+        MAX_OUTPUT,
+        "Report at fewer `ts`, split `y0`, or use `estimate`, which stores no paths.",
+    )
+    (ys, codes, strays), error, explain = solve_batch(task, starts, source)
+    # On a CPU this small work is done in NumPy, where it compiles nothing.
+    none, strays = on_host(codes) < 0, jax.tree.map(on_host, strays)
+    marks = (none, none) if strays is None else (strays.marked(), strays.outside)
+    rows = ys, codes, *marks
+    rows = tuple(on_host(x)[0] for x in rows) if single else rows
+    error, ys, codes, *marks = beside(starts, (error, *rows))
+    paths = Paths(task.clock.ts, ys, as_result(codes), error, *marks)
+    return raise_if_failed(paths, paths.result, task.throw, explain=explain)

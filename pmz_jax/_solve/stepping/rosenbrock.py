@@ -1,0 +1,127 @@
+"""A linearly implicit solver for stiff equations.
+
+The method is RODAS, from Hairer and Wanner, Solving Ordinary Differential Equations II,
+section VI.4, in the form that needs no product with the Jacobian. Stage `i` solves
+
+    (I / γ - J) k[i] = f(c[i], y + Σ A[i, j] k[j]) + Σ C[i, j] k[j] + d[i] ∂f/∂t.
+"""
+
+from collections.abc import Callable
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..._compat.structure import dependence
+from ..._core.numerics.elimination import Factored, analyse
+from ..._core.numerics.linalg import total
+from .batched import AbstractBatchSolver, Columns, Rate, Trial
+
+
+def _padded(*rows: list[float]) -> np.ndarray:
+    return np.array([row + [0.0] * (5 - len(row)) for row in rows])
+
+
+_GAMMA = 0.25
+_TIMES = np.array([0, 0.386, 0.21, 0.63, 1, 1])
+_D = np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0])
+_LAST = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950]
+_A = _padded(
+    [],
+    [1.544],
+    [0.9466785280815826, 0.2557011698983284],
+    [3.314825187068521, 2.896124015972201, 0.9986419139977817],
+    _LAST,
+    [*_LAST, 1],
+)
+_C = _padded(
+    [],
+    [-5.6688],
+    [-2.430093356833875, -0.2063599157091915],
+    [-0.1073529058151375, -9.594562251023355, -20.47028614809616],
+    [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160],
+    [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136]
+    + [-6.058818238834054],
+)
+_DENSE = _padded(
+    [10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823]
+    + [1.025137723295662],
+    [-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386]
+    + [-6.594389125716872],
+)
+
+
+class Rosenbrock(AbstractBatchSolver):
+    """An L-stable solver of order four for stiff ODEs, with no Newton iteration.
+
+    It reads the zeros of the Jacobian off the model's program, and factors only the
+    rest. That suits up to some dozens of variables, and sparse networks of hundreds.
+    Without a `solver`, a stiff model gets it by itself. It also works in
+    `diffrax.diffeqsolve`, with dense output of order three.
+
+    Example:
+        ```python
+        stiff = pmz.ODE(lambda t, x, args: -1e6 * (x - jnp.cos(t)))
+        paths = pmz.simulate(stiff, [0.0], [0, 1], solver=pmz.Rosenbrock())
+        assert jnp.allclose(paths.ys[-1], jnp.cos(1.0), rtol=1e-4)
+        ```
+    """
+
+    def order(self, terms: PyTree) -> int:
+        return 4
+
+    def error_order(self, terms: PyTree) -> int:
+        return 4
+
+    def advance(
+        self,
+        rate: Rate,
+        y: Columns,
+        memory: None,
+        single: Callable[[Array], Array],
+        adjoint: diffrax.AbstractAdjoint,
+    ) -> Trial:
+        zero = jnp.zeros(y.shape[1:], y.dtype)
+        matrix, in_time = _linearised(rate, zero, y, single)
+
+        def stage(ks: Array, row: PyTree) -> tuple[Array, None]:
+            i, time, d, a, c = row
+            rhs = rate(zero + time, y + _combined(a, ks)) + _combined(c, ks)
+            k = matrix.solve(rhs + d * in_time)
+            return jax.lax.dynamic_update_index_in_dim(ks, k, i, 0), None
+
+        rows = np.arange(6), *(x.astype(y.dtype) for x in (_TIMES, _D, _A, _C))
+        ks = jax.lax.scan(stage, jnp.zeros((6, *y.shape), y.dtype), rows)[0]
+        change, a, b = (_combined(w.tolist(), ks) for w in (_A[5], *_DENSE))
+        # The last stage is the difference from an embedded solution of order three.
+        return Trial(y + (change + ks[5]), ks[5], (a, b), None)
+
+
+def _combined(weights: Array | list[float], ks: Array) -> Columns:
+    return total(weights[j] * ks[j] for j in range(5))
+
+
+def _linearised(
+    rate: Rate, zero: Array, y: Columns, single: Callable[[Array], Array]
+) -> tuple[Factored, Columns]:
+    """The matrix of the stages, and the derivative of the rate in the time."""
+    size = len(y)
+    pattern = analyse(tuple(dependence(single, jax.ShapeDtypeStruct((size,), y.dtype))))
+    spread = (..., *[None] * (y.ndim - 1))
+    seeds = np.arange(pattern.colours.max() + 1)[:, None] == pattern.colours
+
+    def product(seed: Array) -> Columns:
+        direction = jnp.broadcast_to(seed[spread], y.shape)
+        return jax.jvp(lambda y: rate(zero, y), (y,), (direction,))[1]
+
+    products = jax.vmap(product)(seeds.astype(y.dtype))
+    in_time = jax.jvp(lambda t: rate(t, y), (zero,), (zero + 1,))[1]
+    # An infinite derivative, as of a root at zero, is left to the explicit part.
+    jacobian, in_time = (
+        jnp.where(jnp.isfinite(x), x, 0)
+        for x in (products[pattern.colours[pattern.columns], pattern.rows], in_time)
+    )
+    diagonal = ((pattern.rows == pattern.columns) / _GAMMA).astype(y.dtype)
+    return Factored(pattern, jnp.asarray(diagonal)[spread] - jacobian), in_time

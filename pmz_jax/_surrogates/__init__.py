@@ -1,0 +1,1 @@
+"""Closures that are regressed on the resolved variables, and their surrogates."""

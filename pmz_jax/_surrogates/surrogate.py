@@ -1,0 +1,335 @@
+"""The reduced model."""
+
+import dataclasses
+from operator import attrgetter, methodcaller
+from types import ModuleType
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from .._compat.tracing import is_traced
+from .._core.inputs import Data, Numbers, as_count, as_key, concrete, on_device, on_host
+from .._core.names import Labels, names_of
+from .._core.periods import Period, with_periods
+from .._core.printing import numbers, outcome, solves_row, summary
+from .._core.settings import Keywords
+from .._core.times import Clock, Origin, absolute, offset, read_times
+from .._core.transforms import cast, compiled, numpy_promotion
+from .._models.scope import Scope, StepHints, Strays
+from .._solve.noise.kinds import NoiseSource
+from .._solve.simulate import Paths, paths_from
+from .._solve.task import Task
+from .closure import AbstractClosure, Row, make_row
+from .domain import covered_box, find_strays
+from .fitted import Closure, Quality
+from .look_up import QuantileLookUp
+from .shared_grid import SharedGrids
+from .start import Start
+
+
+class Surrogate(AbstractClosure):
+    """A small ODE or SDE for the resolved variables. `project` makes one.
+
+    Started from the law of those variables, it has their marginal law at every time.
+    It is a system, so `simulate` runs it, from any time in its span. It holds tables
+    only: neither the flow nor the model.
+
+    Attributes:
+        resolved: The indices of its variables in the full state, or `None` if they
+            are an observable.
+        basis: The basis of its closure.
+        snapshots: The times of its tables, counted from the first.
+        stationary: Whether it is autonomous, and so valid at any time.
+        error: The `error` of the flow that it came from.
+        snapshot_error: The estimated error from having too few snapshots or too
+            coarse a recording, in standard deviations.
+        fingerprint: The `fingerprint` of that flow.
+        result: A member of `RESULTS`.
+        converged: Whether `reduce` met its `tolerance`, or `None` if it had none.
+        solves: The paths of the full model that `reduce` used, or else `None`.
+        memory: If it keeps its past, the `timescales` of that. Otherwise `None`.
+    """
+
+    closure: Closure
+    start: Start | None
+    report: Quality
+    resolved: tuple[int, ...] | None = eqx.field(static=True)
+    labels: Labels = eqx.field(static=True)
+
+    basis = property(attrgetter("closure.basis"))
+    origin = property(attrgetter("closure.origin"))
+    snapshots = knots = property(attrgetter("closure.snapshots"))
+    tables = property(attrgetter("closure.tables"))
+    stationary = property(attrgetter("closure.stationary"))
+    points = property(attrgetter("closure.points"))
+    breaks = property(attrgetter("closure.breaks"))
+    doses = property(attrgetter("closure.doses"))
+    memory = property(attrgetter("closure.memory"))
+    estimation = property(attrgetter("closure.estimation"))
+    dtype = property(attrgetter("closure.snapshots.dtype"))
+    error = property(attrgetter("report.error"))
+    snapshot_error = property(attrgetter("report.snapshot_error"))
+    fingerprint = property(attrgetter("report.fingerprint"))
+    result = property(attrgetter("report.result"))
+    curvature = property(attrgetter("report.curvature"))
+    converged = property(attrgetter("report.converged"))
+    solves = property(attrgetter("report.solves"))
+    hints = property(methodcaller("step_hints"))
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of its variables, if they have any."""
+        return names_of(self.labels)
+
+    @property
+    def dim(self) -> int:
+        return self.tables.frame.centre.shape[-1]
+
+    @property
+    def stochastic(self) -> bool:
+        return self.tables.variance is not None
+
+    @property
+    def periods(self) -> tuple[Period, ...]:
+        """For each variable, `(low, high)` if it lies on a circle, or else `None`."""
+        return self.basis.circles() or (None,) * self.dim
+
+    @property
+    def lag(self) -> Float[Array, ""] | None:
+        """The time over which a recording's transitions were matched."""
+        return self.estimation and self.estimation.lag
+
+    @property
+    def correlation_error(self) -> Float[Array, ""] | None:
+        """The gap to its recording's autocorrelation, beyond sampling error."""
+        return self.estimation and self.estimation.correlation_error
+
+    @property
+    def law_error(self) -> Float[Array, ""]:
+        """An estimate of the largest distance from its law to the true one.
+
+        That is the Wasserstein-1 distance in standard deviations, over all times and
+        variables. The truth is the full model under `tolerance`, and else the flow.
+        It is infinite if the surrogate has failed, and NaN if it is from a file of
+        version 1.
+        """
+        measured = self.report.law_error
+        return self.error * np.nan if measured is None else measured
+
+    @property
+    def span(self) -> Float[Array, " 2"]:
+        """The first and last times at which it holds; infinite if `stationary`."""
+        if self.stationary:
+            return jnp.array([-jnp.inf, jnp.inf], self.dtype)
+        return absolute(self.origin, jnp.stack([self.snapshots[0], self.snapshots[-1]]))
+
+    @property
+    def jump_ts(self) -> Float[Array, " jumps"] | None:
+        """The times at which it may jump: its model's, declared or found."""
+        if self.breaks is None:
+            return None
+        known = concrete(jnp.abs(self.breaks) < jnp.abs(self.snapshots[-1]))
+        return absolute(
+            self.origin, self.breaks if known is None else self.breaks[known]
+        )
+
+    @property
+    def starts_fixed(self) -> Bool[Array, ""]:
+        """Whether its variables start at a point that only `sample` can spread."""
+        if self.start is None:
+            return on_device(False, bool)
+        spreads = self.doses is not None and on_host(self.doses.spreads)
+        return on_device((on_host(self.start.time) != 0) | spreads, bool)
+
+    @property
+    def settings(self) -> Keywords | None:
+        """The keywords that rebuild it, also under `jit`, `vmap` and `grad`.
+
+        Pass them as in `reduce(system, law, resolved, ts, key=key, **settings)`. They
+        are `None` after `load`, and after `project`, which does not know the flow's.
+        """
+        return self.report.recipe and self.report.recipe.keywords()
+
+    def reporting(self, **figures: PyTree) -> "Surrogate":
+        """The same surrogate, with other figures in its report."""
+        report = dataclasses.replace(self.report, **figures)
+        return dataclasses.replace(self, report=report)
+
+    def resumed(self) -> "Surrogate":
+        """The surrogate without a jump at its first time, for starts that had it."""
+        return dataclasses.replace(self, closure=self.closure.resumed())
+
+    def tabulate(self, origin: Origin, elapsed: Float[Array, ""]) -> Row:
+        return self.closure.row(origin, elapsed)
+
+    def spread(self, row: Row) -> Array:
+        """The typical distance between two paths, given what `tabulate` returned."""
+        return row.spread
+
+    def jumps_since(self, origin: Origin) -> Float[Array, " jumps"] | None:
+        if self.breaks is None:
+            return None
+        with jax.ensure_compile_time_eval():
+            return jnp.sort(self.closure.since(origin, self.breaks))
+
+    def doses_since(self, origin: Origin) -> Float[Array, " doses"] | None:
+        return self.doses and self.closure.since(origin, self.doses.times)
+
+    @numpy_promotion
+    def after_dose(self, number: Int[Array, ""], x: Array) -> Array:
+        return x if self.doses is None else self.doses.after(number, x)
+
+    def state_scope(self) -> Scope:
+        circles = self.basis.circles()
+        return Scope(
+            self.labels,
+            self.dtype,
+            circles,
+            hidden=0 if self.memory is None else len(self.memory.factor),
+            span=None if self.stationary else (self.origin, self.snapshots),
+            result=self.result,
+            box=lambda: with_periods(covered_box(self.tables.frame), circles),
+        )
+
+    def step_hints(self) -> StepHints:
+        in_time, ranked = len(self.snapshots) > 1, self.basis.quantile_map()
+        # Filters are written entry by entry, so a state with them is split further.
+        hints = StepHints(columns=24) if self.memory else super().step_hints()
+        return hints._replace(
+            wide_vectors=in_time,
+            smooth=True,
+            compensated=self.closure.is_far_from_zero(),
+            longest=self.estimation.step
+            if self.estimation and self.stochastic
+            else None,
+            integrator=QuantileLookUp()
+            if ranked
+            else SharedGrids()
+            if in_time
+            else None,
+        )
+
+    def with_hidden(self, y0: Float[Array, " m"], z: Float[Array, " hidden"]) -> Array:
+        if self.memory is None:
+            return y0
+        row = make_row(self.basis, self.closure.table(self.snapshots[0]))
+        series = self.basis.prepare_series(*self.memory.mean, self.dim)
+        spread = jnp.matmul(self.memory.factor.astype(z.dtype), z, precision="highest")
+        return jnp.concatenate([y0, self._evaluate(row, series, y0) + spread])
+
+    def find_strays(self, clock: Clock, first: Array, last: Array) -> Strays:
+        frames, fixed = self.tables.frame, on_host(self.starts_fixed)
+        ends = self.closure.tables_at(clock.origin, clock.elapsed[np.array([0, -1])])
+        ends = cast(ends.frame, first.dtype)
+        strays = find_strays(frames, ends, first, last, self.curvature, fixed)
+        if self.doses is None:
+            return strays
+        # A batch that the first jump has left at one point cannot have its law.
+        point = self.doses.spreads & (jnp.ptp(first, axis=0) == 0).any()
+        return strays._replace(from_a_point=strays.from_a_point | point)
+
+    def sample(
+        self, key: PRNGKeyArray, n: int, ts: Data, *, throw: bool = True
+    ) -> Paths:
+        """Paths from the law that the surrogate was built for.
+
+        They have the right law at every time, even if the variables start fixed.
+
+        Args:
+            key: Draws the starts and any noise.
+            n: The number of paths.
+            ts: Where to report, anywhere in the `span`.
+            throw: As for `simulate`.
+
+        Returns:
+            `Paths`, whose `ys` are `(n, T, m)`.
+
+        Example:
+            ```python
+            system, law = pmz.examples.random_decay()
+            surrogate = pmz.reduce(system, law, 0, [0, 1], tolerance=0.02)
+            ends = surrogate.sample(jr.key(0), 10_000, [1]).ys
+            assert abs(ends.mean() - (1 - 1 / jnp.e)) < 0.01
+            ```
+        """
+        if self.start is None:
+            raise ValueError(
+                "This surrogate is from a file of version 1, which does not hold its "
+                "start. Pass starts to `simulate`, or build it again."
+            )
+        clock = read_times(ts, self.dtype, sde=self.stochastic)
+        self.state_scope().check_times(clock)
+        start_key, noise_key = jr.split(as_key(key, "`sample`"))
+        u, y0 = self._draw(start_key, as_count("n", n))
+        xp: ModuleType = (
+            jnp if is_traced((self.start.time, self.snapshots, clock)) else np
+        )
+        with jax.ensure_compile_time_eval():
+            since = xp.asarray(offset(clock.origin, self.origin) + clock.elapsed)
+        sign = xp.where(xp.asarray(self.snapshots)[-1] < 0, -1, 1).astype(since.dtype)
+        first = xp.asarray(self.start.time)
+        # A stationary surrogate may be asked for times before its own first.
+        if self.stationary:
+            first = xp.minimum(first, since.min())
+        order, early = xp.argsort(sign * since), sign * since < sign * first
+        times = xp.concatenate([first[None], xp.where(early, first, since)[order]])
+        with jax.ensure_compile_time_eval():
+            later = Clock.since(self.origin, jnp.asarray(times, self.dtype))
+        task = Task(self.resumed(), later, self.dim, throw=bool(throw))
+        paths = paths_from(task, y0, NoiseSource(noise_key))
+        ys = self._join(clock, u, paths.ys, xp.argsort(order) + 1, early)
+        return dataclasses.replace(paths, ts=clock.ts, ys=ys, labels=self.labels)
+
+    @compiled
+    def _draw(self, key: PRNGKeyArray, n: int) -> tuple[Array, Array]:
+        assert self.start is not None
+        u, frame = self.start.sample(key, n), self.closure.table(self.start.time).frame
+        return u, frame.centre + u @ frame.lower.T
+
+    @compiled
+    def _join(
+        self, clock: Clock, u: Array, ys: Array, rows: Numbers, early: Numbers
+    ) -> Array:
+        """The paths at all reported times, including those before the `start`.
+
+        At such `early` times, a path keeps its place `u` in the moving frame.
+        """
+        frames = self.closure.tables_at(clock.origin, clock.elapsed).frame
+        carried = frames.centre + jnp.einsum("tij,nj->nti", frames.lower, u)
+        return jnp.where(early[:, None], carried, ys[:, rows])
+
+    def __repr__(self) -> str:
+        def describe() -> tuple[str, dict[str, str]]:
+            kind = "SDE" if self.stochastic else "ODE"
+            names = (
+                "an observable"
+                if self.resolved is None
+                else f"variables {list(self.resolved)}"
+            )
+            names = ", ".join(self.names) if self.names else names
+            span = f"{numbers(self.span)}, {len(self.snapshots)} snapshots"
+            return f"Surrogate {kind} for {names}", {
+                "basis": repr(self.basis),
+                "span": "any time (stationary)" if self.stationary else span,
+                "law error": numbers(self.law_error),
+                **self._origin_rows(),
+                **solves_row(self.solves, self.converged),
+                "result": outcome(self.result),
+            }
+
+        return summary(self, describe)
+
+    def _origin_rows(self) -> dict[str, str]:
+        if self.estimation is None:
+            return {"flow error": numbers(self.error)}
+        return {
+            "correlation error": numbers(self.correlation_error),
+            "lag": numbers(self.lag),
+            "memory": "none"
+            if self.memory is None
+            else numbers(self.memory.timescales),
+        }
