@@ -246,13 +246,17 @@ def test_threads_keep_to_a_containers_quota(files, quota, tmp_path, monkeypatch)
     ids=["simulate", "diffeqsolve", "estimate", "galerkin"],
 )
 def test_programs_are_freed_with_their_function(ask):
-    def programs_left(rate):
+    # equinox copies the locals of every frame that it is called from, so the function
+    # lives in a frame that has ended before it is looked for.
+    def asked(rate):
         def drift(t, x, args):
             return -rate * x
 
         close(ask(pmz.ODE(drift)), np.exp(-rate), 0.003)
-        alive = weakref.ref(drift)
-        del drift
+        return weakref.ref(drift)
+
+    def programs_left(rate):
+        alive = asked(rate)
         gc.collect()
         assert alive() is None
         gc.collect()

@@ -89,7 +89,7 @@ def test_each_warning_has_a_field_under_jit(float32):
     @jax.jit
     def fields(law):
         flow = pmz.evolve(pmz.ODE(lambda t, x, a: [x[1], -x[1]]), law, [0, 1])
-        fixed = [pmz.project(flow, own).starts_fixed for own in (0, [0, 1])]
+        fixed = [pmz.project(flow, own).starts_fixed for own in (0, 1)]
         swing = pmz.ODE(drifts.pulsating)
         coarse = pmz.evolve(swing, pmz.Normal(1, 1), [0, 5], snapshots=6)
         return fixed, coarse.interpolation_error(0.5)

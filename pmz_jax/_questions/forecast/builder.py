@@ -79,6 +79,8 @@ class Builder:
         """The forecast, and the keywords that rebuild it."""
         noisy, design = self.driver.sizes.noises > 0, self.resolution.design
         budget, self.size, self.tolerance = self.driver.task.budget, size, tolerance
+        remedy = "Forecast at fewer `ts`, or fewer entries of `f`."
+        check_size("numbers in the tables", self._entries(design), MAX_TABLE, remedy)
         if noisy and self.refines:
             self.driver, self.step_error = settle_steps(
                 self.driver, self.law.law, self._step_gap, tolerance / 2, fixed_steps
@@ -174,8 +176,6 @@ class Builder:
         self, design: AbstractDesign, size: int, known: _Tables | None
     ) -> _Tables:
         """Solve `size` paths at each point of `design` that is not `known`."""
-        remedy = "Forecast at fewer `ts`, or fewer entries of `f`."
-        check_size("numbers in the tables", self._entries(design), MAX_TABLE, remedy)
         points = design.points()
         if known is None:
             return _Tables(design, size, self._solve(self.driver, size, 0, points))

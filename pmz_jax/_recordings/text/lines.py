@@ -21,7 +21,7 @@ def damaged(path: str, line: int | None, cause: str) -> ValueError:
     return ValueError(f"Cannot read {where}: {cause}")
 
 
-class Lines(NamedTuple):
+class LineBatch(NamedTuple):
     """Whole lines from line number `first`, without the last one's end.
 
     If `unfinished`, the file stops in the last of them.
@@ -35,7 +35,7 @@ class Lines(NamedTuple):
         return self.text.split("\n", most)[: None if most < 0 else most]
 
 
-def read_batches(path: str) -> Iterator[Lines]:
+def read_batches(path: str) -> Iterator[LineBatch]:
     """The lines of a file, which may be compressed, in batches.
 
     Any line ends and a byte-order mark are accepted.
@@ -63,13 +63,13 @@ def read_batches(path: str) -> Iterator[Lines]:
                         )
                         raise damaged(path, first + lines.count("\n") + len(end), cause)
                     if end:
-                        yield Lines(first, lines, False)
+                        yield LineBatch(first, lines, False)
                         first += lines.count("\n") + 1
         except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
             cause = f"its compressed data are cut short or damaged ({error})."
             raise damaged(path, first, cause) from None
     if rest.strip("\x1a \t"):
-        yield Lines(first, rest, True)
+        yield LineBatch(first, rest, True)
 
 
 def _encoding(path: str, head: bytes) -> str:

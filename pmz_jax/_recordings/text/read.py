@@ -17,7 +17,7 @@ from ..dates import Stamps, Unreadable, dated_runs, parse_dates, read_unit
 from ..recorded import from_runs
 from ..runs import cut_runs, disorder, joined_cuts, out_of_order
 from .layout import COMMENT, REMARK, Layout, after_directive, is_directive, sniff
-from .lines import Lines, damaged, read_batches
+from .lines import LineBatch, damaged, read_batches
 from .rows import (
     Columns,
     Request,
@@ -278,7 +278,7 @@ def _rows(path: str, request: Request) -> Iterator[_Rows]:
 
 
 def _open(
-    head: Sequence[Lines], request: Request, path: str
+    head: Sequence[LineBatch], request: Request, path: str
 ) -> tuple[Layout, int, set[str]]:
     """The first layout, the lines to skip, and the header that a restart repeats."""
     lines = head[0].lines(_SNIFFED) if head else []
