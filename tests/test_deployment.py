@@ -13,6 +13,7 @@ from tests.helpers import DECAY, close, run_python
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing(tmp_path):
     script = """
         import collections, sys, jax, pmz_jax as pmz

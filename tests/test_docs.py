@@ -43,6 +43,7 @@ def work(tmp_path_factory):
     return tmp_path_factory.mktemp("manual")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [
@@ -76,6 +77,7 @@ def test_the_readme():
     exec("\n".join(blocks((ROOT / "README.md").read_text(encoding="utf-8"))), {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", list(docstring_examples()))
 def test_docstring(code):
     exec(code, {"pmz": pmz, "jnp": jnp, "jr": jr})

@@ -51,6 +51,7 @@ def test_vectors_and_noise():
     assert flow.evaluate(1.0).marginal("x").dim == 2 and flow.names == ("rate", "x")
 
 
+@pytest.mark.slow
 def test_surrogates(tmp_path):
     surrogate = pmz.reduce(NAMED, START, ["b", "z"], TS)
     twin = pmz.reduce(TWIN, ARRAY, [1, 0], TS)

@@ -60,6 +60,7 @@ def test_the_check_sees_a_batch():
     assert batched_calls(jax.vmap(jnp.linalg.cholesky), jnp.ones((2, 3, 3)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method, dim", [(pmz.Galerkin(1), 13), (pmz.Ensemble(256, tails=4), 2)]
 )

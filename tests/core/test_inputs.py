@@ -97,6 +97,7 @@ def test_units_and_far_clock(x64):
         close(np.asarray(flow.std()[-1]) / units, 0.1 / E, tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ts", [[0, 0, 1, 1], [1], [1, 1]])
 def test_repeated_and_single_times(ts):
     expected = np.exp(ts[0] - np.array(ts))[:, None]

@@ -57,6 +57,7 @@ def test_linear(noise, rate, tol):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "quadrature", [pmz.TensorGauss(4), pmz.SparseGauss(6), pmz.SobolPoints(256)]
 )
@@ -105,6 +106,7 @@ def test_noisy_cubic_network():
     close([flow.std()[-1, 0], ends.std()], 0.4575, rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 3, 6, 9])
 def test_double_well_is_never_quietly_wrong(degree):
     with warnings.catch_warnings():
@@ -284,6 +286,7 @@ def test_bad_options(options, error, message):
         pmz.evolve(DECAY, pmz.Normal(0, 1), [0, 1], **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("span", [2.0, -0.5])
 def test_derivatives_at_more_times_than_a_step_reports_at_once(span):
     """The logistic curve from a narrow start, against its closed form."""

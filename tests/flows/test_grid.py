@@ -27,6 +27,7 @@ def test_double_well(precision, tmp_path):
     assert eqx.tree_equal(pmz.load(tmp_path / "flow", flow.system), flow)
 
 
+@pytest.mark.slow
 def test_a_tail_of_one_in_a_billion(precision):
     law = pmz.evolve(OU, pmz.Dirac(1), [0, 1], method=pmz.Grid(800)).evaluate(1)
     truth = stats.norm(1 / np.e, (1 - np.exp(-2)) ** 0.5)
@@ -36,6 +37,7 @@ def test_a_tail_of_one_in_a_billion(precision):
     assert stats.kstest(law.sample(KEY, 5000)[:, 0], truth.cdf).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_order_two_and_the_reported_error():
     system = pmz.SDE(drifts.pulsating, lambda t, x, a: 0.3 * x)
     truth = stats.lognorm(0.13**0.5, scale=np.exp(np.sin(3) / 3 - 0.045))
@@ -143,6 +145,7 @@ def test_steady_gradients():
     close(jax.jit(jax.jacfwd(answers))(2.0), [-1 / 8, -1 / 4, -3 / 4], rtol=0.005)
 
 
+@pytest.mark.slow
 def test_a_surrogate_needs_no_bounds(float32):
     system = pmz.SDE(lambda t, x, a: -x / 4, 1.0)
     options = {"method": pmz.Galerkin(1), "stationary": True}

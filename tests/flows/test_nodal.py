@@ -143,6 +143,7 @@ def test_hald_converges_as_nodes_are_added():
     assert errors[1] < 0.03 and errors[1] < errors[0] / 2
 
 
+@pytest.mark.slow
 def test_one_long_path():
     step, rng = 0.01, np.random.default_rng(0)
     decay = np.exp(-step)
@@ -171,6 +172,7 @@ def test_smooth_paths_on_an_uneven_grid(system):
     close(flow.evaluate(0.77).samples, x0 / (1 + x0 * 0.77), 1e-6)
 
 
+@pytest.mark.slow
 def test_memory_of_reduce_does_not_grow_with_the_steps():
     def temporary(dt):
         def run(key):

@@ -5,6 +5,7 @@ from tests.generated.harness import FAMILIES, attempt, tally
 pytestmark = pytest.mark.optimised
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "count", [2, pytest.param(20, marks=pytest.mark.extended)], ids=["few", "many"]
 )

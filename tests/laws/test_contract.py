@@ -143,6 +143,7 @@ def test_sampling_and_transforms(case):
     assert np.isfinite(leaves).all() and leaves.any()
 
 
+@pytest.mark.slow
 def test_as_a_start(case):
     law, truth, _ = case
     expected = (

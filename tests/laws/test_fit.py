@@ -20,6 +20,7 @@ def marginal_truth(variable):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "x64, shift, scale", [(True, 0, 1), (True, 2000, 100), (False, 2000, 100)]
 )
@@ -41,6 +42,7 @@ def test_papers_mixture(x64, shift, scale):
     assert fit.losses[-20:].mean() < fit.losses[0] / 2
 
 
+@pytest.mark.slow
 def test_papers_route_with_one_fitted_expansion():
     fit = pmz.fit_chaos(pmz.examples.skewed_mixture(), 3, key=KEY)
     system = pmz.examples.cubic_network().system

@@ -64,6 +64,7 @@ def test_exact_twins(given, kind, truth):
     close([law.mean()[-1], law.std()[-1]], [truth.mean(), truth.std()], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_gradients_reach_numpyro(precision):
     def mean(shape):
         law = dist.Pareto(1.0, shape)

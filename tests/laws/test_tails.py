@@ -17,6 +17,7 @@ def blend(k):
     return optimize.brentq(excess, 0, 20, xtol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law, exact",
     [
@@ -46,6 +47,7 @@ def test_far_quantiles_and_atoms_of_a_mixture(precision):
     close(coin.quantile([0, 0.2, 0.3, 1])[:, 0], [1, 1, 2, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law, truth",
     [

@@ -34,6 +34,7 @@ def test_report_against_closed_forms(flow):
     assert "add variable 3" in " ".join(report.advice) and "candidates" in repr(report)
 
 
+@pytest.mark.slow
 def test_nothing_to_change_when_all_is_resolved(flow):
     report = pmz.diagnose(
         flow, pmz.project(flow, range(4), basis=pmz.Polynomials(1)), key=KEY
@@ -59,6 +60,7 @@ def test_a_poor_basis_and_a_candidate_that_acts_through_its_square():
     assert "Change the basis" in poor.advice[0] and good.candidates[0] == 2
 
 
+@pytest.mark.slow
 def test_noisy_paths_without_a_model():
     system = pmz.SDE(drifts.linear_in, 0.3, MATRIX)
     ts = np.linspace(0, 1, 41)

@@ -127,6 +127,7 @@ def test_heavy_tails_and_rare_events_from_a_law_warn():
         pmz.estimate(STILL, 0, pmz.Normal(0, 1), [0], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_forecasts_of_heavy_tails():
     growth = pmz.ODE(lambda t, x, args: [x[1] * x[0], 0])
     law = pmz.Normal([1, 0], [0.01, 1.5**2])
@@ -138,6 +139,7 @@ def test_forecasts_of_heavy_tails():
         pmz.conditional_mean(growth, law, 0, [1], [0, 1])
 
 
+@pytest.mark.slow
 def test_a_digital_payoff_gives_no_false_alarm():
     walk = pmz.SDE(drifts.resting, 1.0)
     found = pmz.forecast(

@@ -122,6 +122,7 @@ def test_it_is_built_and_read_under_grad():
         jax.jit(build)(1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised(False)
 def test_two_standard_errors_of_a_conditional_mean_cover_it():
     system = pmz.ODE(lambda t, x, a: [jnp.exp(x[1:].sum() / 3), 0, 0, 0])

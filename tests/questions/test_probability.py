@@ -118,6 +118,7 @@ def test_an_ode_that_ever_exceeds(dt, float32):
     agrees(found, np.exp(-18))
 
 
+@pytest.mark.slow
 @pytest.mark.optimised(False)
 def test_adaptive_steps_from_more_normals_than_forward_mode_takes(float32):
     law, level = pmz.Normal(jnp.zeros(80), 1), 5 * 80**0.5 / np.e
@@ -136,6 +137,7 @@ def test_a_rare_component_of_a_mixture_decides_the_tail(float32):
     agrees(static(0, law, 9), 1e-5 * stats.norm.sf(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 40])
 def test_without_a_gradient(dim, float32):
     found = static(

@@ -15,6 +15,7 @@ GBM = pmz.SDE(drifts.resting, drifts.growing)
 WARMING = pmz.ODE(lambda t, x, args: (290 - x) / 3600)
 
 
+@pytest.mark.slow
 def test_a_state_that_shrinks_and_grows_again(precision):
     system = pmz.ODE(lambda t, x, args: jnp.where(t < 20, -x, x))
     close(pmz.simulate(system, [1e5], [0, 40]).ys[-1], 1e5, rtol=1e-3)
@@ -59,6 +60,7 @@ def test_a_far_clock_with_a_users_controller(precision):
     close(ys[:, 0], np.exp([0, -1, -3]), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["paths", "galerkin", "surrogate"])
 def test_the_gradient_at_an_equilibrium(route, precision):
     def end(k):
@@ -76,6 +78,7 @@ def test_the_gradient_at_an_equilibrium(route, precision):
     close(slope(jnp.zeros(2)), [np.cos(20), np.sin(20)], 2e-3)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_a_term_that_is_switched_off(precision):
     def end(k):
         system = pmz.ODE(lambda t, x, k: 1 + k * jnp.sin(x), k)
@@ -108,6 +111,7 @@ def test_a_gradient_that_is_not_finite_names_its_cause(float32):
     assert np.isfinite(jax.grad(end)(1.0, 1e-12))
 
 
+@pytest.mark.slow
 def test_a_brownian_path_coarser_than_the_steps_warns(precision):
     def run(tol):
         tree = diffrax.VirtualBrownianTree(0, 2, tol, (1,), KEY)
@@ -119,6 +123,7 @@ def test_a_brownian_path_coarser_than_the_steps_warns(precision):
     close(*run(1e-3), rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"dt": 0.1}, {"stepsize_controller": diffrax.PIDController(0, 0.1)}]
 )
@@ -131,6 +136,7 @@ def test_short_intervals_get_their_variance(options, precision):
     close(np.cov(steps.T), np.eye(4), 0.08)
 
 
+@pytest.mark.slow
 def test_a_jump_in_the_noise_defeats_a_stratonovich_solver_and_says_so(precision):
     system = pmz.SDE(drifts.resting, lambda t, x, a: jnp.where(x > 0, 2.0, 1.0))
     with pytest.warns(pmz.AccuracyWarning, match="jumps in the state.*Euler"):
@@ -148,6 +154,7 @@ class Floored(diffrax.Heun):
         return jnp.maximum(y, 2.0), *rest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [
@@ -212,6 +219,7 @@ def test_a_hopelessly_stiff_solve_gives_up_early():
     assert paths.result == pmz.RESULTS.max_steps_reached and len(calls) < 6 * 1100
 
 
+@pytest.mark.slow
 def test_traced_snapshots_equal_concrete_ones(precision):
     system = pmz.ODE(lambda t, x, a: jnp.cos(t) * x)
 

@@ -25,6 +25,7 @@ SET_UP = """
 """
 
 
+@pytest.mark.slow
 def test_two_devices():
     run_python(
         "\n    import jax\n    jax.config.update('jax_num_cpu_devices', 2)"

@@ -45,6 +45,7 @@ def test_one_narrow_pulse_at_any_scale(size, float32):
     close(pmz.simulate(pmz.ODE(drift, size), [0], [0, 72]).ys[-1], exact, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -72,6 +73,7 @@ def test_jumps_keep_the_order_and_run_backward():
         close(pmz.simulate(DOSED, [LEVEL], [96, 0], **options).ys[-1], 0, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"dt": 0.05}], ids=["adaptive", "fixed"])
 def test_the_gradient_reaches_a_jump_time(options):
     def end(stop):

@@ -192,6 +192,7 @@ def test_default_steps_warn_when_too_long(drift):
         assert pmz.simulate(pmz.SDE(drift, 1), [0, 0], [0, 1], key=KEY).error > 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"dt": 0.01}, {"dt": 0.01, "key": KEY}])
 def test_a_path_that_blows_up_spoils_no_other(options):
     def run(rate, y0, throw=False):

@@ -46,6 +46,7 @@ def quantile_map(ts):
     return mean[:, 0] + SIGMAS * cov[:, 0, 0] ** 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "basis", [pmz.Polynomials(1), pmz.Polynomials(3), pmz.Splines(8), Waves()], ids=repr
 )
@@ -195,6 +196,7 @@ def test_cubic_network_from_the_mixture():
     assert 0.5 < surrogate.law_error / w1(ys[:, 2], truth[2]) < 2
 
 
+@pytest.mark.slow
 def test_diffusion_is_the_root_of_the_projected_variance():
     g = np.array([[1, 0.5, 2], [0, 2, 1], [-1, 1, 0]])
     flow = pmz.evolve(
@@ -234,6 +236,7 @@ def test_state_dependent_diffusion_stays_semidefinite():
     assert (np.diagonal(factors, 0, 1, 2) >= 0).all() and np.abs(factors).max() < 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [pmz.Galerkin(1), pmz.Ensemble(4096)], ids=["galerkin", "ensemble"]
 )

@@ -47,6 +47,7 @@ def check_kinetics(surrogate, xs, step, lags, levels, dwell=0.2):
     close(dwell_time(y, step, *levels), dwell_time(x, step, *levels), rtol=dwell)
 
 
+@pytest.mark.slow
 def test_a_markovian_recording_is_sound_and_memory_does_it_no_harm():
     flow, surrogate = fit(OU, 0.01)
     close(slope_and_rate(surrogate), [-1, 1], 0.08)
@@ -77,6 +78,7 @@ def test_runs_of_any_lengths_are_pooled():
         pmz.project(flow, 0)
 
 
+@pytest.mark.slow
 def test_measurement_noise_is_left_behind_and_named():
     noisy = OU + np.random.default_rng(1).normal(0, 0.1, OU.shape)
     flow, surrogate = fit(noisy, 0.01)
@@ -146,6 +148,7 @@ def test_an_angle_beside_an_ordinary_variable():
     )
 
 
+@pytest.mark.slow
 def test_an_oscillator_keeps_its_variances_and_its_position_alone_needs_memory():
     xs = exact_recording([[0, 1], [-4, -0.1]], [[0], [0.2**0.5]], 0.05, FRAMES)
     ys = paths_like(fit(xs, 0.05)[1], xs, 1, 100)[:, 30:]
@@ -174,6 +177,7 @@ def test_a_coarse_transient_is_not_taken_for_an_equilibrium():
     close(surrogate.diffusion(0, [30.0]) ** 2, 1, 0.06)
 
 
+@pytest.mark.slow
 def test_wells_that_relax_within_a_frame_keep_their_weights():
     def drift(x):
         return -jax.grad(lambda x: 2.5 * (x[0] ** 2 - 1) ** 2 + 0.3 * x[0])(x)
@@ -274,6 +278,7 @@ def test_a_series_that_rises_during_its_gaps_keeps_its_long_run():
     assert w1(ys, xs) < 0.08 and 0 < surrogate.law_error < 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.optimised(False)
 def test_a_single_transient_is_too_little_to_judge_a_law_by():
     rng = np.random.default_rng(0)

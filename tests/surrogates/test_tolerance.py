@@ -15,6 +15,7 @@ from tests.models import DOSES, dosing, largest_w1, model, truth
 pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, precision",
     [(name, np.float32) for name in ("pendulum", "switch", "lorenz", "kramers")]
@@ -38,12 +39,14 @@ def test_cubic_network(start, float32):
     assert largest_w1(pmz.simulate(surrogate, true[:, 0], [0, 1, 5]).ys, true) < 0.005
 
 
+@pytest.mark.slow
 def test_double_well(float32):
     surrogate = pmz.reduce(*examples.double_well(), 0, [0, 5], tolerance=0.005, key=KEY)
     assert surrogate.law_error <= 0.005
     close(surrogate.sample(KEY, 2**18, [5]).ys.var(), 0.8477, 0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised(False)
 def test_a_linear_problem_stays_exact():
     surrogate = pmz.reduce(*examples.linear(), 0, [0, 5], tolerance=0.005)
@@ -54,6 +57,7 @@ def test_a_linear_problem_stays_exact():
     close(ends, mean[1, 0] + np.array([-8, 8]) * cov[1, 0, 0] ** 0.5, 1e-4)
 
 
+@pytest.mark.slow
 def test_dosing_from_its_fixed_start(float32):
     surrogate = pmz.reduce(*dosing(), 0, [0, 96], tolerance=0.02)
     ys = np.asarray(surrogate.sample(KEY, 100_000, [0, 96]).ys[..., 0])
@@ -66,6 +70,7 @@ def test_dosing_from_its_fixed_start(float32):
         assert pmz.simulate(surrogate, [0], [0, 96]).strayed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, resolved", [("pendulum", [1, 0]), ("lorenz", [0, 1, 2])]
 )
@@ -76,6 +81,7 @@ def test_several_variables(name, resolved, float32):
     assert largest_w1(surrogate.sample(KEY, len(true), ts).ys, true) < 0.02
 
 
+@pytest.mark.slow
 def test_a_tolerance_out_of_reach_says_what_limits_it(float32):
     system, law, ts = model("switch")
     given = {"method": pmz.Ensemble(4096), "basis": pmz.Polynomials(1), "snapshots": 21}
@@ -86,6 +92,7 @@ def test_a_tolerance_out_of_reach_says_what_limits_it(float32):
     close(surrogate.law_error, found, rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised(False)
 def test_settings_rebuild_it_under_jit_and_grad(capsys):
     def system(rate):
