@@ -18,7 +18,7 @@ def _row(name: str, ours: Any, without: Any) -> list[Any]:
     return [name, a.warm, b.warm / a.warm, a.compiling, b.compiling]
 
 
-def _shared_grids() -> list[list[Any]]:
+def _shared_grids() -> list[Any]:
     """The peer is the same closure as a plain ODE, whose paths step by themselves."""
     system, law = pmz.examples.cubic_network()
     surrogate = pmz.reduce(system, law, 0, [0, 5])
@@ -28,19 +28,8 @@ def _shared_grids() -> list[list[Any]]:
     def ends(system: Any, y0: Any) -> Any:
         return pmz.simulate(system, y0, [0, 5]).ys[:, -1]
 
-    slope = jax.jit(jax.grad(lambda y0, system: ends(system, y0).sum()))
-    return [
-        _row(
-            "Shared grids, 65,536 paths of a surrogate",
-            lambda: ends(surrogate, y0),
-            lambda: ends(plain, y0),
-        ),
-        _row(
-            "Shared grids, the gradient of 4,096",
-            lambda: slope(y0[:4096], surrogate),
-            lambda: slope(y0[:4096], plain),
-        ),
-    ]
+    name = "Shared grids, 65,536 paths of a surrogate"
+    return _row(name, lambda: ends(surrogate, y0), lambda: ends(plain, y0))
 
 
 def _replay() -> list[Any]:
@@ -89,5 +78,5 @@ def _doses(count: int) -> list[Any]:
 
 def run(out: Path) -> None:
     header = ["Loop", "Seconds", "Lead", "Compiling, s", "Compiling without it, s"]
-    table(header, [*_shared_grids(), _replay(), _probes()])
+    table(header, [_shared_grids(), _replay(), _probes()])
     table(["Doses in `estimate`", "Seconds", "Compiling, s"], map(_doses, (30, 300)))
