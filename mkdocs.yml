@@ -8,6 +8,7 @@ nav:
   - Questions:
       - questions.md
       - trust.md
+      - paths.md
       - means.md
       - forecasts.md
       - rare.md

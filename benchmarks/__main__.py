@@ -12,6 +12,7 @@ import jax
 NAMES = [
     "questions",
     "stiff",
+    "paths",
     "sensitivity",
     "calibration",
     "sbml",

@@ -45,6 +45,13 @@ def solve(field, y0, ts, tol=1e-11):
     return ys.T.reshape(len(ts), *y0.shape)
 
 
+def path_error(ys, true):
+    """As a surrogate defines it, for arrays of paths, then times."""
+    std = true.std(0)
+    gaps = np.sqrt(np.mean((np.asarray(ys, float) - true) ** 2, 0))
+    return (gaps / np.maximum(std, 0.05 * std.max(0))).max()
+
+
 def linear_moments(matrix, mean, cov, ts, rate=0.0):
     means = np.array([linalg.expm(matrix * (t - ts[0])) @ mean for t in ts])
     return means, solve(lambda t, c: matrix @ c + c @ matrix.T + rate, cov, ts)

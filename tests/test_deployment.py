@@ -10,8 +10,6 @@ from jax import export
 import pmz_jax as pmz
 from tests.helpers import DECAY, close, run_python
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.mark.slow
 def test_a_second_process_compiles_nothing(tmp_path):

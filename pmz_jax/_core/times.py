@@ -96,6 +96,12 @@ def within(clock: Clock, origin: Origin, snapshots: Array) -> Bool[Array, ""]:
     return ((elapsed >= low - slack) & (elapsed <= high + slack)).all()
 
 
+def begins_at(clock: Clock, origin: Origin, snapshots: Array) -> Bool[Array, ""]:
+    """Whether the clock starts at `origin`, up to round-off."""
+    rounding = 2 * max(epsilon(snapshots), epsilon(clock.ts)) * abs(origin[0])
+    return abs(offset(clock.origin, origin)) <= 1e-6 * abs(snapshots[-1]) + rounding
+
+
 def check_within(
     name: str, clock: Clock, origin: Origin, snapshots: Array, owner: str
 ) -> None:
@@ -109,7 +115,7 @@ def check_within(
         raise ValueError(
             f"`{name}` must lie in the span of the {owner}, [{ends.min():g}, "
             f"{ends.max():g}], but covers [{clock.ts.min():g}, {clock.ts.max():g}]. "
-            "Evolve the flow over a span that holds these times."
+            "Evolve the flow, or `reduce`, over a span that holds these times."
         )
 
 

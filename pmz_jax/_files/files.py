@@ -21,10 +21,19 @@ from .._laws.fit import Fit
 from .._models.base import AbstractSystem, check_fits, check_system
 from .._questions.result import AbstractResult
 from .._solve.simulate import Paths
+from .._surrogates.paths.surrogate import PathSurrogate
 from .._surrogates.surrogate import Surrogate
 from . import container, schema
 
-Saved = AbstractLaw | AbstractFlow | Surrogate | AbstractResult | Paths | Fit
+Saved = (
+    AbstractLaw
+    | AbstractFlow
+    | Surrogate
+    | PathSurrogate
+    | AbstractResult
+    | Paths
+    | Fit
+)
 
 
 def _read_path(path: str | os.PathLike[str]) -> str:

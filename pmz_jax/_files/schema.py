@@ -55,6 +55,11 @@ from .._surrogates.bases.table import Frame, Series, Table
 from .._surrogates.doses import Doses
 from .._surrogates.fitted import Closure, Quality
 from .._surrogates.memory import Estimation, Filters, Memory
+from .._surrogates.paths.cover import Cover
+from .._surrogates.paths.encoder import Encoder
+from .._surrogates.paths.map import PathMap, Snapshots
+from .._surrogates.paths.network import Perceptron
+from .._surrogates.paths.surrogate import Accuracy, PathSurrogate
 from .._surrogates.start import Start
 from .._surrogates.surrogate import Surrogate
 from .container import Node
@@ -118,7 +123,21 @@ _TYPES = {
     ),
     "Quality": _entry(
         Quality,
-        "error snapshot_error fingerprint result law_error curvature converged solves",
+        "error snapshot_error fingerprint result law_error path_error unchecked "
+        "curvature converged solves",
+    ),
+    "PathSurrogate": _entry(
+        PathSurrogate, "map cover law origin report resolved labels reach shift"
+    ),
+    "PathMap": _entry(PathMap, "encoder network snapshots levels coeffs"),
+    "Encoder": _entry(Encoder, "skewed knee width centre gain axes mixing"),
+    "Perceptron": _entry(Perceptron, "weights biases"),
+    "Snapshots": _entry(Snapshots, "times breaks"),
+    "Cover": _entry(Cover, "middle gain gaps weights slack"),
+    "Accuracy": _entry(
+        Accuracy,
+        "path_error law_error horizon errors scale growth tail starts paths result "
+        "converged solves",
     ),
     "Dosing": _entry(Dosing, "times nodes"),
     "Doses": _entry(Doses, "times centre shift gain spreads"),
@@ -162,7 +181,9 @@ _ADDED: dict[str, Node] = {
     "Timeline": {"breaks": None, "dosing": None},
     "Surrogate": {"start": None, "labels": None},
     "Closure": dict.fromkeys(["breaks", "doses", "memory", "estimation"]),
-    "Quality": dict.fromkeys(["law_error", "curvature", "converged", "solves"]),
+    "Quality": dict.fromkeys(
+        "law_error path_error unchecked curvature converged solves".split()
+    ),
     "Record": {"labels": None, "periods": None, "unit": None},
     "Tabulated": {"exact": None, "gaps": None},
     "Estimation": {"memory": 0},
@@ -247,7 +268,7 @@ def decode(
             fields["_labels"] = build(stored.get("labels"))
         if issubclass(kind, AbstractFlow):
             fields["system"] = None
-        if issubclass(kind, AbstractResult | Quality):
+        if issubclass(kind, AbstractResult | Quality | Accuracy):
             fields["recipe"] = None
         if not issubclass(kind, eqx.Module):
             return kind(**fields)

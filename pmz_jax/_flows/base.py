@@ -246,8 +246,8 @@ class _ModelRates(AbstractResolvedFlow):
             return None
         return self.flow.system, self.flow.law_at_row(0)
 
-    def constant_noise(self) -> bool:
-        return self._observer().constant_noise(self.flow.dim)
+    def model(self) -> tuple[Observer, int]:
+        return self._observer(), self.flow.dim
 
 
 class AbstractStoredFlow(AbstractFlow):

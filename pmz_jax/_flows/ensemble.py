@@ -248,8 +248,8 @@ class _KeptRates(AbstractResolvedFlow):
         ys = np.moveaxis(np.asarray(self.rates.y), 0, 1)
         return ys if len(rows) == ys.shape[1] else ys[:, rows], np.asarray(self.weights)
 
-    def constant_noise(self) -> bool:
-        return self.observer.constant_noise(self.dim)
+    def model(self) -> tuple[Observer, int]:
+        return self.observer, self.dim
 
 
 class _Carried(NamedTuple):

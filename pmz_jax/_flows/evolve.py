@@ -79,6 +79,11 @@ def searches_breaks(snapshots: Data | None) -> bool:
 def read_evolution(
     task: Task, law: AbstractLaw, snapshots: Data | None, key: PRNGKeyArray | None
 ) -> Evolution:
+    if task.system.state_scope().shown is not None:
+        raise TypeError(
+            "`system` maps a start to a path, and has no equation to evolve a law by. "
+            'Pass the full model, or `keep="paths"` to `reduce`.'
+        )
     return Evolution(task, law, snapshots, key, _dosing(task.system, law, task.clock))
 
 

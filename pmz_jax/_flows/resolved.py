@@ -14,7 +14,7 @@ from .._core.results import RESULTS
 from .._laws.base import AbstractLaw, Nodes
 from .._laws.nodes import NodeRequest
 from .._models.base import AbstractSystem
-from .._solve.observe import Observable, Observations
+from .._solve.observe import Observable, Observations, Observer
 from .timeline import Timeline
 
 SAMPLE = 8192
@@ -69,9 +69,14 @@ class AbstractResolvedFlow(eqx.Module):
         """The model and its start, unless the nodes are paths of that model already."""
         return None
 
+    def model(self) -> tuple[Observer, int] | None:
+        """What gives the rates, and the size of its state, unless they are recorded."""
+        return None
+
     def constant_noise(self) -> bool:
         """Whether the resolved noise provably does not depend on the state."""
-        return False
+        model = self.model()
+        return model is not None and model[0].constant_noise(model[1])
 
     def cost(self, request: NodeRequest) -> int:
         """About how many numbers one call of `observe` works on."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._core.inputs import Data, as_array, check_type, shape_of_data
+from .._core.inputs import Data, Numbers, as_array, check_type, shape_of_data
 from .._core.keyed import Naming
 from .._core.times import Clock, Origin, absolute
 from .scope import Scope, StepHints, Strays
@@ -91,7 +91,7 @@ class AbstractSystem(eqx.Module):
         """The entries of the state whose drift is known to be zero."""
         return np.zeros(size, bool)
 
-    # A fitted system, such as a surrogate, describes itself by these four methods.
+    # A fitted system, such as a surrogate, describes itself by the methods below.
 
     def state_scope(self) -> Scope:
         """Its variables, and where it holds."""
@@ -105,9 +105,20 @@ class AbstractSystem(eqx.Module):
         """The whole start, with its hidden part drawn by the standard normals `z`."""
         return y0
 
-    def find_strays(self, clock: Clock, first: Array, last: Array) -> Strays:
-        """Which paths, given their `first` and `last` states, are out of its scope."""
+    def find_strays(self, clock: Clock, y0: Array, first: Array, last: Array) -> Strays:
+        """Which paths are out of its scope, by their starts and their reported ends."""
         return Strays(*jnp.zeros((3, len(first)), bool))
+
+    def doubts(self, clock: Clock, starts: Numbers, whole_paths: bool) -> list[str]:
+        """Why it may not answer for its model from these concrete `starts`.
+
+        `whole_paths` says that more is asked for than the law at each time.
+        """
+        return []
+
+    def variants(self, starts: Numbers) -> list["AbstractSystem"]:
+        """Copies whose paths from `starts` are moved as far as they may be wrong."""
+        return []
 
 
 def as_state(x: Data, dtype: DTypeLike | None = None) -> State:

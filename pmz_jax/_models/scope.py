@@ -6,6 +6,7 @@ An ordinary model has the defaults. A fitted one, such as a surrogate, has limit
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
@@ -14,12 +15,32 @@ from .._compat.xla import on_cpu
 from .._core.inputs import namespace, on_host
 from .._core.names import Labels
 from .._core.periods import Periods
-from .._core.results import RESULTS, Codes, code, code_if, first_failure, warn
-from .._core.times import Clock, Origin, check_within, within
+from .._core.results import RESULTS, Codes, code, code_if, first_failure
+from .._core.times import Clock, Origin, begins_at, check_within, within
 
 RARE_SHARE = 0.05
 """A law puts about a thousandth of its samples beyond a few thousand nodes. So a larger
 share of starts than this was not drawn from it: the user is asking about rare ones."""
+
+
+class Shown(NamedTuple):
+    """What the paths of a system hold, if that is not the state that it starts from.
+
+    Such a system takes the starts of its model, at the first time of its span.
+
+    Attributes:
+        inputs: The number of variables in a start.
+        size: The number that its paths hold.
+        labels: Their names, if they have any.
+        indices: Their places in a start, unless they are a function of the state.
+        reach: How far out it covers the starts, in standard deviations.
+    """
+
+    inputs: int
+    size: int
+    labels: Labels
+    indices: tuple[int, ...] | None
+    reach: float
 
 
 class Scope(NamedTuple):
@@ -33,6 +54,8 @@ class Scope(NamedTuple):
         span: An origin, and times since then, between whose ends it holds.
         result: A failure if it holds nowhere, because its fit failed.
         box: Computes bounds on the states that it was fitted to, if it was.
+        beyond: What to say of starts that it was not fitted to.
+        shown: What its paths hold, if not the whole state.
     """
 
     labels: Labels = None
@@ -42,15 +65,36 @@ class Scope(NamedTuple):
     span: tuple[Origin, Float[Array, " times"]] | None = None
     result: RESULTS = RESULTS.successful
     box: Callable[[], Float[Array, "state 2"]] | None = None
+    beyond: str = ""
+    shown: Shown | None = None
+
+    def shown_size(self, dim: int) -> int:
+        """How many variables a path holds, if its start has `dim`."""
+        return dim if self.shown is None else self.shown.size
+
+    def shown_labels(self, labels: Labels) -> Labels:
+        """The labels of a path, if its start has these `labels`."""
+        return labels if self.shown is None else self.shown.labels
 
     def check_times(self, clock: Clock, name: str = "ts") -> None:
         """Raise if the system does not hold at these times, and they are concrete."""
         if self.span is not None:
             check_within(name, clock, *self.span, "surrogate")
+        if self.span is None or self.shown is None or is_traced((clock, self.span)):
+            return
+        clock, (origin, times) = jax.device_get((clock, self.span))
+        if not begins_at(clock, origin, times):
+            raise ValueError(
+                f"`{name}` must begin at {origin.sum(dtype=float):g}, the time of the "
+                f"starts that this surrogate takes, but begins at {clock.ts[0]:g}. Put "
+                f"that time first in `{name}`."
+            )
 
     def status(self, clock: Clock) -> Codes:
         """Whether the system holds at these times, which may be traced."""
         late = self.span is not None and ~within(clock, *self.span)
+        if self.span is not None and self.shown is not None:
+            late = late | ~begins_at(clock, *self.span)
         return first_failure(code(self.result), code_if(late, RESULTS.out_of_span))
 
 
@@ -104,7 +148,7 @@ class Strays(NamedTuple):
     from_a_point: Array
 
     def marked(self) -> Array:
-        """Whether each path is one that `warn` is about."""
+        """Whether each path is one that a warning is about."""
         rare = self.outside.sum() > int(RARE_SHARE * len(self.outside))
         return self.ran_away | self.from_a_point | (self.outside & rare)
 
@@ -115,29 +159,25 @@ class Strays(NamedTuple):
         outside = xp.where(outside > int(RARE_SHARE * paths), outside, 0)
         return xp.maximum(xp.maximum(ran_away, from_a_point), outside)
 
-    def warn(self, paths: int) -> None:
+    def doubts(self, paths: int, scope: Scope) -> list[str]:
+        """The gravest cause for a warning among so many `paths`, if there is any."""
         if is_traced(self):
-            return
+            return []
         ran_away, outside, from_a_point = (int(on_host(x).sum()) for x in self)
         if from_a_point:
-            warn(
+            return [
                 "These paths start where the resolved variables are fixed, or tied to "
                 "each other, and the surrogate cannot spread a point: they miss the "
                 "law. Use `surrogate.sample(key, n, ts)`."
-            )
-        elif outside > RARE_SHARE * paths:
-            warn(
-                f"{outside} of {paths} starts lie beyond the nodes that the closure "
-                "was fitted to, where it is only a guess; `simulate` marks them in "
-                "`outside`. Rebuild it by `reduce` with `method=Ensemble(16384, "
-                "tails=7)` and `basis=Splines(16)`, from a law that reaches these "
-                "starts."
-            )
-        elif ran_away:
-            warn(
+            ]
+        if outside > RARE_SHARE * paths:
+            return [f"{outside} of {paths} starts {scope.beyond}"]
+        if ran_away:
+            return [
                 f"{ran_away} of {paths} paths ran far away from the flow's nodes, "
                 "where the closure is only a guess; `simulate` marks them in "
                 "`strayed`. Build the surrogate by `reduce(..., tolerance=0.02)`, over "
                 "a span that covers them. If it is of a recording, pass a smaller "
                 "`dt`, or none."
-            )
+            ]
+        return []

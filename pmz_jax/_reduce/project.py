@@ -10,11 +10,13 @@ from .._recordings.fitting.findings import wrapped_variable
 from .._recordings.fitting.fit import fit_recording
 from .._recordings.flows import recorded_frames
 from .._solve.observe import Resolved, read_observable
+from .._solve.task import Task
 from .._surrogates.audit import warn_of_faults
 from .._surrogates.bases.basis import AbstractBasis
 from .._surrogates.bases.polynomials import Polynomials
 from .._surrogates.fit import fit_surrogate, read_basis
 from .._surrogates.surrogate import Surrogate
+from .stationarity import check_stationary
 from .tolerance.truth import rechecked
 
 DEFAULT_BASIS = Polynomials(3)
@@ -97,4 +99,7 @@ def project(
         warn_of_faults(surrogate, rates)
     else:
         warn(wrapped.advice)
+    if stationary and frames is None and flow.system is not None:
+        task = Task(flow.system, flow.full_timeline().clock, flow.dim)
+        check_stationary(surrogate, task, flow.law_at_row(0), observable)
     return surrogate

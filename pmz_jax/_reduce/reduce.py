@@ -1,7 +1,7 @@
 """From a model to its surrogate in one call."""
 
 import math
-from typing import Unpack
+from typing import Literal, Unpack
 
 from jax.sharding import NamedSharding
 from jaxtyping import PRNGKeyArray
@@ -18,20 +18,25 @@ from .._flows.method import AbstractMethod, Evolution
 from .._laws.conversion.convert import Law
 from .._models.base import AbstractSystem
 from .._questions.refine import require_concrete
-from .._solve.observe import Observable, Resolved, read_observable
+from .._solve.observe import Observable, Resolved
 from .._solve.planning.plan import SolverOptions
 from .._solve.task import question_budget, read_model, read_task
 from .._surrogates.audit import warn_of_faults
 from .._surrogates.bases.basis import AbstractBasis
 from .._surrogates.fit import fit_surrogate, read_basis
+from .._surrogates.paths.surrogate import PathSurrogate
 from .._surrogates.surrogate import Surrogate
+from .paths.search import learn_paths
 from .project import DEFAULT_BASIS
+from .stationarity import check_stationary
 from .tolerance.choices import Choice
 from .tolerance.search import meet_tolerance
 from .tolerance.truth import rechecked
 
 # The default budget is within this range, which holds the largest ensemble.
 _USUAL_SOLVES = 2**19, math.inf
+_PATH_TOLERANCE = 0.02
+_MOST_REACH = 11  # Beyond this many standard deviations, float32 has no probabilities.
 
 
 def reduce(
@@ -40,7 +45,9 @@ def reduce(
     resolved: Resolved,
     ts: Data,
     *,
+    keep: Literal["law", "paths"] = "law",
     tolerance: float | None = None,
+    reach: float | None = None,
     method: AbstractMethod | None = None,
     basis: AbstractBasis | None = None,
     stationary: bool = False,
@@ -52,13 +59,18 @@ def reduce(
     max_solves: int | None = None,
     max_seconds: float | None = None,
     **options: Unpack[SolverOptions],
-) -> Surrogate:
-    """Build a surrogate of the resolved variables: `evolve` and `project` in one pass.
+) -> Surrogate | PathSurrogate:
+    """Build a surrogate that keeps the law or the paths of the resolved variables.
 
-    With a `tolerance`, it chooses whichever of `method`, `basis`, `snapshots` and `dt`
-    is left out, and refines them until the surrogate's law is that close to the law of
-    fresh paths of the full model. It tries at most eight rounds, 2**18 nodes and 4,096
-    snapshots. If those or a budget run out, it returns its best with a warning.
+    With `keep="paths"` it learns the map from a start of an ODE to its path, and
+    refines that until it is within the `tolerance` on fresh paths of the model. If it
+    cannot, it warns with the error reached and the time up to which the map holds.
+
+    With `keep="law"` it is `evolve` and `project` in one pass. With a `tolerance`, it
+    chooses whichever of `method`, `basis`, `snapshots` and `dt` is left out, and
+    refines them until the surrogate's law is that close to the law of fresh paths of
+    the full model. It tries at most eight rounds, 2**18 nodes and 4,096 snapshots. If
+    those or a budget run out, it returns its best with a warning.
 
     An ensemble keeps only the resolved variables and their rates at each snapshot,
     never the full states, and spends all its `tails` on those variables.
@@ -68,8 +80,13 @@ def reduce(
         law: The law of the state at `ts[0]`, or anything that `as_law` takes.
         resolved: As for `project`.
         ts: The span, from its first time to its last.
-        tolerance: The largest `law_error` to accept, such as 0.02. It needs concrete
-            input; the surrogate's `settings` rebuild it under `jit` and `grad`.
+        keep: `"law"` keeps the law at each time. `"paths"` keeps each path of a model
+            without noise, so that the surrogate stands in for the model.
+        tolerance: The largest `law_error` to accept, such as 0.02; or for paths the
+            largest `path_error`, 0.02 by default. It needs concrete input. The
+            `settings` of a surrogate of the law rebuild it under `jit` and `grad`.
+        reach: For paths, how many standard deviations out the starts are covered. By
+            default, about as far as a few thousand draws of the law go.
         method: As for `evolve`. Without a `tolerance`, `Galerkin(3)` by default.
         basis: As for `project`. Without a `tolerance`, `Polynomials(3)` by default.
         stationary: As for `project`.
@@ -83,7 +100,7 @@ def reduce(
         **options: See `SolverOptions`.
 
     Returns:
-        A `Surrogate`.
+        A `Surrogate`, or for paths a `PathSurrogate`.
 
     Example:
         ```python
@@ -92,23 +109,32 @@ def reduce(
         assert jnp.allclose(pmz.simulate(surrogate, [1], [0, 1]).ys[-1], 1 / jnp.e)
         ```
     """
-    _, law, naming = model = read_model(system, law)
+    law = (model := read_model(system, law)).law
+    given = Choice(method, basis, snapshots, dt)
+    _check_keep(keep, reach, model.system, given, stationary)
+    if keep == "paths" and tolerance is None:
+        tolerance = _PATH_TOLERANCE
     if tolerance is None and (max_solves is not None or max_seconds is not None):
         raise ValueError(
             "`max_solves` and `max_seconds` need a `tolerance` to refine to."
         )
     if method is not None:
         check_method(method)
-    observable = read_observable(resolved, law.dim, law.dtype, naming=naming)
-    given, search = Choice(method, basis, snapshots, dt), searches_breaks(snapshots)
-    budget = None
+    observable = model.view.observable(resolved, "resolved")
+    budget, search = None, searches_breaks(snapshots)
     if tolerance is not None:
-        require_concrete(
-            "With a `tolerance`, `reduce`", "`**surrogate.settings` instead"
-        )
+        instead = "`**surrogate.settings` instead" * (keep == "law")
+        require_concrete("With a `tolerance`, `reduce`", instead)
         check_tolerance(tolerance)
         budget = question_budget(options, max_solves, max_seconds, _USUAL_SOLVES)
     task = read_task(model, ts, dt, key, throw, sharding, options, budget, search)
+    if keep == "paths" and tolerance is not None:
+        keywords = {"keep": keep, "tolerance": tolerance, "reach": reach, "dt": dt}
+        named = law.labelled(model.naming.labels)
+        with task.budget:
+            return learn_paths(
+                task, named, observable, float(tolerance), reach, keywords
+            )
     evolution = read_evolution(task, law, snapshots, key)
     with task.budget:
         if tolerance is None:
@@ -117,8 +143,41 @@ def reduce(
             surrogate, keywords = meet_tolerance(
                 evolution, observable, stationary, given, float(tolerance)
             )
+    check_stationary(surrogate, task, law, observable)
     keywords["stationary"] = bool(stationary) or None
     return surrogate.reporting(recipe=Settings(keywords))
+
+
+def _check_keep(
+    keep: object,
+    reach: float | None,
+    system: AbstractSystem,
+    given: Choice,
+    stationary: bool,
+) -> None:
+    """Check that the other arguments suit what the surrogate is to keep."""
+    if keep not in ("law", "paths"):
+        raise ValueError(f'`keep` must be "law" or "paths", but is {keep!r}.')
+    if reach is not None:
+        check_tolerance(reach, "reach", "6")
+        if keep == "law" or reach > _MOST_REACH:
+            raise ValueError(
+                f'`reach` needs `keep="paths"`, and must be at most {_MOST_REACH}, but '
+                f"is {reach}. For the law, pass `method=Ensemble(size, tails=...)`."
+            )
+    if keep == "law":
+        return
+    if system.stochastic or stationary:
+        raise ValueError(
+            '`keep="paths"` takes a model without noise, over the span of `ts`. For an '
+            'SDE, or with `stationary=True`, use `keep="law"`.'
+        )
+    for name in ("method", "basis", "snapshots"):
+        if getattr(given, name) is not None:
+            raise ValueError(
+                f'`{name}` is for `keep="law"`. With `keep="paths"`, leave it out, and '
+                "set the accuracy by `tolerance`."
+            )
 
 
 def _as_given(

@@ -50,7 +50,8 @@ class Budget:
         usual: tuple[float, float] = (0, math.inf),
     ):
         if max_solves is not None:
-            usual = (as_count("max_solves", max_solves, _FEWEST_SOLVES),) * 2
+            most = as_count("max_solves", max_solves, _FEWEST_SOLVES)
+            usual = most, most
         if max_seconds is not None:
             check_tolerance(max_seconds, "max_seconds", "60")
         self.is_given = max_solves is not None or max_seconds is not None

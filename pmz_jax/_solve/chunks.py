@@ -61,7 +61,8 @@ def solve_paths(
 
 def kept_shape(problem: Problem, y0: PyTree, keep: Keep) -> PyTree:
     """The shapes of what is reported of one path over all times."""
-    state = jax.ShapeDtypeStruct(y0.shape[1:], y0.dtype)
+    size = problem.system.state_scope().shown_size(y0.shape[1])
+    state = jax.ShapeDtypeStruct((size,), y0.dtype)
     return jax.eval_shape(jax.vmap(keep, (0, None)), problem.clock.elapsed, state)
 
 
@@ -125,7 +126,7 @@ def _judged(problem: Problem, y0: Starts, ids: Ids, keep: Keep) -> Solved:
     else:
         (kept, ys), codes = problem.solve(y0, ids, lambda t, x: (keep(t, x), x))
     ends = jax.lax.stop_gradient((ys[:, 0], ys[:, -1]))
-    return Solved(kept, codes, problem.system.find_strays(problem.clock, *ends))
+    return Solved(kept, codes, problem.system.find_strays(problem.clock, y0, *ends))
 
 
 def _totals(groups: Groups, solved: Solved, fresh: Array, starts: Starts) -> Solved:
@@ -137,7 +138,8 @@ def _totals(groups: Groups, solved: Solved, fresh: Array, starts: Starts) -> Sol
         return Tally.of(solved.kept, used & members), jnp.where(members, codes, 0).max()
 
     strays = jax.tree.map(lambda x: (x & used).sum(dtype=jnp.int32), solved.strays)
-    return Solved(*groups(one, starts), strays)
+    tallies, worst = groups(one, starts)
+    return Solved(tallies, worst, strays)
 
 
 def _merged(a: Solved, b: Solved) -> Solved:

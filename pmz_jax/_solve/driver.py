@@ -37,7 +37,7 @@ from .._core.results import (
 from .._core.settings import Keywords
 from .._core.transforms import compiled, numpy_promotion
 from .._laws.base import AbstractLaw
-from .budget import path_cost
+from .budget import Budget, path_cost
 from .chunks import Groups, kept_shape
 from .draws import Drawn, Draws
 from .explain import Explanation, first_starts
@@ -193,6 +193,16 @@ class Driver:
 
     def with_blocks_of(self, most: int) -> "Driver":
         return Driver(self.task, self._problem, self.keep, most)
+
+    def unbudgeted(self) -> "Driver":
+        """A driver whose paths are not counted, for the cheap paths of a surrogate."""
+        task = self.task.but(budget=Budget())
+        return Driver(task, self._problem, self.keep, self._most)
+
+    def variants(self, starts: Numbers) -> list["Driver"]:
+        """A driver for each of the system's `variants`."""
+        systems = self.task.system.variants(starts)
+        return [self._with(system=system).unbudgeted() for system in systems]
 
     def restart(self) -> None:
         """Go back to the first solver, for starts that may no longer be stiff."""
@@ -355,7 +365,8 @@ class Driver:
         solved, plan = solve(starts, *noise), self._problem.plan
         if self._problem.noise is None or not len(starts):
             return solved, np.zeros(3, starts.dtype)
-        few, placement = on_host(starts), self.task.placement
+        few: Numbers = on_host(starts)
+        placement = self.task.placement
         if isinstance(few, np.ndarray):
             few = few[np.linspace(0, len(few) - 1, CHECKED_PATHS).astype(int)]
         if isinstance(few, np.ndarray) or placement and len(few) % placement.devices:

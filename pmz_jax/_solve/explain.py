@@ -37,12 +37,12 @@ class Explanation(NamedTuple):
     also: str = ""
 
     def __call__(self, number: int, known: bool) -> str | None:
-        plan = self.problem.plan
+        plan, scope = self.problem.plan, self.problem.system.state_scope()
         diverged = number == number_of(RESULTS.diverged)
         if (
             known
             and self.starts
-            and not self.problem.system.state_scope().hidden
+            and not (scope.hidden or scope.shown)
             and (diverged or number == number_of(RESULTS.invalid_input))
         ):
             x0, ids = self.starts()

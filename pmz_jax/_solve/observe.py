@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
+from .._compat.structure import dependence
 from .._core.functions import call
 from .._core.inputs import Data
 from .._core.keyed import UNNAMED, Naming, States, of_state
@@ -100,6 +101,41 @@ def read_observable(
     return Observable(None, function, shape[0] if shape else 1, labels)
 
 
+class View(NamedTuple):
+    """The state that paths report: the whole, or what a surrogate shows of it.
+
+    `indices` are the places of those variables in a start, if they are among them.
+    """
+
+    naming: Naming
+    size: int
+    dtype: DTypeLike
+    indices: tuple[int, ...] | None
+
+    @classmethod
+    def of(
+        cls, system: AbstractSystem, naming: Naming, dim: int, dtype: DTypeLike
+    ) -> "View":
+        if (shown := system.state_scope().shown) is None:
+            return cls(naming, dim, dtype, tuple(range(dim)))
+        return cls(
+            naming._replace(labels=shown.labels), shown.size, dtype, shown.indices
+        )
+
+    def function(self, f: Resolved) -> tuple[Callable[[Array], Data], Labels]:
+        return read_function(f, self.naming, self.size, self.dtype)
+
+    def observable(self, f: Resolved, name: str = "f") -> Observable:
+        return read_observable(f, self.size, self.dtype, name, self.naming)
+
+    def following(self, indices: tuple[int, ...]) -> tuple[int, ...]:
+        """Where these entries of a start are shown, or else all that is shown."""
+        shown = self.indices or ()
+        if set(indices) <= set(shown):
+            return tuple(map(shown.index, indices))
+        return tuple(range(self.size))
+
+
 def read_function(
     f: Resolved, naming: Naming, dim: int, dtype: DTypeLike
 ) -> tuple[Callable[[Array], Data], Labels]:
@@ -157,6 +193,21 @@ class Observer(eqx.Module):
     ) -> Observations:
         x, weights = regression_nodes(law, self.observable, request)
         return Observations(jax.vmap(self, (None, 0))(elapsed, x), weights, states=x)
+
+    def reads_hidden(self, dim: int) -> bool:
+        """Whether the rates may depend on a variable that is not resolved."""
+        if (indices := self.observable.indices) is None:
+            return dim > self.observable.size
+        hidden, elapsed = np.setdiff1d(np.arange(dim), indices), self.clock.elapsed
+
+        def rates(values: Array) -> Array:
+            # The resolved variables are traced too, so that no branch is left out.
+            y = jax.lax.optimization_barrier(jnp.ones(len(indices), values.dtype))
+            x = jnp.concatenate([y, values])[np.argsort([*indices, *hidden])]
+            return jnp.hstack(jax.tree.leaves(self(0.382 * elapsed[-1], x)[1:]))
+
+        example = jax.ShapeDtypeStruct(hidden.shape, elapsed.dtype)
+        return bool(hidden.size) and any(dependence(rates, example, apart=False))
 
     def constant_noise(self, dim: int) -> bool:
         """Whether the resolved noise provably does not depend on the state."""

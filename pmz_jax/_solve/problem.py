@@ -152,7 +152,8 @@ class Problem(eqx.Module):
 
     def solve(self, y0: Starts, ids: Ids, keep: Keep) -> tuple[PyTree, Codes]:
         """As `AbstractIntegrator.solve`, with wrong input among the failures."""
-        circles, size = self.system.state_scope().circles, y0.shape[1]
+        scope = self.system.state_scope()
+        circles, size = scope.circles, scope.shown_size(y0.shape[1])
 
         def shown(elapsed: Float[Array, ""], x: State) -> PyTree:
             if not self.integrator.looks_up:

@@ -42,8 +42,14 @@ class Order(NamedTuple):
 def checked_noise(problem: Problem, dim: int, sized_by: str) -> tuple[Problem, int]:
     """Check that the system takes starts of `dim` variables, and count its noises."""
     system, clock = problem.system, problem.clock
-    size = dim + system.state_scope().hidden
-    check_fits(system, clock, size, sized_by)
+    size, shown = dim + system.state_scope().hidden, system.state_scope().shown
+    if shown is None:
+        check_fits(system, clock, size, sized_by)
+    elif dim != shown.inputs:
+        raise ValueError(
+            f"This surrogate takes the starts of its full model, of {shown.inputs} "
+            f"variables. {sized_by}"
+        )
     state: PyTree = jax.ShapeDtypeStruct((size,), clock.ts.dtype)
     count = noise_size(system, clock, state)
     noise = problem.noise and problem.noise.of_size(count, clock, problem.plan)

@@ -74,11 +74,12 @@ def choose_integrator(
 ) -> AbstractIntegrator:
     """The fastest integrator that gives what the plan's solver would under diffrax."""
     explicit = is_explicit(plan.solver, system.stochastic)
-    if (explicit and plan.schedule is not None) or len(clock.ts) == 1:
-        return FixedSteps()
+    fixed = (explicit and plan.schedule is not None) or len(clock.ts) == 1
     offered: AbstractIntegrator | None = system.step_hints().integrator
-    if offered is not None and offered.serves(plan):
+    if offered is not None and offered.serves(plan) and (offered.looks_up or not fixed):
         return offered
+    if fixed:
+        return FixedSteps()
     if has_default_steps(plan) and not system.stochastic:
         return AdaptiveBatch()
     return Diffeqsolve()

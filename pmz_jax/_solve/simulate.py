@@ -17,7 +17,7 @@ from .._core.labelled import dataset, pick
 from .._core.limits import MAX_OUTPUT, check_size
 from .._core.names import Labels, names_of
 from .._core.printing import names_row, numbers, outcome, summary
-from .._core.results import RESULTS, as_result, code, raise_if_failed
+from .._core.results import RESULTS, as_result, code, raise_if_failed, warn
 from .._core.times import describe_times, read_times
 from .._models.base import AbstractSystem
 from .chunks import Groups
@@ -49,8 +49,8 @@ class Paths(eqx.Module):
             where its closure is only a guess. Any such path gives a warning. So do
             starts that are `outside`, which are marked here too, if they make up over
             5 % of the batch.
-        outside: Whether each start lies beyond the nodes of a surrogate whose closure
-            is not linear.
+        outside: Whether each start lies beyond those that a surrogate was fitted to.
+            A linear closure holds for any start.
     """
 
     ts: Float[Array, " times"]
@@ -113,7 +113,7 @@ def simulate(
     Neither changes the result.
 
     Args:
-        system: An `ODE`, an `SDE` or a `Surrogate`.
+        system: An `ODE`, an `SDE` or a surrogate.
         y0: The state at `ts[0]`: `(m,)` for one start, `(batch, m)` for many. Or a
             dict by name, or a pandas frame with a row for each start.
         ts: Where to report. Decreasing times solve an ODE backward.
@@ -139,7 +139,8 @@ def simulate(
     """
     task, starts, single, naming = read_batch(system, y0, ts, dt, throw, options)
     paths = paths_from(task, starts, NoiseSource(key, brownian, increments), single)
-    return dataclasses.replace(paths, labels=naming.labels)
+    labels = task.system.state_scope().shown_labels(naming.labels)
+    return dataclasses.replace(paths, labels=labels)
 
 
 def read_batch(
@@ -177,7 +178,8 @@ def solve_batch(
     solved, errors = driver.with_checked_steps(solve, starts)
     warn_of_step_errors(errors, as_result(solved.codes), task.throw)
     if solved.strays is not None:
-        solved.strays.warn(len(starts))
+        for doubt in solved.strays.doubts(len(starts), task.system.state_scope()):
+            warn(doubt)
     codes = solved.codes if groups is None else None
     return solved, errors.max(), driver.explanation(starts, codes)
 
@@ -187,9 +189,10 @@ def paths_from(
 ) -> Paths:
     """`simulate`, for arguments that are checked already."""
     devices = task.placement.devices if task.placement else 1
+    size = task.system.state_scope().shown_size(starts.shape[1])
     check_size(
         "numbers in `ys`",
-        starts.size * len(task.clock.ts) // devices,
+        len(starts) * size * len(task.clock.ts) // devices,
         MAX_OUTPUT,
         "Report at fewer `ts`, split `y0`, or use `estimate`, which stores no paths.",
     )
@@ -197,8 +200,8 @@ def paths_from(
     # On a CPU this small work is done in NumPy, where it compiles nothing.
     none, strays = on_host(codes) < 0, jax.tree.map(on_host, strays)
     marks = (none, none) if strays is None else (strays.marked(), strays.outside)
-    rows = ys, codes, *marks
-    rows = tuple(on_host(x)[0] for x in rows) if single else rows
-    error, ys, codes, *marks = beside(starts, (error, *rows))
-    paths = Paths(task.clock.ts, ys, as_result(codes), error, *marks)
+    rows = [on_host(x)[0] if single else x for x in (ys, codes, *marks)]
+    placed: Numbers = beside(starts, (error, *rows))
+    error, ys, codes, strayed, outside = placed
+    paths = Paths(task.clock.ts, ys, as_result(codes), error, strayed, outside)
     return raise_if_failed(paths, paths.result, task.throw, explain=explain)

@@ -20,6 +20,7 @@ from .._models.base import AbstractSystem, check_system
 from .breaks import with_found_breaks
 from .budget import Budget
 from .draws import Draws
+from .observe import View
 from .planning.plan import SolverOptions
 
 
@@ -63,6 +64,11 @@ class Model(NamedTuple):
     system: AbstractSystem
     law: AbstractLaw
     naming: Naming
+
+    @property
+    def view(self) -> View:
+        """The state that a user's function of the paths gets."""
+        return View.of(self.system, self.naming, self.law.dim, self.law.dtype)
 
 
 def read_model(system: AbstractSystem, law: Law) -> Model:

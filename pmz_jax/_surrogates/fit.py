@@ -127,7 +127,8 @@ def _fit_only(
     ranks, line = basis.quantile_map(), rates.record.timeline
     if ranks is None or (values := rates.values()) is None:
         surrogate, samples, recording = _fit(rates, basis, stationary, throw)
-        found = surrogate.snapshot_error, on_device(False, bool)
+        error = surrogate.snapshot_error
+        found = error, on_device(np.nan, error.dtype), on_device(False, bool)
         if int(samples.later):  # Only paths can show whether a fixed start will spread.
             found = measure_law_error(surrogate, samples)
         return _with_findings(surrogate, samples, recording, *found)
@@ -143,6 +144,7 @@ def _fit_only(
     return dataclasses.replace(surrogate, start=start).reporting(
         snapshot_error=on_device(snapshot_errors(surrogate)[0], times.dtype),
         curvature=on_device(1, times.dtype),
+        unchecked=on_device(False, bool),
     )
 
 
@@ -231,12 +233,18 @@ def _with_findings(
     samples: Samples,
     recording: Array | None,
     error: Array,
+    path_error: Array,
     fixed: Array,
 ) -> Surrogate:
     coarse = interpolation_error(surrogate)[0] if recording is None else recording
     error = jnp.where(code(surrogate.result) == 0, error, jnp.inf)
     surrogate = dataclasses.replace(surrogate, start=samples.start(surrogate, fixed))
-    surrogate = surrogate.reporting(snapshot_error=coarse, law_error=error)
+    surrogate = surrogate.reporting(
+        snapshot_error=coarse,
+        law_error=error,
+        path_error=path_error,
+        unchecked=jnp.asarray(samples.unchecked),
+    )
     return surrogate.reporting(curvature=curvature(surrogate))
 
 

@@ -101,13 +101,18 @@ class Closure(eqx.Module):
 
 
 class Quality(eqx.Module):
-    """The report of a surrogate, whose attributes of the same names describe these."""
+    """The report of a surrogate, whose attributes of the same names describe these.
+
+    `unchecked` says that hidden variables act on it, and no paths showed how much.
+    """
 
     error: Float[Array, ""]
     snapshot_error: Float[Array, ""]
     fingerprint: UInt32[Array, ""]
     result: RESULTS
     law_error: Float[Array, ""] | None = None
+    path_error: Float[Array, ""] | None = None
+    unchecked: Bool[Array, ""] | None = None
     curvature: Float[Array, ""] | None = None
     converged: Bool[Array, ""] | None = None
     solves: Int[Array, ""] | None = None

@@ -21,6 +21,7 @@ from .._solve.noise.kinds import GaussianNoise, NoiseSource
 from .._solve.planning.plan import DEFAULT_SDE_STEPS, SolverOptions
 from .._solve.problem import Starts
 from .._solve.task import Task
+from .path_error import path_distance, summary_distance
 from .start import Start, first_spread, resample
 from .surrogate import Surrogate
 
@@ -40,7 +41,8 @@ class Samples(NamedTuple):
 
     If the resolved variables start fixed, paths from the first time may never spread.
     They are then started from the snapshot `later` instead. `independent` says that
-    noise has made the nodes a random sample.
+    noise has made the nodes a random sample. `paths` says that the nodes are paths of
+    the model, and `unchecked` that they are not, though hidden variables matter.
     """
 
     ys: Float[Array, "times nodes m"]
@@ -48,6 +50,8 @@ class Samples(NamedTuple):
     times: Float[Array, " times"]
     later: Int[Array, ""]
     independent: bool
+    paths: bool = False
+    unchecked: bool = False
 
     def start(self, surrogate: Surrogate, fixed: Bool[Array, ""]) -> Start:
         """The law that paths start from: the later one if it is `fixed` at first."""
@@ -69,14 +73,17 @@ def sample_flow(surrogate: Surrogate, flow: AbstractResolvedFlow) -> Samples:
         return Samples(*_pooled(flow, len(rows)), later, True)
     # Each row is sampled in one loop, so that the program holds the flow once.
     ys, weights = jax.lax.map(flow.sample, rows)
-    return Samples(ys, weights, line.grid[rows], later, flow.nodes is not None)
+    nodal, model = flow.nodes is not None, flow.model()
+    unchecked = not nodal and model is not None and model[0].reads_hidden(model[1])
+    paths = nodal and model is not None
+    return Samples(ys, weights, line.grid[rows], later, nodal, paths, unchecked)
 
 
 @compiled
 def measure_law_error(
     surrogate: Surrogate, samples: Samples
-) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """The `law_error`, and whether paths must start from the later snapshot for it."""
+) -> tuple[Float[Array, ""], Float[Array, ""], Bool[Array, ""]]:
+    """The `law_error`, the `path_error`, and whether paths must start later."""
     arrays, rest = eqx.partition((surrogate, samples), eqx.is_array)
     leaves, tree = jax.tree.flatten(arrays)
     # One law's paths fill a CPU's cache, so `vmap` is to loop over the laws.
@@ -88,19 +95,20 @@ def measure_law_error(
 # Under `vmap` this is traced again outside of its caller, so it sets its own precision
 # and promotion.
 @compiled
-def _measure(surrogate: Surrogate, samples: Samples) -> tuple[Array, Array]:
+def _measure(surrogate: Surrogate, samples: Samples) -> tuple[Array, Array, Array]:
     delayed, ranked = samples.later != 0, surrogate.basis.quantile_map() is not None
     if len(samples.times) == 2:
-        return jnp.zeros_like(samples.times[0]), delayed & ranked
+        zero = jnp.zeros_like(samples.times[0])
+        return zero, zero, delayed & ranked
 
     def attempt(k: Array, errors: Array) -> Array:
         return errors.at[k].set(_error(surrogate, samples, first=-k))
 
-    errors = jnp.full(2, jnp.inf, samples.times.dtype)
-    errors = jax.lax.fori_loop(0, 1 + delayed, attempt, errors)
+    both = jnp.full((2, 2), jnp.inf, samples.times.dtype)
+    errors, (path_error, _) = jax.lax.fori_loop(0, 1 + delayed, attempt, both).T
     fixed = (errors[1] < 0.7 * errors[0]) & (errors[0] > TRUSTED_LAW)
     fixed = fixed | delayed & ranked
-    return jnp.where(fixed, errors[1], errors[0]), fixed
+    return jnp.where(fixed, errors[1], errors[0]), path_error, fixed
 
 
 def trial_paths(
@@ -142,13 +150,13 @@ def _pooled(flow: AbstractResolvedFlow, count: int) -> tuple[Array, Array, Array
     return jnp.tile(ys, (count, 1, 1)), jnp.tile(weights, (count, 1)), times
 
 
-def _error(surrogate: Surrogate, samples: Samples, first: Array) -> Float[Array, ""]:
-    """The largest distance between the laws, for paths from the nodes at row `first`.
+def _error(surrogate: Surrogate, samples: Samples, first: Array) -> Float[Array, " 2"]:
+    """The `law_error` and the `path_error`, for paths from the nodes at row `first`.
 
     They are compared at every later time of `samples` but the last.
     """
-    (ys, weights, times, _, independent), size = samples, _paths(surrogate)
-    y0, own = ys[first], weights[first]
+    (ys, weights, times, _, independent, *_), size = samples, _paths(surrogate)
+    y0, own, rows = ys[first], weights[first], np.arange(ys.shape[1])
     if sampled := size < len(y0) or surrogate.stochastic:
         rows, own = resample(own, size), jnp.full(size, 1 / size, own.dtype)
         y0 = y0[rows]
@@ -172,8 +180,16 @@ def _error(surrogate: Surrogate, samples: Samples, first: Array) -> Float[Array,
     inputs = (jnp.moveaxis(paths, 1, 0), ys[:-1], weights[:-1])
     gaps, means, stds = jax.lax.map(lambda x: over_variables(*x), inputs)
     errors = safe_divide(gaps, error_scale(means, stds))
-    return jnp.max(
-        jnp.where(
-            later[:, None], jnp.nan_to_num(errors, nan=jnp.inf, posinf=jnp.inf), 0
-        )
-    )
+    errors = jnp.nan_to_num(errors, nan=jnp.inf, posinf=jnp.inf)
+    law_error = jnp.where(later[:, None], errors, 0).max()
+    if not samples.paths:
+        return jnp.stack([law_error, jnp.nan * law_error])
+    # Sorting is slow, so noisy paths are compared on a few thousand.
+    few = slice(None, None, max(len(paths) // 4096, 1))
+    true = jnp.moveaxis(samples.ys[:-1, rows[few]], 1, 0)
+    if surrogate.stochastic or surrogate.stationary and len(true) >= _FEWEST_PATHS:
+        distinct = 1 / jnp.sum(samples.weights[0] ** 2)
+        path_error = summary_distance(paths[few], true, distinct)
+    else:
+        path_error = path_distance(paths[few], true, own[few])
+    return jnp.stack([law_error, path_error.astype(law_error.dtype)])

@@ -39,7 +39,7 @@ class QuantileLookUp(AbstractIntegrator):
         system, clock, starts = jax.device_get((problem.system, problem.clock, y0))
         with np.errstate(all="ignore"):
             ys = _paths(system, clock, starts)
-            strays = system.find_strays(clock, ys[:, 0], ys[:, -1])
+            strays = system.find_strays(clock, starts, ys[:, 0], ys[:, -1])
         if not np.isfinite(ys).all() or system.state_scope().status(clock):
             return None
         return Solved(ys, np.zeros(len(ys), np.int32), strays)

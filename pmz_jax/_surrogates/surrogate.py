@@ -19,6 +19,7 @@ from .._core.printing import numbers, outcome, solves_row, summary
 from .._core.settings import Keywords
 from .._core.times import Clock, Origin, absolute, offset, read_times
 from .._core.transforms import cast, compiled, numpy_promotion
+from .._laws.statistics.distances import wasserstein
 from .._models.scope import Scope, StepHints, Strays
 from .._solve.noise.kinds import NoiseSource
 from .._solve.simulate import Paths, paths_from
@@ -27,8 +28,17 @@ from .closure import AbstractClosure, Row, make_row
 from .domain import covered_box, find_strays
 from .fitted import Closure, Quality
 from .look_up import QuantileLookUp
+from .path_error import TRUSTED_PATHS
 from .shared_grid import SharedGrids
 from .start import Start
+
+_BEYOND = (
+    "lie beyond the nodes that the closure was fitted to, where it is only a guess; "
+    "`simulate` marks them in `outside`. Rebuild it by `reduce` with "
+    "`method=Ensemble(16384, tails=7)` and `basis=Splines(16)`, from a law that "
+    "reaches these starts."
+)
+_LAW_PATHS = 4096  # The paths that stand for its law when starts are compared with it.
 
 
 class Surrogate(AbstractClosure):
@@ -121,6 +131,23 @@ class Surrogate(AbstractClosure):
         return self.error * np.nan if measured is None else measured
 
     @property
+    def path_error(self) -> Float[Array, ""]:
+        """How far its paths are from the model's, or NaN if none of those were solved.
+
+        Without noise, that is the root mean square distance in standard deviations, at
+        the worst time. With noise, or if it is stationary, it is the largest
+        Wasserstein-1 distance among summaries of whole paths from similar starts.
+        Above 0.1, a question warns if it needs more than the law at each time.
+        """
+        measured = self.report.path_error
+        return self.error * np.nan if measured is None else measured
+
+    @property
+    def size(self) -> int:
+        """The number of variables that it steps, hidden ones included."""
+        return self.dim + self.state_scope().hidden
+
+    @property
     def span(self) -> Float[Array, " 2"]:
         """The first and last times at which it holds; infinite if `stationary`."""
         if self.stationary:
@@ -193,6 +220,7 @@ class Surrogate(AbstractClosure):
             span=None if self.stationary else (self.origin, self.snapshots),
             result=self.result,
             box=lambda: with_periods(covered_box(self.tables.frame), circles),
+            beyond=_BEYOND,
         )
 
     def step_hints(self) -> StepHints:
@@ -217,11 +245,12 @@ class Surrogate(AbstractClosure):
         if self.memory is None:
             return y0
         row = make_row(self.basis, self.closure.table(self.snapshots[0]))
-        series = self.basis.prepare_series(*self.memory.mean, self.dim)
+        level, coeffs = self.memory.mean
+        series = self.basis.prepare_series(level, coeffs, self.dim)
         spread = jnp.matmul(self.memory.factor.astype(z.dtype), z, precision="highest")
         return jnp.concatenate([y0, self._evaluate(row, series, y0) + spread])
 
-    def find_strays(self, clock: Clock, first: Array, last: Array) -> Strays:
+    def find_strays(self, clock: Clock, y0: Array, first: Array, last: Array) -> Strays:
         frames, fixed = self.tables.frame, on_host(self.starts_fixed)
         ends = self.closure.tables_at(clock.origin, clock.elapsed[np.array([0, -1])])
         ends = cast(ends.frame, first.dtype)
@@ -231,6 +260,52 @@ class Surrogate(AbstractClosure):
         # A batch that the first jump has left at one point cannot have its law.
         point = self.doses.spreads & (jnp.ptp(first, axis=0) == 0).any()
         return strays._replace(from_a_point=strays.from_a_point | point)
+
+    @numpy_promotion
+    def doubts(self, clock: Clock, starts: Numbers, whole_paths: bool) -> list[str]:
+        if starts is not None and self.starts_fixed:
+            host, times, y0 = jax.device_get((self, clock, starts))
+            point = host.find_strays(times, y0, y0, y0).from_a_point
+            if point.any():
+                return Strays(~point, ~point, point).doubts(len(y0), self.state_scope())
+        error = float(self.path_error)
+        if not (error > TRUSTED_PATHS or np.isnan(error) and self.report.unchecked):
+            return []
+        if not whole_paths and self._has_its_law(clock, starts):
+            return []
+        need = "whole paths" if whole_paths else "starts of another law"
+        paths = (
+            "No paths of the model were solved to check its own."
+            if np.isnan(error)
+            else f"Its `path_error` is {error:.2g} standard deviations."
+        )
+        return [
+            "This surrogate keeps only the law at each time, but the answer depends on "
+            f"{need}. {paths} Ask the full model, or for a model without noise, build "
+            'the surrogate by `reduce(..., keep="paths")`.'
+        ]
+
+    def _has_its_law(self, clock: Clock, starts: Numbers) -> bool:
+        """Whether the starts could be drawn from its law at the clock's first time."""
+        assert self.start is not None
+        key, now = jr.key(0), np.asarray(clock.origin, float).sum()
+        if (
+            self.stationary
+            or now == np.asarray(self.origin, float).sum() + self.start.time
+        ):
+            law = self._draw(key, _LAW_PATHS)[1]
+        else:
+            law = self.sample(key, _LAW_PATHS, [now], throw=False).ys[:, 0]
+        doses = self.doses_since(clock.origin)
+        for number in np.flatnonzero(np.asarray(1 if doses is None else doses) == 0):
+            starts = jax.vmap(self.after_dose, (None, 0))(jnp.int32(number), starts)
+        starts, law = np.asarray(starts, float), np.asarray(law, float)
+        even = [np.full(len(x), 1 / len(x)) for x in (starts, law)]
+        gaps = wasserstein(starts, even[0], law, even[1])
+        # Each sample adds about two over the root of its size to their distance.
+        sampling = min(2.5 * np.hypot(even[0][0] ** 0.5, even[1][0] ** 0.5), 0.3)
+        allowed = (0.03 + sampling) * law.std(0) + 1e-5 * np.abs(law.mean(0))
+        return bool((gaps <= allowed).all())
 
     def sample(
         self, key: PRNGKeyArray, n: int, ts: Data, *, throw: bool = True
@@ -316,6 +391,7 @@ class Surrogate(AbstractClosure):
                 "basis": repr(self.basis),
                 "span": "any time (stationary)" if self.stationary else span,
                 "law error": numbers(self.law_error),
+                **({} if self.estimation else {"path error": numbers(self.path_error)}),
                 **self._origin_rows(),
                 **solves_row(self.solves, self.converged),
                 "result": outcome(self.result),

@@ -12,6 +12,7 @@ from ._results import (
     probability,
     report,
 )
+from ._surrogates import surrogate
 
 __all__ = [
     "autocorrelation",
@@ -29,5 +30,6 @@ __all__ = [
     "probability",
     "report",
     "sensitivity",
+    "surrogate",
     "timescales",
 ]

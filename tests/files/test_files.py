@@ -96,6 +96,10 @@ def test_version_5_files_still_open():
     held = {path.stem: pmz.load(path) for path in V5.iterdir()}
     close(pmz.simulate(held["surrogate"], [2], [0, 1]).ys[-1], 2 / np.e, 1e-4)
     assert held["surrogate"].converged and held["surrogate"].solves == 8192
+    # This map is of a decay at the uncertain rate k.
+    close(
+        pmz.simulate(held["map"], {"c": 1, "k": 0.5}, [0, 1])["c"][1], np.e**-0.5, 1e-3
+    )
     close(held["estimate"].value[-1], 1 / np.e, held["estimate"].bound.max())
     close(held["probability"].value, stats.norm.sf(3), held["probability"].bound)
     close(held["sensitivity"].first[-1], [0.2, 0.8], 0.01)  # Of x0 + 2 x1.

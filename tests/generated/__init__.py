@@ -1,3 +1,4 @@
 from tests.generated import densities as densities
+from tests.generated import maps as maps
 from tests.generated import paths as paths
 from tests.generated import recordings as recordings

@@ -12,7 +12,7 @@ from pmz_jax import examples
 from tests.helpers import COV0, DECAY, KEY, close, coupled, cubic_truth, linear_moments
 from tests.models import DOSES, dosing, largest_w1, model, truth
 
-pytestmark = [pytest.mark.slow, pytest.mark.optimised]
+pytestmark = pytest.mark.optimised
 
 
 @pytest.mark.slow
@@ -70,6 +70,7 @@ def test_dosing_from_its_fixed_start(float32):
         assert pmz.simulate(surrogate, [0], [0, 96]).strayed
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name, resolved", [("pendulum", [1, 0]), ("lorenz", [0, 1, 2])]

@@ -162,3 +162,8 @@ def _widened(box: np.ndarray, share: float) -> np.ndarray:
         -1,
         1,
     ]
+
+
+def timing_doubts(system: AbstractSystem, dtype: DTypeLike) -> list[str]:
+    """Why the times of a surrogate may not be those of its model."""
+    return system.doubts(read_times([0], dtype), None, True) if is_eager() else []

@@ -45,7 +45,7 @@ from ..grid.flow import (
 from ..grid.generator import Bounds, Cells
 from ..grid.line import Line
 from ..grid.method import Grid
-from .domain import Domain, check_concrete, read_domain, search_bounds
+from .domain import Domain, check_concrete, read_domain, search_bounds, timing_doubts
 from .matrix import Generator, generator, relaxation_times, solve_sparse
 from .scalar import settle
 
@@ -164,6 +164,9 @@ def equilibrium(
         )
     else:
         warn_of_grid(found.error, found.boundary_mass, found.result)
+    if doubts := timing_doubts(system, dtype):
+        warn(f"Its `law` holds, but not its `timescales`. {doubts[0]}")
+        found = dataclasses.replace(found, converged=on_device(False, bool))
     return raise_if_failed(found, found.result, throw)
 
 

@@ -27,7 +27,7 @@ from ..grid.generator import Bounds, Cells
 from ..grid.line import Line, at_points
 from ..grid.method import Grid
 from ..grid.start import deposit
-from .domain import Domain, check_concrete, read_domain, search_bounds
+from .domain import Domain, check_concrete, read_domain, search_bounds, timing_doubts
 from .matrix import Generator, generator, solve_sparse
 from .scalar import passage, target_points
 
@@ -56,7 +56,7 @@ def passage_time(
     It solves `L T = -1` for the system's generator `L`, with `T = 0` on the target. If
     a grid of half the cells suggests a relative error above 0.01, it warns. One
     variable without `bounds` is solved by adaptive quadrature instead. A surrogate
-    keeps no memory, so its passage times can differ from those of its full model.
+    keeps no memory, and warns if its paths differ from those of its full model.
 
     Args:
         system: An `SDE` of one or two variables, or a stationary `Surrogate`.
@@ -91,6 +91,8 @@ def passage_time(
     starts = wrap(starts, circles)
     goal = goal if callable(goal) else wrap(goal.reshape(1), circles)[0]
     domain = read_domain(system, method, dim, dtype, "passage_time")
+    for doubt in timing_doubts(system, dtype):
+        warn(doubt)
     if (bounds := domain.bounds) is None:
         check_concrete()
         if dim == 1:

@@ -20,6 +20,7 @@ from ..._solve.observe import Resolved
 from ..._solve.planning.plan import SolverOptions
 from ..._solve.task import question_budget, read_model, read_task
 from ..refine import Assessment, Round, conclude, refine, require_concrete
+from ..stand_in import SURROGATE_LIMITS
 from .inverse import Fitted, Inverse, fit_law, nodes_of, posterior_of
 from .measurements import predictor, read_noise, read_table, scorer
 from .mixtures import NormalMixture
@@ -62,7 +63,8 @@ def calibrate(
     whose solve fails gets no weight. The call needs concrete input.
 
     Args:
-        system: An `ODE`. Its unknown constants are entries of its state.
+        system: An `ODE`, whose unknown constants are entries of its state; or a
+            surrogate of its paths.
         law: The prior at `ts[0]`, or anything that `as_law` takes.
         ts: The time of each row of `data`. Times may repeat.
         data: A dict of `(T,)` arrays, a pandas frame or a `(T, k)` array. NaN means
@@ -75,7 +77,8 @@ def calibrate(
         log: Whether the errors are lognormal. `noise` is then that of the logarithm.
         likelihood: In place of `f` and `noise`, `likelihood(state, row)` gives the log
             density of one row, or of each of its entries. Rows of NaN are left out.
-        tolerance: The largest `error` to accept.
+        tolerance: The largest `error` to accept. The error of a surrogate is allowed
+            on top, up to one standard deviation.
         dt: As for `simulate`.
         max_solves: The budget, at which it stops with a warning. By default four
             million, and less for a large model.
@@ -107,13 +110,11 @@ def calibrate(
             "With `log=True`, every measurement in `data` must be positive."
         )
     if likelihood is None:
-        keep, counted = predictor(f, prior, naming, table, columns), elapsed[:0]
+        keep, counted = predictor(f, model.view, table, columns), elapsed[:0]
         levels = read_noise(noise, table, columns, prior.dtype)
     else:
         scalar = columns is None and frame_labels(data) is None and np.ndim(data) == 1  # pyright: ignore
-        keep, counted = scorer(
-            likelihood, prior, naming, elapsed, table, columns, scalar
-        )
+        keep, counted = scorer(likelihood, model.view, elapsed, table, columns, scalar)
         levels = None
     limits = [options.get("max_steps")]
     if dt is None and limits == [None]:
@@ -249,9 +250,11 @@ def _result(
     varies = np.ptp(draws[0], axis=0) > 0
     varies[list(law.derived())] = False
     band = inverse.band(nodes[1][: budget.affordable(_BAND, driver.cost)], rng)
+    standing_in = inverse.surrogate_shift(mode)
+    allowed = tolerance + min(standing_in, 1)
     figures = (
         -math.inf if weighted is None else weighted.log_evidence,
-        max(fitted.gap + fitted.sampling, shift),
+        max(fitted.gap + fitted.sampling, shift) + standing_in,
         max(fitted.divergence, 0),
         np.sqrt(np.mean(gaps**2)),
         1 if weighted is None else weighted.failed,
@@ -273,13 +276,19 @@ def _result(
     )
     far = np.abs(mode[0, law.scores :]).max(initial=0) > 4.5
     notes += [] if weighted is None else _doubts(out, len(gaps), bool(far))
+    if driver.task.system.state_scope().box is not None:
+        starts = draws[1, :, : law.dim]
+        notes += driver.task.system.doubts(driver.task.clock, starts, True)
     remedy = (
-        f"The solver's error may move the posterior by {shift:.2g} standard "
+        "The surrogate's error rivals the noise of the data, and may move the "
+        f"posterior by {standing_in:.2g} standard deviations. {SURROGATE_LIMITS}"
+        if standing_in > 1
+        else f"The solver's error may move the posterior by {shift:.2g} standard "
         "deviations. Leave `dt` out, or turn on `jax_enable_x64`."
         if shift > tolerance
         else "Raise `tolerance`, narrow the prior, or fix some unknowns."
     )
-    state = Assessment(float(out.error), tolerance, remedy)
+    state = Assessment(float(out.error), allowed, remedy)
     return dataclasses.replace(out, **conclude(budget, state, out.result, doubts=notes))
 
 

@@ -128,6 +128,25 @@ class Inverse:
         )
         return gaps, float(np.linalg.norm(gaps - other)) * (2 if fixed else 1)
 
+    def surrogate_shift(self, mode: Points) -> float:
+        """How far the error of a surrogate may move the mode, in standard deviations.
+
+        That is at most the length of the error, in units of the noise.
+        """
+        variants = self.driver.variants(self.unknowns(mode)[:, : self.law.dim])
+        if not variants:
+            return 0.0
+        (stated, *_), levels = self.solve(mode, self.driver.unbudgeted())
+        moved = np.concatenate([self.solve(mode, x)[0].kept for x in variants])
+        if self.noise is None:
+            # Opposite shifts cancel a log density's slope, and leave its curvature.
+            bends = (2 * stated - moved - moved[::-1])[:, self.counted]
+            return float(np.sqrt(np.abs(bends).sum(1).max()))
+        gaps, others = (
+            residuals(x, self.table, levels, self.log) for x in (stated, moved)
+        )
+        return float(np.nanmax(np.linalg.norm(others - gaps, axis=1), initial=0))
+
     def band(self, x: Points, rng: np.random.Generator) -> np.ndarray | None:
         if self.noise is None:
             return None

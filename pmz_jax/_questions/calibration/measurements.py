@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._core.functions import as_function, call
 from ..._core.inputs import Data, host_array
-from ..._core.keyed import Naming, call_keyed, to_dict, wants_dict
+from ..._core.keyed import call_keyed, to_dict, wants_dict
 from ..._core.names import (
     Labels,
     as_variables,
@@ -24,7 +24,7 @@ from ..._core.names import (
 from ..._core.transforms import cast
 from ..._laws.base import AbstractLaw
 from ..._laws.conversion.convert import as_law, holds_law
-from ..._solve.observe import Resolved, read_function
+from ..._solve.observe import Resolved, View
 from ..._solve.problem import Keep
 
 Measurements = Float[np.ndarray, "times columns"]
@@ -134,22 +134,23 @@ def _predict(f: Callable[[Array], Data], columns: Array, t: Array, x: Array) -> 
 
 def predictor(
     f: Resolved | None,
-    law: AbstractLaw,
-    naming: Naming,
+    view: View,
     table: Measurements,
     labels: Labels,
 ) -> Keep:
     """A function that reports what a state predicts for each column of `table`."""
     count = table.shape[1]
-    if f is None and labels is None and count != law.dim:
+    if f is None and labels is None and count != view.size:
         raise ValueError(
-            f"`data` has {count} columns without names, and the state has {law.dim} "
+            f"`data` has {count} columns without names, and the state has {view.size} "
             "variables. Say what was measured with `f`."
         )
     if f is None:
-        f = as_variables("data", list(labels or range(count)), law.dim, naming.labels)
-    function, returned = read_function(f, naming, law.dim, law.dtype)
-    state = jax.ShapeDtypeStruct((law.dim,), law.dtype)
+        f = as_variables(
+            "data", list(labels or range(count)), view.size, view.naming.labels
+        )
+    function, returned = view.function(f)
+    state = jax.ShapeDtypeStruct((view.size,), view.dtype)
     size = jax.eval_shape(lambda x: call("f", function, x.dtype, x), state).size
     columns = list(range(size))
     by_name = labels and returned and (callable(f) or set(labels) <= set(returned))
@@ -238,8 +239,7 @@ class Scorer(eqx.Module):
 
 def scorer(
     likelihood: object,
-    law: AbstractLaw,
-    naming: Naming,
+    view: View,
     elapsed: np.ndarray,
     table: Measurements,
     labels: Labels,
@@ -256,10 +256,10 @@ def scorer(
     rows[places, np.arange(len(places)) - first[places]] = table
 
     def build(state: Labels) -> Scorer:
-        return Scorer(function, times, rows.astype(law.dtype), state, labels, scalar)  # pyright: ignore
+        return Scorer(function, times, rows.astype(view.dtype), state, labels, scalar)  # pyright: ignore
 
     def trace(state: Labels) -> object:
-        x = jax.ShapeDtypeStruct((law.dim,), law.dtype)
+        x = jax.ShapeDtypeStruct((view.size,), view.dtype)
         return eqx.filter_eval_shape(lambda own, x: own(x[0], x), build(state), x)
 
-    return build(wants_dict(naming, trace)), first
+    return build(wants_dict(view.naming, trace)), first

@@ -16,7 +16,7 @@ from ..._laws.base import conditioned_or_nan
 from ..._laws.conversion.convert import Law
 from ..._models.base import AbstractSystem
 from ..._solve.driver import Driver
-from ..._solve.observe import Resolved, observed, read_observable
+from ..._solve.observe import Resolved, observed
 from ..._solve.planning.plan import SolverOptions
 from ..._solve.task import question_budget, read_model, read_task
 from ..refine import require_concrete
@@ -55,15 +55,17 @@ def forecast(
     If a budget runs out first, it warns with the `error` reached.
 
     Args:
-        system: The full `ODE` or `SDE`.
+        system: An `ODE`, an `SDE` or a surrogate of its paths.
         law: The law of the full start. It must allow `condition`.
         given: An index or a name, or several.
         ts: Where to report.
         f: A function of the state, or indices or names. By default, `given`.
         tolerance: The largest `error` of the mean to accept, in standard deviations of
-            `f` under the whole law.
+            `f` under the whole law. The error of a surrogate is allowed on top, up to
+            0.1.
         reach: How far out starts are covered, in standard deviations of the given
             variables after whitening, or to the end of their support if that is nearer.
+            It is never beyond the `reach` of a surrogate.
         dt: As for `simulate`. If it is left out, the steps of an SDE are refined too.
         key: Scrambles the nodes, which are otherwise a fixed set.
         throw: Whether a failed path raises, or is left in `result`.
@@ -87,12 +89,14 @@ def forecast(
     system, law, naming = model = read_model(system, law)
     check_tolerance(tolerance)
     check_tolerance(reach, "reach")
+    if (shown := system.state_scope().shown) is not None:
+        reach = min(reach, shown.reach)
     check_type(
         "resolution", resolution, Resolution | None, "from a forecast's `settings`"
     )
     indices = as_variables("given", given, law.dim, naming.labels)
-    observable = read_observable(
-        indices if f is None else f, law.dim, law.dtype, "f", naming
+    observable = model.view.observable(
+        model.view.following(indices) if f is None else f
     )
     eqx.filter_eval_shape(
         conditioned_or_nan, law, indices, jnp.zeros(len(indices), law.dtype)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._compat.tracing import is_traced
+from ..._compat.tracing import is_eager, is_traced
 from ..._core.derivatives import constant
 from ..._core.inputs import Numbers, namespace, on_device, on_host, require
 from ..._core.limits import MAX_TABLE, check_size
@@ -23,12 +23,14 @@ from ..._solve.driver import Driver
 from ..._solve.explain import Explanation
 from ..._solve.tally import Tally, heavy_tails, is_heavy
 from ..refine import Assessment, Round, conclude, refine
+from ..stand_in import SURROGATE_LIMITS, start_doubts, starts_of
 from ..steps import settle_steps, trial_size
 from .design import AbstractDesign, Lattice, Scatter
 from .region import Region, ends_within
 from .result import INTERVALS, Forecast
 from .starts import Conditional, Sampler, Statistics
 
+_TRUSTED_SURROGATE = 0.1  # How far its error may move a mean without a warning.
 _MAX_SIZE = 2**20
 _WIDEST = 4  # The starts of the widest spread, which are checked again.
 
@@ -78,9 +80,13 @@ class Builder:
     ) -> tuple[Forecast, Keywords]:
         """The forecast, and the keywords that rebuild it."""
         noisy, design = self.driver.sizes.noises > 0, self.resolution.design
-        budget, self.size, self.tolerance = self.driver.task.budget, size, tolerance
         remedy = "Forecast at fewer `ts`, or fewer entries of `f`."
         check_size("numbers in the tables", self._entries(design), MAX_TABLE, remedy)
+        task, budget = self.driver.task, self.driver.task.budget
+        doubts = start_doubts(task, self.law.law, whole_paths=True)
+        # It is no use to refine an answer that will be doubted in any case.
+        tolerance = max(tolerance, _TRUSTED_SURROGATE) if doubts else tolerance
+        self.size, self.tolerance = size, tolerance
         if noisy and self.refines:
             self.driver, self.step_error = settle_steps(
                 self.driver, self.law.law, self._step_gap, tolerance / 2, fixed_steps
@@ -96,16 +102,35 @@ class Builder:
             self.table = self._checked()
         table, design = self.table, self.tables.design
         what = "the `mean` and `std` of this forecast"
-        doubts = heavy_tails(
+        doubts += heavy_tails(
             _typical(constant(self.tables.statistics.effective)), table.size, what
         )
         error = table.error if is_traced(table.error) else float(table.error)
-        outcome = conclude(
-            budget, state._replace(error=error), table.result, doubts=doubts
-        )
+        state = state._replace(error=error)
+        if standing_in := self._surrogate_error():
+            allowed = tolerance + min(standing_in, _TRUSTED_SURROGATE)
+            remedy = SURROGATE_LIMITS if standing_in > error else state.remedy
+            state = Assessment(error + standing_in, allowed, remedy)
+            table = dataclasses.replace(
+                table, error=on_device(state.error, table.error.dtype)
+            )
+        outcome = conclude(budget, state, table.result, doubts=doubts)
         resolution = Resolution(design, self.resolution.skewed, self.wide)
         keywords = self.driver.settings | {"resolution": resolution, "size": table.size}
         return dataclasses.replace(table, **outcome), keywords
+
+    def _surrogate_error(self) -> float:
+        """How far the error of a surrogate may move the mean, at the worst start."""
+        if self.driver.task.system.state_scope().shown is None or not is_eager():
+            return 0.0
+        driver, u = self.driver.unbudgeted(), self.tables.design.checks()
+        variants = driver.variants(starts_of(driver.task, self.law.law))
+        stated, *moved = (
+            self._solve(x, 256, 1, u, False).mean for x in (driver, *variants)
+        )
+        return float(
+            np.nan_to_num(ratio(np.abs(np.subtract(moved, stated)), self.scale)).max()
+        )
 
     def _keep(self, tables: _Tables) -> None:
         self.tables, self.table = tables, None

@@ -144,7 +144,8 @@ class Forecast(AbstractResult):
             warn(
                 f"{count} of {len(starts)} starts lie beyond the reach of the "
                 "forecast, which only continues its tables in a line; `covers` marks "
-                "them. Build it with a larger `reach`, or use `conditional_mean`."
+                "them. Build it with a larger `reach`, and any surrogate behind it "
+                "too; or use `conditional_mean`."
             )
         return values
 

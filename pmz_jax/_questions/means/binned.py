@@ -21,7 +21,7 @@ from ..._solve.planning.plan import SolverOptions
 from ..._solve.problem import Starts
 from ..._solve.simulate import solve_batch
 from ..._solve.task import read_model, read_task
-from .conditional import Conditioning, read_conditioning
+from .conditional import Conditioning, read_conditioning, warn_of_stand_in
 from .result import Estimate, Means
 
 
@@ -91,6 +91,7 @@ def binned_mean(
     codes = first_failure(on_host(codes), code_if(counts == 0, RESULTS.empty_bin))
     means, solves = Means.of(tallies, codes, x0.dtype), counts.sum()
     out = means.answer(task.clock, error, asked.f.labels, solves, asked.single)
+    warn_of_stand_in(task, asked)
     return raise_if_failed(out, out.result, throw, explain=explain, unit="starts")
 
 

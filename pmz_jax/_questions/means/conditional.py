@@ -17,6 +17,7 @@ from ..._core.limits import MAX_NODES, MAX_OUTPUT, check_size
 from ..._core.names import Variables, as_variables, select
 from ..._core.numerics.linalg import epsilon
 from ..._core.progress import as_meter
+from ..._core.results import warn
 from ..._core.times import Clock
 from ..._core.transforms import compiled, numpy_promotion
 from ..._laws.base import AbstractLaw, check_support, conditioned_or_nan
@@ -27,12 +28,12 @@ from ..._solve.driver import Driver
 from ..._solve.explain import Explanation
 from ..._solve.noise.bridge import BridgeNoise
 from ..._solve.noise.kinds import NoiseSource
-from ..._solve.observe import Observable, Resolved, observed, read_observable
+from ..._solve.observe import Observable, Resolved, observed
 from ..._solve.planning.plan import SolverOptions
 from ..._solve.read import describe_starts, read_starts
 from ..._solve.step_error import StepErrors, warn_of_step_errors
 from ..._solve.tally import Tally, across_scrambles
-from ..._solve.task import Model, read_model, read_task
+from ..._solve.task import Model, Task, read_model, read_task
 from .result import Estimate, Means, checked_estimate
 
 # Half of Student's 97.7 % quantile for each number of scramblings, and a tenth more for
@@ -67,9 +68,7 @@ def read_conditioning(
             f"`resolved` lists {len(indices)} variables, but "
             f"{describe_starts(starts.shape[1], single)}"
         )
-    wanted = read_observable(
-        indices if f is None else f, law.dim, law.dtype, "f", naming
-    )
+    wanted = model.view.observable(model.view.following(indices) if f is None else f)
     check_size(
         "numbers", len(starts) * wanted.size * len(clock.ts), MAX_OUTPUT, "Split `y0`."
     )
@@ -158,7 +157,20 @@ def conditional_mean(
     solves = means.number.sum()
     out = means.answer(task.clock, errors.max(), asked.f.labels, solves, asked.single)
     warn_of_step_errors(errors, out.result, throw)
+    warn_of_stand_in(task, asked)
     return checked_estimate(out, size, throw, explain)
+
+
+def warn_of_stand_in(task: Task, asked: Conditioning) -> None:
+    """Warn if a surrogate may not answer for its model from these starts."""
+    if task.system.state_scope().box is None or not is_eager() or not len(asked.y0):
+        return
+    scores = eqx.filter_eval_shape(_given, asked, asked.y0[0])[0].scores
+    z = task.draws.take(0, 256, scores, asked.y0.dtype).scores
+    rows = np.linspace(0, len(asked.y0) - 1, min(len(asked.y0), 64)).astype(int)
+    starts = [_nodes((asked, y0), z)[0] for y0 in np.asarray(asked.y0)[rows]]
+    for doubt in task.system.doubts(task.clock, np.concatenate(starts), True):
+        warn(doubt)
 
 
 def _given(asked: Conditioning, y0: Array) -> tuple[AbstractLaw, Array]:

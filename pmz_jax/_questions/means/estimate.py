@@ -11,13 +11,20 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from ..._compat.tracing import is_traced
+from ..._compat.tracing import is_eager, is_traced
 from ..._core.devices import read_sharding
-from ..._core.inputs import Data, check_tolerance, check_type, on_device
+from ..._core.inputs import (
+    Data,
+    Numbers,
+    check_tolerance,
+    check_type,
+    on_device,
+    on_host,
+)
 from ..._core.keyed import Naming, States
 from ..._core.names import Variables
 from ..._core.numerics.linalg import epsilon, ratio
-from ..._core.results import as_result
+from ..._core.results import as_result, warn
 from ..._core.settings import Settings
 from ..._core.transforms import numpy_promotion
 from ..._laws.conversion.convert import Law, holds_law
@@ -26,7 +33,7 @@ from ..._models.forcing import reads_time
 from ..._solve.chunks import one_group
 from ..._solve.driver import Driver
 from ..._solve.noise.kinds import NoiseSource
-from ..._solve.observe import read_function, value_of
+from ..._solve.observe import View, value_of
 from ..._solve.planning.plan import SolverOptions
 from ..._solve.problem import Starts
 from ..._solve.read import read_named_starts
@@ -34,6 +41,7 @@ from ..._solve.simulate import read_batch, solve_batch
 from ..._solve.tally import heavy_tails
 from ..._solve.task import Model, Task, question_budget, read_model, read_task
 from ..refine import conclude, refine, require_concrete
+from ..stand_in import start_doubts
 from ..steps import with_first_steps
 from .levels import Goal, Levels, Multilevel, is_blank
 from .result import Estimate, Means, checked_estimate
@@ -69,7 +77,7 @@ def estimate(
     and `result` and `count` say so.
 
     Args:
-        system: An `ODE`, an `SDE` or a `Surrogate`.
+        system: An `ODE`, an `SDE` or a surrogate.
         f: A function of one state, which returns an array or a dict; or indices or
             names. `value` has shape `(T, *f(y).shape)`.
         y0: A law, or starts as for `simulate`. With a tolerance, one start stands
@@ -139,7 +147,7 @@ def _from_starts(
 ) -> Estimate:
     if not len(starts):
         raise ValueError("`y0` is empty, but a mean needs at least one start.")
-    function, labels = read_function(f, naming, task.dim, starts.dtype)
+    function, labels = View.of(task.system, naming, task.dim, starts.dtype).function(f)
     placement = read_sharding(sharding) or task.placement
     if placement is not None and len(starts) % placement.devices:
         raise ValueError(
@@ -155,7 +163,16 @@ def _from_starts(
     if strays is not None:
         strayed = on_device(strays.number(len(starts)), np.int32)
         out = dataclasses.replace(out, strayed=strayed)
+        if is_eager() and not strayed:
+            for doubt in task.system.doubts(task.clock, _few(starts), False):
+                warn(doubt)
     return checked_estimate(out, out.count, task.throw, explain)
+
+
+def _few(starts: Starts) -> Numbers:
+    """Up to a few thousand of the starts, from all over the batch."""
+    rows = np.linspace(0, len(starts) - 1, min(len(starts), 4096)).astype(int)
+    return on_host(starts)[rows]
 
 
 def _one_start(system: AbstractSystem, y0: States) -> Law:
@@ -182,11 +199,12 @@ def _from_law(
     goal: Goal,
     resolution: Levels | None,
 ) -> Estimate:
-    system, law, naming = model
-    function, labels = read_function(f, naming, law.dim, law.dtype)
-    probes = np.linspace(0, law.dim - 1, min(law.dim, 4)).round().astype(np.int32)
+    (system, law, _), size = model, model.view.size
+    function, labels = model.view.function(f)
+    probes = np.linspace(0, size - 1, min(size, 4)).round().astype(np.int32)
     x = jnp.zeros(law.dim + system.state_scope().hidden, law.dtype)
-    forced = resolution is None and reads_time(system, task.clock.origin, x)
+    forced = resolution is None and system.stochastic
+    forced = forced and reads_time(system, task.clock.origin, x)
     # A prime number of steps keeps a periodic forcing from vanishing at all of them.
     task = with_first_steps(task, 251 if forced else 32)
     driver = Driver.of(task, jax.tree_util.Partial(_with_probes, function, probes))
@@ -203,8 +221,9 @@ def _from_law(
         ]
     (_, codes, strays), strayed = first.last[0], 0
     if strays is not None:
-        strays.warn(len(codes))
+        stray = strays.doubts(len(codes), system.state_scope())
         strayed = strays.number(len(codes))
+        doubts += stray or start_doubts(task, law, False)
     sizes = tuple(level.size for level in method.levels)
     return Estimate(
         task.clock.ts,

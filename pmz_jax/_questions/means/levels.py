@@ -27,6 +27,7 @@ from ..._solve.problem import Solved
 from ..._solve.stepping.tolerances import solver_error
 from ..._solve.tally import SCRAMBLES, STUDENT, Tally, across_scrambles, is_heavy
 from ..refine import Assessment, Round
+from ..stand_in import SURROGATE_LIMITS, changes_within_error
 from ..steps import MOST_STEPS, trial_size, with_finite_paths
 
 _FIRST_PATHS = 256  # The paths in each scrambling of a new level.
@@ -42,11 +43,16 @@ class Goal(NamedTuple):
     rtol: float | None
     atol: float | None
 
-    def of(self, value: Numbers, std: Numbers, floor: Numbers) -> Numbers:
+    def of(self, mean: "Summary") -> Numbers:
+        value, std, floor = mean.value, mean.first.std(), mean.floor
         if self.rtol is None and self.atol is None:
             # A value with no spread at all is asked for to a thousandth of its size.
             xp = namespace(value)
-            return xp.where(std > floor, 0.005 * std, 1e-3 * abs(value)) + 2 * floor
+            usual = xp.where(std > floor, 0.005 * std, 1e-3 * abs(value))
+            # A surrogate's error, which no further path lessens, is allowed on top
+            # while it is under a tenth of the size of `f`.
+            most = 0.1 * (std + abs(value)).max(0)
+            return usual + 2 * floor + xp.minimum(mean.standing_in, most)
         return (self.atol or 0) + (self.rtol or 0) * abs(value)
 
 
@@ -61,7 +67,8 @@ class Summary(NamedTuple):
     """The mean over all levels, with the parts of its error.
 
     `first` is the tally of the first level. `bias` bounds the error of fixed steps, and
-    `floor` that of round-off and of an adaptive solver.
+    `floor` that of round-off and of an adaptive solver. `standing_in` bounds that of a
+    surrogate in place of the model.
     """
 
     first: Tally
@@ -69,10 +76,11 @@ class Summary(NamedTuple):
     stderr: Array
     bias: Array
     floor: Array
+    standing_in: Array
 
     @property
     def bound(self) -> Array:
-        return STUDENT * self.stderr + self.bias + self.floor
+        return STUDENT * self.stderr + self.bias + self.floor + self.standing_in
 
 
 class Level:
@@ -87,6 +95,7 @@ class Level:
         self.tallies: list[Tally] = []
         self.worst: Numbers = np.zeros((), np.int32)
         self.last: list[Solved] = []
+        self.changes: Numbers = 0.0  # Their sum, for the error of a surrogate.
 
     @property
     def cost(self) -> int:
@@ -124,6 +133,8 @@ class Level:
         if self.number:
             with np.errstate(invalid="ignore"):
                 values = values - self.last[0].kept[0]
+        elif (changes := changes_within_error(first, samples[0].starts)) is not None:
+            self.changes = self.changes + xp.nan_to_num(changes).sum(0)
         weights = xp.where(codes == 0, samples[0].weights, 0).reshape(SCRAMBLES, count)
         values = values.reshape(SCRAMBLES, count, *values.shape[1:])
         if xp is jnp:
@@ -147,8 +158,9 @@ def summarise(levels: list[Level]) -> Summary:
     # Each of some dozens of adaptive steps may be off by the solver's tolerance.
     floor = size * (8 * epsilon(like) + 3 * solver_error(problem))
     floor = floor + getattr(problem.plan.controller, "atol", 0)
+    standing_in = 0 * floor + levels[0].changes / (SCRAMBLES * levels[0].size)
     if len(levels) < 3:
-        return Summary(first, value, stderr, 0 * stderr, floor)
+        return Summary(first, value, stderr, 0 * stderr, floor, standing_in)
     last, before = (xp.abs(tallies[k].mean) for k in (-1, -2))
     # The changes from further halvings form a geometric series. Its ratio is 0.5 for an
     # error of first order, and 0.71 for one of order a half. It is estimated from the
@@ -156,7 +168,7 @@ def summarise(levels: list[Level]) -> Summary:
     shown = ratio(xp.maximum(last - errors[-1], 0), before + errors[-2])
     rate = xp.clip(shown, 0.55, 0.75)
     bias = (xp.maximum(last, rate * before) + errors[-1]) * rate / (1 - rate)
-    return Summary(first, value, stderr, constant(bias), floor)
+    return Summary(first, value, stderr, constant(bias), floor, standing_in)
 
 
 def is_blank(total: Tally) -> bool:
@@ -169,6 +181,7 @@ _REMEDIES = {
     "needs an `atol`.",
     "steps": "The error of the steps limits it: raise `rtol` or `atol`, or shorten the "
     "span.",
+    "surrogate": SURROGATE_LIMITS,
     "solver": "The solver's own tolerance or round-off limits it: turn on "
     "`jax_enable_x64`, or raise `rtol` or `atol`. A mean near zero needs an `atol`.",
 }
@@ -204,22 +217,23 @@ class Multilevel:
     def assess(self) -> Assessment:
         """How the entry stands that is furthest from the goal."""
         self.summary = mean = summarise(self.levels)
-        wanted = self.goal.of(mean.value, mean.first.std(), mean.floor)
+        wanted, floor = self.goal.of(mean), mean.floor + mean.standing_in
         if is_traced(mean):
             return Assessment((mean.bound - wanted).max(), 0.0)
         with np.errstate(divide="ignore", invalid="ignore"):
             excess = np.where(mean.bound > wanted, mean.bound / wanted, 0)
         # Work goes first to an entry that more work can improve.
-        open_ = np.where(mean.floor < 0.9 * wanted, excess, 0)
+        open_ = np.where(floor < 0.9 * wanted, excess, 0)
         at = np.unravel_index(np.argmax(open_ if open_.any() else excess), excess.shape)
         limit = "steps" if mean.bias[at] > STUDENT * mean.stderr[at] else "paths"
-        remedy = _REMEDIES[limit if open_.any() else "solver"]
+        fixed = "surrogate" if mean.standing_in.max() > mean.floor.max() else "solver"
+        remedy = _REMEDIES[limit if open_.any() else fixed]
         state = Assessment(float(mean.bound[at]), float(wanted[at]), remedy)
         if self.fixed or self.worst:
             return state
         if not excess.any():
             return state._replace(following=self._search_for_a_tail())
-        room = float((wanted - mean.floor)[at])
+        room = float((wanted - floor)[at])
         return (
             state._replace(following=self._improve(at, room)) if open_.any() else state
         )

@@ -37,8 +37,9 @@ class Estimate(AbstractResult):
         count: How many paths the mean is over, shaped like `result`.
         error: As for `Paths`.
         strayed: How many of the paths `simulate` would mark in `strayed`.
-        bound: A bound on the whole error, of sampling and of steps, that holds 99
-            times in 100. It is `None` for given starts, whose steps are not refined.
+        bound: A bound on the whole error, of sampling, of steps and of a surrogate's
+            paths, that holds 99 times in 100. It is `None` for given starts, whose
+            steps are not refined.
         converged: For a law, whether `bound` is within the tolerance.
         solves: The paths that were used, on all lengths of step.
         effective: About how many paths carry the variance of the worst entry. Where

@@ -68,8 +68,9 @@ class Event:
         """Prepare the solves. Each fixed step is cut into `split` equal ones."""
         self.task, self.law, self.f, self.ever, self.split = task, law, f, ever, split
         self.rng = task.draws.generator()
-        small = not ever and law.dim * len(task.clock.ts) <= _MOST_KEPT_NUMBERS
-        self.driver = self._driver(task, law.dim * small)
+        self.shown = task.system.state_scope().shown_size(law.dim)
+        small = not ever and self.shown * len(task.clock.ts) <= _MOST_KEPT_NUMBERS
+        self.driver = self._driver(task, self.shown * small)
         self.default_dt = self.driver.problem.plan.default_dt
         if split > 1:
             self.driver = self.driver.divided(split)
@@ -185,8 +186,8 @@ class Event:
         driver, clock, count = self.driver, self.task.clock, len(u)
         if self.ever or driver.sizes.outputs == len(clock.ts):
             task = self.task.but(options=self.task.settings)
-            driver = self._driver(task, self.law.dim).with_blocks_of(16)
-        ys, codes = np.zeros((0, len(clock.ts), self.law.dim)), np.zeros(0)
+            driver = self._driver(task, self.shown).with_blocks_of(16)
+        ys, codes = np.zeros((0, len(clock.ts), self.shown)), np.zeros(0)
         if count:
             (_, ys), codes, _ = self._solve(driver, u)
         none, dtype = on_device(np.zeros(count), bool), self.law.dtype

@@ -16,22 +16,34 @@ from ..._core.transforms import compiled_plainly, numpy_promotion
 from ..._laws.base import AbstractLaw
 from ..._laws.conversion.convert import Law
 from ..._models.base import AbstractSystem
+from ..._models.scope import RARE_SHARE
 from ..._solve.budget import Budget
 from ..._solve.driver import Driver
 from ..._solve.explain import Explanation
-from ..._solve.observe import Observable, read_observable
+from ..._solve.observe import Observable
 from ..._solve.planning.plan import SolverOptions, is_explicit
 from ..._solve.problem import Problem
 from ..._solve.tally import STUDENT
 from ..._solve.task import Task, question_budget, read_model, read_task
 from ..refine import Assessment, conclude, require_concrete
+from ..stand_in import SURROGATE_LIMITS, start_doubts
 from .event import Event
 from .importance import Estimated
 from .result import Probability
-from .strategy import DEGENERATE, Answer, Strategy, enumerate_atoms, step_shift
+from .strategy import (
+    DEGENERATE,
+    Answer,
+    Strategy,
+    enumerate_atoms,
+    step_shift,
+    surrogate_shift,
+)
 
 _USUAL_SOLVES = 50_000, 4_000_000  # The default budget is within this range.
 _SHOWN = 16
+_TRUSTED_SURROGATE = (
+    0.5  # The share by which its error may move a probability unwarned.
+)
 
 
 def probability(
@@ -51,7 +63,7 @@ def probability(
     sharding: NamedSharding | None = None,
     **options: Unpack[SolverOptions],
 ) -> Probability:
-    """`P(f(X) > threshold)` in the full model, however rare.
+    """`P(f(X) > threshold)`, however rare.
 
     A common event is sampled plainly. For a rare one, gradients find the most likely
     ways for it to happen, and fresh paths are drawn around those and weighted. If that
@@ -59,7 +71,8 @@ def probability(
     unbiased for the steps that were taken. The call needs concrete input.
 
     Args:
-        system: The full `ODE` or `SDE`. An SDE takes fixed steps of `diffrax.Euler()`.
+        system: An `ODE`, an `SDE` or a surrogate. An SDE takes fixed steps of
+            `diffrax.Euler()`.
         law: The law of the start, or anything that `as_law` takes.
         f: A scalar function of the state, or an index or a name.
         threshold: One threshold, or several for a tail curve.
@@ -88,10 +101,10 @@ def probability(
         assert abs(chance.value - 9.866e-10) < chance.bound
         ```
     """
-    system, law, naming = model = read_model(system, law)
+    law = (model := read_model(system, law)).law
     check_tolerance(rtol, "rtol")
     require_concrete("`probability`")
-    observable = read_observable(f, law.dim, law.dtype, "f", naming)
+    observable = model.view.observable(f)
     if observable.size != 1:
         raise ValueError(
             f"`f` must be a scalar, but has {observable.size} entries. For an event in "
@@ -103,11 +116,12 @@ def probability(
     with question_budget(options, max_solves, max_seconds, _USUAL_SOLVES) as budget:
         task = read_task(model, ts, dt, key, throw, sharding, options, budget)
         problem = _read_problem(task)
+        doubts = start_doubts(task, law, bool(ever))
         chance, notes = _solve(task, law, observable, levels, bool(ever), rtol)
     chance = dataclasses.replace(
         chance,
-        paths=dataclasses.replace(chance.paths, labels=naming.labels),
-        **_conclude(budget, chance, notes, rtol),
+        paths=dataclasses.replace(chance.paths, labels=model.view.naming.labels),
+        **_conclude(budget, chance, doubts + notes, rtol),
     )
     context = f"{int(chance.diverged)} paths failed, and may be part of the event. "
     explain = Explanation(problem)
@@ -140,6 +154,7 @@ def _solve(
     Each component of a mixture is treated apart, since no search leads from one to
     another.
     """
+    scope = task.system.state_scope()
     thresholds, places = np.unique(np.asarray(levels, float), return_inverse=True)
     shares, parts = law.mixture_parts()
     shares = np.asarray(shares, float)
@@ -164,6 +179,7 @@ def _solve(
         totals.append(_combined([(shares[k], a.estimate) for k, a in answers.items()]))
         if totals[-1].value == 0:
             notes.append(_unreached(level, totals[-1], answers.values(), parts))
+            notes += [f"Its starts may {scope.beyond}"] if scope.shown else []
         elif shown is None:
             k = max(answers, key=lambda k: shares[k] * answers[k].estimate.value)
             shown = (events[k], answers[k], level)
@@ -175,6 +191,17 @@ def _solve(
             shift = step_shift(*shown)
         elif fixed:
             shift = 0.0, math.inf
+        if scope.shown is not None:
+            moved, outside = surrogate_shift(*shown)
+            shift = shift[0], shift[1] + moved
+            if outside > RARE_SHARE:
+                notes.append(
+                    f"The starts of {outside:.0%} of this event {scope.beyond}"
+                )
+            elif moved > _TRUSTED_SURROGATE:
+                notes.append(
+                    f"This probability may be off by {moved:.0%}. {SURROGATE_LIMITS}"
+                )
     value, stderr, largest, lost, failures, codes = np.array(totals[::-1]).T
     bound = STUDENT * stderr + lost + np.where(value > 0, shift[1], 0) * value
 

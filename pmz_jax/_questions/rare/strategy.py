@@ -9,7 +9,7 @@ import numpy as np
 from ..._solve.draws import halved_normals
 from ..refine import Assessment, Round, refine
 from .design_points import CHAINS
-from .event import Event
+from .event import Event, Normals
 from .importance import Estimated, Sample, plain_proposal
 from .splitting import Splitting
 from .tuning import tune
@@ -165,46 +165,79 @@ def _settled(estimate: Estimated, enough: Callable[[float], float]) -> bool:
     return sound and estimate.stderr <= enough(estimate.value)
 
 
+def _event_paths(
+    event: Event, answer: Answer, threshold: float
+) -> tuple[Normals, np.ndarray, np.ndarray]:
+    """The normals of some paths near the event, their values and their weights."""
+    last, rows = answer.sample and answer.sample.last, slice(event.chunk)
+    if last is not None:
+        return last.u[rows], last.outcome.value[rows], last.whole_weights[rows]
+    u = answer.hits
+    values = event.outcome(u, threshold).value if len(u) else np.zeros(0)
+    return u, values, np.ones(len(u))
+
+
+def surrogate_shift(
+    event: Event, answer: Answer, threshold: float
+) -> tuple[float, float]:
+    """By what share a surrogate's error may change the probability, as a bound.
+
+    The second result is the share of the event that lies beyond what it covers.
+    """
+    u, values, weights = _event_paths(event, answer, threshold)
+    if not (hit := weights * (values > threshold)).any():
+        u, hit = answer.hits, np.ones(len(answer.hits))
+        values, weights = event.outcome(u, threshold).value, hit
+    driver = event.driver.unbudgeted()
+    starts = driver.starts(event.law, u.astype(event.law.dtype))[0]
+    strays = driver.solve(starts).strays
+    moved = (
+        event.judged(x.solve(starts), threshold).value
+        for x in driver.variants(starts[hit > 0])
+    )
+    shift = max(_shift(values, x, weights, threshold)[1] for x in moved)
+    return shift, float(hit @ strays.outside / hit.sum()) if strays else 0.0
+
+
 def step_shift(event: Event, answer: Answer, threshold: float) -> tuple[float, float]:
     """By what share of itself the probability would change with very short steps.
 
     The result is what shows of that above sampling error, and a bound on it.
     """
-    last = answer.sample and answer.sample.last
-    if last is not None:
-        rows = slice(event.chunk)
-        u = last.u[rows]
-        coarse = last.outcome.value[rows]
-        weights = last.whole_weights[rows]
-    elif len(answer.hits):
-        u, weights = answer.hits, np.ones(len(answer.hits))
-        coarse = event.outcome(u, threshold).value
-    else:
+    u, coarse, weights = _event_paths(event, answer, threshold)
+    if not len(u):
         return 0.0, 0.0
     start, noise = np.split(u, [event.law.scores], axis=1)
     noise = halved_normals(noise.reshape(len(u), event.steps, event.noises), event.rng)
     fine = np.hstack([start, noise.reshape(len(u), 2 * event.steps * event.noises)])
     finer = event.halved().outcome(fine, threshold).value
+    least, most = _shift(coarse, finer, weights, threshold)
+    # Halving removes half of an error of first order, and 0.29 of one of order a half.
+    removed = 0.29 if event.ever else 0.5
+    return least / removed, most / removed
+
+
+def _shift(
+    coarse: np.ndarray, finer: np.ndarray, weights: np.ndarray, threshold: float
+) -> tuple[float, float]:
+    """The least and the most relative change between two values of the same paths."""
     used = np.isfinite(coarse + finer) & (np.maximum(coarse, finer) > threshold)
     if used.sum() < 4:
         return 0.0, 0.0
     coarse = coarse[used]
     finer = finer[used]
     weights = weights[used] / weights[used].sum()
-    # The change is estimated in two ways: by the paths that cross the threshold when
-    # steps are halved, and by the shift of `f` over the mean excess, which is the decay
-    # length of its tail.
+    # The change is estimated in two ways: by the paths that cross the threshold, and by
+    # the shift of `f` over the mean excess, which is the decay length of its tail.
     excess = weights @ (np.maximum(coarse, finer) - threshold)
     views = np.array(
         [1.0 * (finer > threshold) - (coarse > threshold), (finer - coarse) / excess]
     )
     means = views @ weights
     sampling = np.sqrt((views - means[:, None]) ** 2 @ weights**2)
-    # Halving removes half of an error of first order, and 0.29 of one of order a half.
     least, most = (np.abs(means) + k * sampling for k in (-2, 2))
-    removed = 0.29 if event.ever else 0.5
     # The first view is the noisier, so the second gives the bound unless it is refuted.
-    return max(least.max(), 0) / removed, max(most[1], least[0]) / removed
+    return max(least.max(), 0), max(most[1], least[0])
 
 
 def enumerate_atoms(event: Event, threshold: float) -> Answer:

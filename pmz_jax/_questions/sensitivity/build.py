@@ -14,19 +14,27 @@ from ..._core.names import Variables
 from ..._core.numerics.linalg import ratio
 from ..._core.results import as_result
 from ..._core.transforms import numpy_promotion
+from ..._laws.base import AbstractLaw
 from ..._laws.conversion.convert import Law
 from ..._models.base import AbstractSystem
 from ..._solve.driver import Driver
-from ..._solve.observe import Resolved, read_function, value_of
+from ..._solve.observe import Resolved, value_of
 from ..._solve.planning.plan import SolverOptions
 from ..._solve.tally import STUDENT, heavy_tails, is_heavy
 from ..._solve.task import question_budget, read_model, read_task
 from ..refine import Assessment, Round, conclude, refine, require_concrete
+from ..stand_in import (
+    SURROGATE_LIMITS,
+    changes_within_error,
+    start_doubts,
+    starts_of,
+)
 from ..steps import settle_steps, trial_size, with_first_steps
 from .indices import PickFreeze
 from .inputs import read_inputs, resampler_for
 from .result import Sensitivity
 
+_TRUSTED_SURROGATE = 0.05  # How far its error may move an index without a warning.
 _FIRST_PAIRS = 128  # The pairs of paths that each scrambling begins with.
 # A tail that still looks heavy with this many pairs is taken to be heavy.
 _HEAVY_TAIL_PAIRS = 2**12
@@ -57,14 +65,15 @@ def sensitivity(
     and one for each input, or two if they are dependent. The call needs concrete input.
 
     Args:
-        system: An `ODE`, an `SDE` or a `Surrogate`.
+        system: An `ODE`, an `SDE` or a surrogate.
         law: The law of the start, or anything that `as_law` takes.
         f: A function of the state, or indices or names. One index or name of a scalar
             gives a scalar.
         ts: Where to report.
         groups: Maps a label to names or indices, which then count as one input.
         shapley: Whether to find Shapley effects too, for about twice the paths.
-        tolerance: The largest `error` of an index to accept.
+        tolerance: The largest `error` of an index to accept. The error of a
+            surrogate is allowed on top, up to 0.05.
         dt: As for `simulate`. If it is left out, the steps of an SDE are refined too.
         key: Scrambles the points, which are otherwise a fixed set.
         throw: Whether a failed path raises, or is left in `result`.
@@ -86,9 +95,9 @@ def sensitivity(
     """
     check_tolerance(tolerance)
     require_concrete("`sensitivity`")
-    system, start, naming = model = read_model(system, law)
-    function, labels = read_function(f, naming, start.dim, start.dtype)
-    state = jax.ShapeDtypeStruct((start.dim,), start.dtype)
+    _, start, naming = model = read_model(system, law)
+    function, labels = model.view.function(f)
+    state = jax.ShapeDtypeStruct((model.view.size,), start.dtype)
     shape = jax.eval_shape(lambda x: value_of(function, None, x), state).shape
     shape = () if shape == (1,) and not callable(f) and np.ndim(f) == 0 else shape
     inputs = read_inputs(start, naming.labels, groups)
@@ -100,6 +109,10 @@ def sensitivity(
         task = read_task(model, ts, dt, key, throw, sharding, options, budget)
         keep = jax.tree_util.Partial(value_of, function)
         driver = Driver.of(with_first_steps(task), keep)
+        doubts, standing_in = (
+            start_doubts(task, start, True),
+            _surrogate_error(driver, start),
+        )
         resampler = resampler_for(driver, start, inputs, naming.labels, shapley)
         begin = functools.partial(
             PickFreeze, resampler=resampler, inputs=inputs, scores=start.scores
@@ -110,7 +123,7 @@ def sensitivity(
         sums.grow(
             budget.first_round(_FIRST_PAIRS, driver.cost, sums.solves, sums.fewest)
         )
-        state = refine(budget, lambda: _assess(sums, tolerance, steps))
+        state = refine(budget, lambda: _assess(sums, tolerance, steps, standing_in))
     (variance, shares), times, dtype = (
         sums.indices()[0],
         len(task.clock.ts),
@@ -119,6 +132,7 @@ def sensitivity(
     shares = np.moveaxis(np.clip(shares, 0, 1), 1, -1) * (np.nan if sums.worst else 1)
     kinds = [on_device(x.reshape(times, *shape, x.shape[-1]), dtype) for x in shares]
     (effective, paths), result = sums.spread(), as_result(sums.worst)
+    doubts += heavy_tails(effective, paths, "the indices")
     return Sensitivity(
         *(task.clock.ts, kinds[0], kinds[1], kinds[2] if shapley else None),
         on_device(variance.reshape(times, *shape), dtype),
@@ -127,9 +141,7 @@ def sensitivity(
         result,
         inputs.names + ("noise",) * bool(driver.sizes.noises),
         labels if shape else None,
-        **conclude(
-            budget, state, result, doubts=heavy_tails(effective, paths, "the indices")
-        ),
+        **conclude(budget, state, result, doubts=doubts),
     )
 
 
@@ -145,7 +157,23 @@ def _step_gap(
     return float(np.abs(gaps).max(initial=0))
 
 
-def _assess(sums: PickFreeze, tolerance: float, step_error: float) -> Assessment:
+def _surrogate_error(driver: Driver, law: AbstractLaw) -> float:
+    """How far the error of a surrogate may move an index.
+
+    An index is the squared cosine of an angle between `f` and a subspace, so it moves
+    by no more than the error of `f`, in standard deviations.
+    """
+    if driver.task.system.state_scope().shown is None:
+        return 0.0
+    starts = starts_of(driver.task, law)
+    changes = np.asarray(changes_within_error(driver, starts), float)
+    spread = driver.unbudgeted().solve(starts).kept.astype(float).std(0)
+    return float(np.nan_to_num(ratio(np.sqrt(np.mean(changes**2, 0)), spread)).max())
+
+
+def _assess(
+    sums: PickFreeze, tolerance: float, step_error: float, standing_in: float
+) -> Assessment:
     """A bound on the error of the indices, and more paths if that is too large."""
     if sums.worst:
         return Assessment(np.nan, tolerance)
@@ -154,11 +182,14 @@ def _assess(sums: PickFreeze, tolerance: float, step_error: float) -> Assessment
     blur = ratio(sums.resolution() ** 2, variance).max(initial=0) / 4
     sampling, size = STUDENT * errors.max(initial=0), sums.size
     error, room = (
-        sampling + blur + step_error,
+        sampling + blur + step_error + standing_in,
         max(tolerance - step_error, tolerance / 3),
     )
+    tolerance += min(standing_in, _TRUSTED_SURROGATE)
     remedy = (
-        "The steps limit it: pass a smaller `dt`."
+        SURROGATE_LIMITS
+        if standing_in > error / 2
+        else "The steps limit it: pass a smaller `dt`."
         if step_error > error / 2
         else "The paths limit it: raise `tolerance`, or join inputs in `groups`. If "
         "`f` hardly varies, turn on `jax_enable_x64`."

@@ -69,12 +69,15 @@ def meet_tolerance(
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         search = _Search(evolution, observable, stationary, given, tolerance)
         state = refine(budget, search.assess)._replace(tolerance=tolerance)
-    choice, _, surrogate, error = search.best
+        choice, _, surrogate, error = search.best
+        sound = succeeded(surrogate.result)
+        path_error = search.truth.path_error(surrogate) if sound else math.inf
     outcome = conclude(budget, state, surrogate.result, "the surrogate's `law_error`")
     error, curvature = on_device(error, surrogate.dtype), surrogate.curvature
     if choice.basis and choice.basis.size(observable.size) <= observable.size + 1:
         curvature = error  # A linear basis has no curvature, so its error stands in.
     keywords = {**search.evolution.task.settings, **choice._asdict()}
+    outcome["path_error"] = on_device(path_error, surrogate.dtype)
     return surrogate.reporting(
         law_error=error, curvature=curvature, **outcome
     ), keywords

@@ -24,9 +24,11 @@ from ..._solve.driver import Driver
 from ..._solve.observe import Observable
 from ..._solve.task import Task
 from ..._surrogates.law_error import TRUSTED_LAW
+from ..._surrogates.path_error import path_distance, summary_distance
 from ..._surrogates.surrogate import Surrogate
 
 _MAX_PATHS = 2**20
+_WHOLE = 2048  # The paths of each scrambling that are kept whole.
 _STEP_PATHS = 8192  # The paths that measure the error of an SDE's steps.
 # This many evenly ranked starts stand for a law to about 2e-4 standard deviations.
 _ATOMS = 2**14
@@ -53,6 +55,7 @@ class Truth:
         shape = (len(task.clock.ts), observable.size, 0)
         self._halves = [np.zeros(shape, self.law.dtype)] * 2
         self._starts = [np.zeros((0, observable.size), self.law.dtype)] * 2
+        self._whole = [np.zeros((0, *shape[:2]), self.law.dtype)] * 2
         self.values, self.scale, self.noise = self._halves[0], np.zeros(0), math.inf
 
     @property
@@ -86,6 +89,7 @@ class Truth:
         for k in (0, 1):
             ys, starts = self._solve(self.driver, k, first, size // 2 - first)
             self._halves[k] = merged(self._halves[k], ordered(ys))
+            self._whole[k] = np.concatenate([self._whole[k], ys[:_WHOLE]])[:_WHOLE]
             self._starts[k] = np.concatenate([self._starts[k], starts])
         self.values = merged(*self._halves)
         self.scale = scale_of(self.values)
@@ -120,10 +124,25 @@ class Truth:
         # Smooth paths of one variable keep their ranks, so fewer stand for them all.
         if smooth and (stride := self.size // _ATOMS) > 1:
             starts = np.sort(starts, 0).reshape(-1, stride, 1).mean(1)
+        ys = self._paths_of(surrogate, starts)
+        return largest_distance(ordered(ys), self.values, self.scale)
+
+    def path_error(self, surrogate: Surrogate) -> float:
+        """The `path_error` of a surrogate, on the paths that are kept whole."""
+        true, count = np.concatenate(self._whole), len(self._whole[0])
+        ys = self._paths_of(
+            surrogate, np.concatenate([x[:count] for x in self._starts])
+        )
+        with np.errstate(all="ignore"):
+            if self.driver.task.system.stochastic or surrogate.stationary:
+                return float(summary_distance(ys, true, len(true)))
+            return float(path_distance(ys, true))
+
+    def _paths_of(self, surrogate: Surrogate, starts: Numbers) -> Numbers:
+        task = self.driver.task
         trial = Task(surrogate, task.clock, surrogate.dim, throw=False)
         driver = Driver.of(trial.but(draws=task.draws, placement=task.placement))
-        ys = driver.solve(starts, *self._noise(driver, len(starts))).kept
-        return largest_distance(ordered(ys), self.values, self.scale)
+        return driver.solve(starts, *self._noise(driver, len(starts))).kept
 
     def _noise(self, driver: Driver, count: int) -> tuple[Numbers, ...]:
         """The scores and streams for the noise of the surrogate's paths.
@@ -188,5 +207,6 @@ def rechecked(surrogate: Surrogate, flow: AbstractResolvedFlow) -> Surrogate:
             truth.grow(int(np.clip(power_of_two(2**21 / law.dim), 2048, 16384)))
         except RuntimeError:  # The model needs options that the flow does not keep.
             return surrogate
-        error = truth.distance(surrogate)
-    return surrogate.reporting(law_error=on_device(error, surrogate.dtype))
+        errors = truth.distance(surrogate), truth.path_error(surrogate)
+    law_error, path_error = (on_device(x, surrogate.dtype) for x in errors)
+    return surrogate.reporting(law_error=law_error, path_error=path_error)

@@ -209,7 +209,7 @@ class Stepper:
             )
             switches = Switches.of(field, middle, scale)
         measure = Measure(self.equation.measure, scale)
-        return Adaptive(self.limits, measure, budget, switches)
+        return Adaptive(self.limits, measure, budget, switches)  # pyright: ignore[reportCallIssue]
 
     def _report(self, t: Times, y: Columns, fixed: Columns) -> PyTree:
         def one(t: Array, x: Array, fixed: Array) -> PyTree:

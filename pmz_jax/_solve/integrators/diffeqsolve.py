@@ -233,7 +233,7 @@ def _stepping(
         patient = is_implicit(plan.solver) or measure.measure is None
         budget = limits.max_steps(plan)
         budget = budget if plan.default_max_steps and not patient else None
-        controller = Adaptive(limits, measure, budget, switches)
+        controller = Adaptive(limits, measure, budget, switches)  # pyright: ignore[reportCallIssue]
         solver = with_tolerances(plan.solver, rtol, atol)
         return solver, landing_on(controller, time.jumps, None), None
     # Interpolating between the steps of an SDE would smooth its paths.

@@ -40,9 +40,9 @@ def _loosening(plan: Plan, x: Array) -> float:
 
 
 def solver_error(problem: Problem) -> float:
-    """About the relative error that adaptive steps leave. For fixed ones it is zero."""
+    """About the relative error that adaptive steps leave. Without them it is zero."""
     plan, ts = problem.plan, problem.clock.ts
-    if plan.schedule is not None:
+    if plan.schedule is not None or problem.integrator.looks_up:
         return 0.0
     if plan.controller is not None:
         return float(getattr(plan.controller, "rtol", 0.0))

@@ -1,0 +1,74 @@
+"""Checking that a model may be reduced to an autonomous surrogate."""
+
+import numpy as np
+
+from .._compat.tracing import is_eager
+from .._core.inputs import on_device
+from .._core.numerics.linalg import ratio
+from .._core.results import succeeded, warn
+from .._core.transforms import numpy_promotion
+from .._laws.base import AbstractLaw
+from .._solve.budget import Budget
+from .._solve.driver import Driver
+from .._solve.observe import Observable, Observer
+from .._solve.task import Task
+from .._surrogates.path_error import TRUSTED_PATHS
+from .._surrogates.surrogate import Surrogate
+
+_PATHS = 1024
+_SURE = 5  # A change of this many standard errors is no accident, even among many.
+_SMALL = 0.01  # A change of this many standard deviations does not matter.
+
+
+@numpy_promotion
+def check_stationary(
+    surrogate: Surrogate, task: Task, law: AbstractLaw, observable: Observable
+) -> None:
+    """Warn if a stationary surrogate stands still, or its model is not in equilibrium.
+
+    Neither matters if the resolved variables have an equation of their own.
+    """
+    if not (surrogate.stationary and is_eager() and succeeded(surrogate.result)):
+        return
+    if not Observer(observable, task.system, task.clock).reads_hidden(law.dim):
+        return
+    variance = surrogate.tables.variance
+    silent = variance is None or not np.asarray(variance.level).any()
+    if moving := _moving_variable(task, law, observable):
+        warn(
+            f"The law is not stationary: {moving} in the second half of the span, so "
+            "the surrogate does not hold beyond that span. Start from the model's "
+            "equilibrium, lengthen `ts` until it is reached, or leave `stationary` out."
+        )
+    elif silent and not float(surrogate.path_error) <= TRUSTED_PATHS:
+        warn(
+            "This surrogate has no noise, so it keeps the stationary law by standing "
+            "still or going in circles, while hidden variables move the model's paths. "
+            "Resolve the variables that drive it too, such as a velocity."
+        )
+
+
+def _moving_variable(task: Task, law: AbstractLaw, observable: Observable) -> str:
+    """How a hidden variable's mean or spread still changes, in words, if one does."""
+    times = np.asarray(task.clock.elapsed)[-1] * np.array([0, 0.5, 1])
+    clock = task.clock.with_elapsed(on_device(times, law.dtype))
+    task = task.but(clock=clock, throw=False, options=task.settings, budget=Budget())
+    driver = Driver.of(task, block=_PATHS)
+    kept, codes, _ = driver.sample(law, driver.draw(law, task.draws, 0, _PATHS)).solved
+    hidden = np.setdiff1d(np.arange(law.dim), observable.indices or ())
+    x = kept[codes == 0][:, 1:, hidden].astype(float)
+    if len(x) < _PATHS // 2:
+        return ""
+    # A variable without any spread is judged by its size.
+    scale = np.maximum(x.std(0).max(0), 1e-3 * np.abs(x).mean((0, 1)))
+    u, gaps = ratio(x, scale), ratio(x - x.mean(0), scale)
+    changes = np.stack([u[:, 1] - u[:, 0], (gaps[:, 1] ** 2 - gaps[:, 0] ** 2) / 2])
+    sizes = np.abs(changes.mean(1))
+    sizes = sizes * (sizes > _SURE * changes.std(1) / len(x) ** 0.5)
+    kind, which = np.unravel_index(sizes.argmax(), sizes.shape)
+    if not sizes.max() > _SMALL:
+        return ""
+    return (
+        f"the {('mean', 'spread')[kind]} of variable {hidden[which]} changes by "
+        f"{sizes.max():.2g} standard deviations"
+    )

@@ -1,0 +1,1 @@
+"""The surrogate that maps a start of an ODE to its path."""
