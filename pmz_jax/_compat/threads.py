@@ -16,6 +16,7 @@ from typing import TypeVar
 
 import jax
 from jax._src import config as internal
+from jax._src import mesh
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -54,7 +55,9 @@ def with_callers_settings(fn: Callable[..., T]) -> Callable[..., T]:
     A context such as `jax.enable_x64` or `jax.set_mesh` holds for one thread. This can
     go when JAX has a public way to hand them all on.
     """
-    holders = *vars(internal).values(), *vars(jax.config)["_value_holders"].values()
+    # From JAX 0.11 on, the settings of the mesh are in a module of their own.
+    tables = vars(internal), vars(mesh), vars(jax.config)["_value_holders"]
+    holders = (x for table in tables for x in table.values())
     kind = internal.config_ext.Config
     settings = {id(x): (x, x.get_local()) for x in holders if isinstance(x, kind)}
 

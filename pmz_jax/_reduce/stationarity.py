@@ -6,7 +6,7 @@ from .._compat.tracing import is_eager
 from .._core.inputs import on_device
 from .._core.numerics.linalg import ratio
 from .._core.results import succeeded, warn
-from .._core.transforms import numpy_promotion
+from .._core.transforms import compiled_plainly, numpy_promotion
 from .._laws.base import AbstractLaw
 from .._solve.budget import Budget
 from .._solve.driver import Driver
@@ -18,6 +18,7 @@ from .._surrogates.surrogate import Surrogate
 _PATHS = 1024
 _SURE = 5  # A change of this many standard errors is no accident, even among many.
 _SMALL = 0.01  # A change of this many standard deviations does not matter.
+_reads_hidden = compiled_plainly(Observer.reads_hidden)
 
 
 @numpy_promotion
@@ -30,7 +31,7 @@ def check_stationary(
     """
     if not (surrogate.stationary and is_eager() and succeeded(surrogate.result)):
         return
-    if not Observer(observable, task.system, task.clock).reads_hidden(law.dim):
+    if not _reads_hidden(Observer(observable, task.system, task.clock), law.dim):
         return
     variance = surrogate.tables.variance
     silent = variance is None or not np.asarray(variance.level).any()

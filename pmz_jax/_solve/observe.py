@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .._compat.structure import dependence
 from .._core.functions import call
 from .._core.inputs import Data
 from .._core.keyed import UNNAMED, Naming, States, of_state
 from .._core.names import Labels, Variables, as_variables, select
+from .._core.numerics.linalg import golden_sequence
 from .._core.times import Clock
 from .._laws.base import AbstractLaw
 from .._laws.nodes import NodeRequest, regression_nodes
@@ -194,20 +194,24 @@ class Observer(eqx.Module):
         x, weights = regression_nodes(law, self.observable, request)
         return Observations(jax.vmap(self, (None, 0))(elapsed, x), weights, states=x)
 
-    def reads_hidden(self, dim: int) -> bool:
-        """Whether the rates may depend on a variable that is not resolved."""
-        if (indices := self.observable.indices) is None:
-            return dim > self.observable.size
-        hidden, elapsed = np.setdiff1d(np.arange(dim), indices), self.clock.elapsed
+    def reads_hidden(self, dim: int) -> Bool[Array, ""]:
+        """Whether the rates change with a variable that is not resolved.
 
-        def rates(values: Array) -> Array:
-            # The resolved variables are traced too, so that no branch is left out.
-            y = jax.lax.optimization_barrier(jnp.ones(len(indices), values.dtype))
-            x = jnp.concatenate([y, values])[np.argsort([*indices, *hidden])]
-            return jnp.hstack(jax.tree.leaves(self(0.382 * elapsed[-1], x)[1:]))
-
-        example = jax.ShapeDtypeStruct(hidden.shape, elapsed.dtype)
-        return bool(hidden.size) and any(dependence(rates, example, apart=False))
+        That is tried at states of either sign and of many sizes, all over the span.
+        """
+        if (indices := self.observable.indices) is None or len(indices) == dim:
+            return jnp.asarray(dim > self.observable.size)
+        last, count = self.clock.elapsed[-1], 64
+        numbers = golden_sequence((2, dim, count), last.dtype).swapaxes(1, 2)
+        sizes = np.resize([1, -1, 1e-3, 0.1, 10, -10, 1e3], (count, 1)).astype(
+            last.dtype
+        )
+        x = sizes * np.where(np.isin(np.arange(dim), indices), numbers[0], numbers)
+        times = last * np.linspace(0, 1, count, dtype=last.dtype)
+        rates = jax.vmap(jax.vmap(self), (None, 0))(times, jnp.asarray(x))
+        first, second = jnp.concatenate(jax.tree.leaves(rates[1:]), -1)
+        known = jnp.isfinite(first) & jnp.isfinite(second)
+        return (known & (first != second)).any() | ~known.any(0).all()
 
     def constant_noise(self, dim: int) -> bool:
         """Whether the resolved noise provably does not depend on the state."""

@@ -144,7 +144,6 @@ def _fit_only(
     return dataclasses.replace(surrogate, start=start).reporting(
         snapshot_error=on_device(snapshot_errors(surrogate)[0], times.dtype),
         curvature=on_device(1, times.dtype),
-        unchecked=on_device(False, bool),
     )
 
 
@@ -243,7 +242,7 @@ def _with_findings(
         snapshot_error=coarse,
         law_error=error,
         path_error=path_error,
-        unchecked=jnp.asarray(samples.unchecked),
+        unchecked=samples.unchecked,
     )
     return surrogate.reporting(curvature=curvature(surrogate))
 

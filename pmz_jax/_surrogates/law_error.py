@@ -51,7 +51,7 @@ class Samples(NamedTuple):
     later: Int[Array, ""]
     independent: bool
     paths: bool = False
-    unchecked: bool = False
+    unchecked: Bool[Array, ""] | None = None
 
     def start(self, surrogate: Surrogate, fixed: Bool[Array, ""]) -> Start:
         """The law that paths start from: the later one if it is `fixed` at first."""
@@ -74,7 +74,7 @@ def sample_flow(surrogate: Surrogate, flow: AbstractResolvedFlow) -> Samples:
     # Each row is sampled in one loop, so that the program holds the flow once.
     ys, weights = jax.lax.map(flow.sample, rows)
     nodal, model = flow.nodes is not None, flow.model()
-    unchecked = not nodal and model is not None and model[0].reads_hidden(model[1])
+    unchecked = None if nodal or model is None else model[0].reads_hidden(model[1])
     paths = nodal and model is not None
     return Samples(ys, weights, line.grid[rows], later, nodal, paths, unchecked)
 
