@@ -66,7 +66,7 @@ plugins:
               - "!^(measured|shape_for|extent|quantile_map|has_domain|strays|has_exact_paths|exact_paths|table|recipe)$"
               - "!^(tail_function|jumps_since|needs_compensated_sums|rate_time|node_request|has_snapshots|snapshots_since|check_times|status)$"
               - "!^(labelled|increasing|with_names|variable_shapes|on_circles|circles|fit_frame|hidden|with_hidden|longest_step|frames|shares_times|constant_entries|doses_since|after_dose|resumed|through)$"
-              - "!^(state_scope|find_strays|reporting|hints|knots|spread)$"
+              - "!^(state_scope|find_strays|reporting|hints|knots|spread|doubts|variants|shift|looked_up)$"
             docstring_section_style: list
             separate_signature: true
             heading_level: 3

@@ -1,11 +1,15 @@
 """Checking that a model may be reduced to an autonomous surrogate."""
 
+import warnings
+
+import jax
+import jax.random as jr
 import numpy as np
 
 from .._compat.tracing import is_eager
 from .._core.inputs import on_device
 from .._core.numerics.linalg import ratio
-from .._core.results import succeeded, warn
+from .._core.results import AccuracyWarning, succeeded, warn
 from .._core.transforms import compiled_plainly, numpy_promotion
 from .._laws.base import AbstractLaw
 from .._solve.budget import Budget
@@ -18,6 +22,7 @@ from .._surrogates.surrogate import Surrogate
 _PATHS = 1024
 _SURE = 5  # A change of this many standard errors is no accident, even among many.
 _SMALL = 0.01  # A change of this many standard deviations does not matter.
+_STILL = 0.1  # A path that moves by less than this many of them stands still.
 _reads_hidden = compiled_plainly(Observer.reads_hidden)
 
 
@@ -33,20 +38,31 @@ def check_stationary(
         return
     if not _reads_hidden(Observer(observable, task.system, task.clock), law.dim):
         return
-    variance = surrogate.tables.variance
-    silent = variance is None or not np.asarray(variance.level).any()
     if moving := _moving_variable(task, law, observable):
         warn(
             f"The law is not stationary: {moving} in the second half of the span, so "
             "the surrogate does not hold beyond that span. Start from the model's "
             "equilibrium, lengthen `ts` until it is reached, or leave `stationary` out."
         )
-    elif silent and not float(surrogate.path_error) <= TRUSTED_PATHS:
+    elif not float(surrogate.path_error) <= TRUSTED_PATHS and _stands_still(
+        surrogate, task
+    ):
         warn(
-            "This surrogate has no noise, so it keeps the stationary law by standing "
-            "still or going in circles, while hidden variables move the model's paths. "
-            "Resolve the variables that drive it too, such as a velocity."
+            "This surrogate has no noise, and keeps the stationary law by standing "
+            "still, while hidden variables move the model's paths. Resolve the "
+            "variables that drive it too, such as a velocity."
         )
+
+
+def _stands_still(surrogate: Surrogate, task: Task) -> bool:
+    variance, clock = surrogate.tables.variance, jax.device_get(task.clock)
+    if variance is not None and np.asarray(variance.level).any():
+        return False
+    # Uneven times keep a path that goes round from looking still.
+    ts = clock.origin.sum(dtype=float) + clock.elapsed[-1] * np.array([0, 0.13, 0.38])
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        ys = np.asarray(surrogate.sample(jr.key(0), 256, ts, throw=False).ys)
+    return bool((np.ptp(ys, axis=1).mean(0) < _STILL * ys[:, 0].std(0)).all())
 
 
 def _moving_variable(task: Task, law: AbstractLaw, observable: Observable) -> str:

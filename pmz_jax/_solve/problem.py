@@ -59,9 +59,11 @@ class AbstractIntegrator(eqx.Module):
     Attributes:
         looks_up: Whether paths are looked up in a table instead of being stepped. The
             table already includes the doses.
+        repays_optimising: Whether it has loops that gain from a slower compilation.
     """
 
     looks_up: ClassVar[bool] = False
+    repays_optimising: ClassVar[bool] = True
 
     @abc.abstractmethod
     def solve(

@@ -82,8 +82,7 @@ _compiled_fully = compiled(solve_block, ())
 
 def program_for_a_batch(problem: Problem) -> Callable[..., Solved]:
     """`solve_block`, under the compiler's options that suit one large batch."""
-    # Looking paths up has no loop that would repay much optimising.
-    if problem.integrator.looks_up:
+    if not problem.integrator.repays_optimising:
         return compiled_quickly
     # A closure gains from a CPU's widest vectors, but drawing normals loses.
     wide = problem.system.step_hints().wide_vectors

@@ -21,6 +21,7 @@ class QuantileLookUp(AbstractIntegrator):
     """Reads each path off the tables of quantiles of its system's `closure`."""
 
     looks_up: ClassVar[bool] = True
+    repays_optimising: ClassVar[bool] = False
 
     def serves(self, plan: Plan) -> bool:
         return plan.controller is None and plan.schedule is None

@@ -170,9 +170,10 @@ def _from_starts(
 
 
 def _few(starts: Starts) -> Numbers:
-    """Up to a few thousand of the starts, from all over the batch."""
-    rows = np.linspace(0, len(starts) - 1, min(len(starts), 4096)).astype(int)
-    return on_host(starts)[rows]
+    """Up to a few thousand of the starts, from all over this process's shards."""
+    stride, shards = -(-len(starts) // 4096), jnp.asarray(starts).addressable_shards
+    parts = [on_host(x.data)[::stride] for x in shards if x.replica_id == 0]
+    return np.concatenate(parts or [on_host(shards[0].data)[::stride]])
 
 
 def _one_start(system: AbstractSystem, y0: States) -> Law:

@@ -96,7 +96,10 @@ def _extended(
     if not skewed:
         return x
     xp = array_module(x, knee)
-    return xp.hstack([x, xp.arcsinh((x[:, np.array(skewed)] - knee) / width)])
+    u = (x[:, np.array(skewed)] - knee) / width
+    # Written out, `arcsinh` is several times faster on a CPU.
+    size = xp.log(xp.where(u < 0, -u, u) + xp.sqrt(u * u + 1))
+    return xp.hstack([x, xp.where(u < 0, -size, size)])
 
 
 def _principal(entries: Rows) -> tuple[np.ndarray, np.ndarray]:

@@ -152,7 +152,7 @@ class PathSurrogate(AbstractSystem):
         )
 
     def step_hints(self) -> StepHints:
-        return StepHints(smooth=True, integrator=MapLookUp())
+        return StepHints(wide_vectors=True, smooth=True, integrator=MapLookUp())
 
     def find_strays(self, clock: Clock, y0: Array, first: Array, last: Array) -> Strays:
         outside = self.cover.outside(self.map.encoder, constant(y0).astype(self.dtype))
@@ -174,7 +174,7 @@ class PathSurrogate(AbstractSystem):
         xp = namespace(factor)
         return [dataclasses.replace(self, shift=xp.asarray(factor) * x) for x in shifts]
 
-    def paths(self, clock: Clock, y0: Starts) -> Float[Array, "batch times m"]:
+    def looked_up(self, clock: Clock, y0: Starts) -> Float[Array, "batch times m"]:
         """The paths, moved by `shift` times the typical error of each, if it is set."""
         t = offset(clock.origin, self.origin) + clock.elapsed.astype(self.dtype)
         path_map, cover, report, t = cast(
@@ -265,9 +265,9 @@ class MapLookUp(AbstractIntegrator):
         self, problem: Problem, y0: Starts, ids: Ids, keep: Keep
     ) -> tuple[PyTree, Codes]:
         surrogate: PyTree = problem.system
-        ys = surrogate.paths(problem.clock, y0)
+        ys = surrogate.looked_up(problem.clock, y0)
         kept = jax.vmap(jax.vmap(keep), (None, 0))(problem.clock.elapsed, ys)
         return kept, code_if(~jnp.isfinite(ys).all((1, 2)), RESULTS.diverged)
 
     def largest_chunk(self, dim: int) -> int:
-        return cache_chunk(2**19, dim + 256)
+        return cache_chunk(2**21, 2 * dim + 224)
