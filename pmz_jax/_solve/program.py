@@ -20,7 +20,7 @@ from .._models.base import check_fits
 from .._models.noise import noise_size
 from .chunks import Groups, solve_paths
 from .planning.schedule import Schedule
-from .problem import Keep, Problem, Solved, Starts
+from .problem import Keep, Problem, Solved
 from .step_error import StepErrors, step_errors
 
 
@@ -108,7 +108,7 @@ def for_any_steps(problem: Problem) -> Problem:
 
 @compiled
 def measure_steps(
-    problem: Problem, starts: Starts, placement: Placement | None
+    problem: Problem, starts: Numbers, placement: Placement | None
 ) -> StepErrors:
     """The `step_errors` of a batch, each device judging by its own starts."""
     errors = over_devices(

@@ -73,9 +73,10 @@ def train(
     sizes = (inputs.shape[1], width), (width, width)
     biases = np.zeros(width, np.float32), np.zeros(width, np.float32)
     network = Perceptron(tuple(layer(*size) for size in sizes), biases)  # pyright: ignore
-    plain = np.linalg.lstsq(weights[:, None] * inputs, weights[:, None] * outputs, 1e-3)
+    rows = weights[:, None]
+    direct: Numbers = np.linalg.lstsq(rows * inputs, rows * outputs, 1e-3)[0]
     output: Numbers = 0.1 * layer(width, outputs.shape[1])
-    trainee = _Trainee(network, output, plain[0], 0 * output[0])
+    trainee = _Trainee(network, output, direct, 0 * output[0])
     size = sum(x.size for x in jax.tree.leaves(trainee))
     state = jax.eval_shape(_optimiser().init, np.zeros(size, np.float32))
     state = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), state)
