@@ -63,6 +63,13 @@ def test_questions_about_paths_or_other_starts_warn(standing):
             assert not ask().converged
 
 
+def test_a_binned_mean_takes_a_law_that_cannot_be_conditioned(standing):
+    law = pmz.Empirical(np.random.default_rng(0).normal(size=(4000, 1)))
+    with says_so():
+        mean = pmz.binned_mean(standing, law, 0, [1], [0, 1.5], key=KEY, size=4000)
+    close(mean.value[-1], 1, 0.05)
+
+
 def test_its_own_law_and_simulate_do_not_warn(standing):
     law = pmz.Normal(0, 1)
     for ts in ([0, 1.5], [1, 1.5]):

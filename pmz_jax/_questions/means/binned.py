@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from ..._core.inputs import Data, as_array, as_count, as_key, on_host, require
 from ..._core.keyed import States
 from ..._core.names import Variables
-from ..._core.results import RESULTS, code_if, first_failure, raise_if_failed
+from ..._core.results import RESULTS, code_if, first_failure, raise_if_failed, warn
 from ..._laws.conversion.convert import Law
 from ..._models.base import AbstractSystem
 from ..._solve.noise.kinds import NoiseSource
@@ -21,7 +21,8 @@ from ..._solve.planning.plan import SolverOptions
 from ..._solve.problem import Starts
 from ..._solve.simulate import solve_batch
 from ..._solve.task import read_model, read_task
-from .conditional import Conditioning, read_conditioning, warn_of_stand_in
+from ..stand_in import start_doubts
+from .conditional import Conditioning, read_conditioning
 from .result import Estimate, Means
 
 
@@ -91,7 +92,8 @@ def binned_mean(
     codes = first_failure(on_host(codes), code_if(counts == 0, RESULTS.empty_bin))
     means, solves = Means.of(tallies, codes, x0.dtype), counts.sum()
     out = means.answer(task.clock, error, asked.f.labels, solves, asked.single)
-    warn_of_stand_in(task, asked)
+    for doubt in start_doubts(task, asked.law, whole_paths=True):
+        warn(doubt)
     return raise_if_failed(out, out.result, throw, explain=explain, unit="starts")
 
 

@@ -157,11 +157,11 @@ def conditional_mean(
     solves = means.number.sum()
     out = means.answer(task.clock, errors.max(), asked.f.labels, solves, asked.single)
     warn_of_step_errors(errors, out.result, throw)
-    warn_of_stand_in(task, asked)
+    _warn_of_stand_in(task, asked)
     return checked_estimate(out, size, throw, explain)
 
 
-def warn_of_stand_in(task: Task, asked: Conditioning) -> None:
+def _warn_of_stand_in(task: Task, asked: Conditioning) -> None:
     """Warn if a surrogate may not answer for its model from these starts."""
     if task.system.state_scope().box is None or not is_eager() or not len(asked.y0):
         return
